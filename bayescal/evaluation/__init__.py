@@ -1,0 +1,1 @@
+"""Running the simulator: seeds, batches, failures, the budget, progress, workers and the store."""

@@ -1,0 +1,130 @@
+"""The progress display: live in terminals and notebooks, and silent in logs."""
+
+import sys
+import time
+from typing import Any, Self
+
+_REFRESH_SECONDS = 0.2
+# When progress is asked for where lines cannot be redrawn, each update is a new line.
+_LOG_SECONDS = 30.0
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+class Progress:
+    """Shows runs, effective draws and the time left. Nothing that it holds may steer a method."""
+
+    def __init__(self, title: str, show: bool | None) -> None:
+        self._title, self._display = title, _choose_display(show)
+        self._started = self._shown_at = time.monotonic()
+        self._runs, self._expected_runs = 0, 0.0
+        self._status = ""
+        self._advice: tuple[float, str] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._display:
+            self._display.close(self._line(finished=True))
+
+    def advance(self, runs: int) -> None:
+        self._runs += runs
+        if self._display and time.monotonic() - self._shown_at >= self._display.interval:
+            self._shown_at = time.monotonic()
+            if self._advice and self._runs >= 3 and self._seconds_left() > self._advice[0]:
+                self._display.say(f"This will take about {duration(self._seconds_left())}. {self._advice[1]}")
+                self._advice = None
+            self._display.show(self._line(finished=False))
+
+    def report(self, status: str, runs_left: float | None = None) -> None:
+        """What the method has so far, such as its effective draws, and how many more runs it expects."""
+        self._status = status
+        if runs_left is not None:
+            self._expected_runs = self._runs + runs_left
+
+    def advise_if_slower_than(self, seconds: float, advice: str) -> None:
+        self._advice = seconds, advice
+
+    def _seconds_left(self) -> float:
+        return (time.monotonic() - self._started) * (self._expected_runs / max(self._runs, 1) - 1)
+
+    def _line(self, finished: bool) -> str:
+        parts = [
+            f"{self._title}: {self._runs:,} runs",
+            self._status,
+            duration(time.monotonic() - self._started),
+        ]
+        if not finished and self._seconds_left() > 0:
+            parts.append(f"about {duration(self._seconds_left())} left")
+        return ", ".join(part for part in parts if part)
+
+
+class _Log:
+    interval = _LOG_SECONDS
+
+    def show(self, line: str) -> None:
+        self.say(line)
+
+    def say(self, line: str) -> None:
+        print(line, file=sys.stderr, flush=True)
+
+    def close(self, line: str) -> None:
+        self.show(line)
+
+
+class _Terminal(_Log):
+    interval = _REFRESH_SECONDS
+
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.live import Live
+
+        # No refresh thread and no captured streams, so that a debugger in the simulator still works.
+        self._live = Live(
+            console=Console(stderr=True), auto_refresh=False, redirect_stdout=False, redirect_stderr=False
+        )
+
+    def show(self, line: str) -> None:
+        from rich.text import Text
+
+        self._live.start()
+        self._live.update(Text(line), refresh=True)
+
+    def say(self, line: str) -> None:
+        self._live.console.print(line, markup=False, highlight=False)
+
+    def close(self, line: str) -> None:
+        self.show(line)
+        self._live.stop()
+
+
+class _Notebook(_Log):
+    interval = _REFRESH_SECONDS
+
+    def __init__(self) -> None:
+        self._handle: Any = None
+
+    def show(self, line: str) -> None:
+        from IPython.display import display
+
+        if self._handle is None:
+            self._handle = display({"text/plain": line}, raw=True, display_id=True)
+        else:
+            self._handle.update({"text/plain": line}, raw=True)
+
+
+def _choose_display(show: bool | None) -> _Log | None:
+    if show is False:
+        return None
+    ipython = sys.modules.get("IPython")
+    if ipython and hasattr(ipython.get_ipython(), "kernel"):
+        return _Notebook()
+    if sys.stderr is not None and sys.stderr.isatty():
+        return _Terminal()
+    return _Log() if show else None

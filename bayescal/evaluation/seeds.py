@@ -1,0 +1,39 @@
+"""Seeds. A run's seed depends on the calibration's seed and the run's number, and on nothing else."""
+
+import numpy as np
+
+from bayescal.arrays import Array
+
+# Each use of the calibration's seed has a branch of its own.
+_RUNS, _STREAMS, _METHOD, _RESULT = range(4)
+
+
+class Seeds:
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+        self._run_key, self._stream_key = (self._branch(use).generate_state(1, np.uint64) for use in (_RUNS, _STREAMS))
+
+    def of_runs(self, runs: Array) -> list[int]:
+        return _splitmix(self._run_key, runs)
+
+    def of_streams(self, streams: Array) -> list[int]:
+        """Seeds that runs share on purpose, as common random numbers."""
+        return _splitmix(self._stream_key, streams)
+
+    def method_generator(self) -> np.random.Generator:
+        return np.random.default_rng(self._branch(_METHOD))
+
+    def result_generator(self) -> np.random.Generator:
+        return np.random.default_rng(self._branch(_RESULT))
+
+    def _branch(self, use: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.seed, spawn_key=(use,))
+
+
+def _splitmix(key: Array, counters: Array) -> list[int]:
+    """The SplitMix64 generator at given positions: a SeedSequence for each run would cost 20 µs."""
+    state = key + counters.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    # 63 bits fit the signed integers of SQLite and of other languages.
+    return ((state ^ (state >> np.uint64(31))) >> np.uint64(1)).tolist()

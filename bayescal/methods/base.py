@@ -1,0 +1,39 @@
+"""The form that every method takes."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+from bayescal.errors import Notice
+from bayescal.fit import Fit, Task
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """A frozen set of options with one entry point. Check the options in `__post_init__`.
+
+    The first line of a method's docstring is its summary in the command line's help and in the docs.
+    """
+
+    name: ClassVar[str]
+    kind: ClassVar[Literal["posterior", "point"]]
+    # Whether it is made for, or adapts to, a simulator that gives another answer on each run.
+    handles_noise: ClassVar[bool] = False
+    needs_microsimulation: ClassVar[bool] = False
+
+    def _run_cap(self, parameters: int, ess: int) -> int:
+        """The most runs that it makes when the user gives no `max_runs`."""
+        raise NotImplementedError
+
+    def _fit(self, task: Task) -> Fit:
+        """Deterministic given `task.rng`, and never dependent on the clock or the workers."""
+        raise NotImplementedError
+
+
+def budget_notice(task: Task, unfinished: str) -> Notice:
+    """For a method that the cap cut short. `unfinished` ends the sentence "It stopped at N runs ..."."""
+    whose = "max_runs" if task.max_runs else "the method's own cap"
+    return Notice(
+        "max-runs",
+        f"The calibration stopped at {whose} of {task.evaluator.budget:,} runs {unfinished}. "
+        "Give a larger max_runs; with store=, the runs so far are reused.",
+    )

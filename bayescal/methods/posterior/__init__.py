@@ -1,0 +1,1 @@
+"""Methods that sample the posterior."""

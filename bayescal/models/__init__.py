@@ -1,0 +1,8 @@
+"""Ready problems, for learning, testing and benchmarks."""
+
+from bayescal.models.cohorts import sick_sicker, three_state
+from bayescal.models.colorectal import colorectal
+from bayescal.models.screening import screening
+from bayescal.models.tumor_growth import tumor_growth
+
+__all__ = ["colorectal", "screening", "sick_sicker", "three_state", "tumor_growth"]

@@ -1,0 +1,77 @@
+"""Day and Walter's model of a breast screening trial."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayescal.arrays import Array, Columns
+from bayescal.errors import InputError
+from bayescal.models.tables import bundled_table
+from bayescal.problem import Problem
+from bayescal.targets import Poisson
+
+_BUNDLED = {"cnbss2": "screening_cnbss2", "hip-like": "screening_hip_like"}
+_CELL = ["kind", "screens", "year"]
+_PRIORS = {"sojourn_rate": (0.05, 2.0), "miss_rate": (0.0, 0.8), "incidence": (0.0005, 0.006)}
+
+
+def screening(table: Any = "cnbss2") -> Problem:
+    """Cancers found at yearly screens, and between them.
+
+    Cancers become detectable at the rate `incidence`, and surface by themselves at `sojourn_rate`. A
+    screen misses one with chance `miss_rate`.
+
+    Args:
+        table: "cnbss2", the real counts of the second Canadian National Breast Screening Study;
+            "hip-like", a stand-in for the HIP trial; or a DataFrame or CSV file with the columns
+            kind ("screen" or "interval"), screens (attended so far), year, women and cancers.
+    """
+    trial = _read_trial(table)
+    simulator = partial(cancer_rates, cells=list(trial.index))
+    return Problem(simulator, _PRIORS, {"cancers": Poisson(trial["cancers"], trial["women"])}, vectorized=True)
+
+
+def cancer_rates(params: Columns, cells: list[tuple[str, int, int]]) -> dict[str, Array]:
+    """Cancers for each woman still at risk, in each (kind, screens attended, year) cell."""
+    miss, incidence = params["miss_rate"], params["incidence"]
+    stay = np.exp(-params["sojourn_rate"])
+    equilibrium = incidence / params["sojourn_rate"]
+    last_year = max(year for _, _, year in cells)
+    rates = {}
+    detectable, diagnosed = equilibrium, np.zeros_like(incidence)
+    for screen in range(1, max(screens for _, screens, _ in cells) + 1):
+        found = (1 - miss) * detectable
+        rates["screen", screen, screen] = found / (1 - diagnosed)
+        # After a screen the detectable pool relaxes back to equilibrium. What enters and is not kept surfaces.
+        pool, so_far = detectable - found, diagnosed + found
+        for year in range(screen, last_year + 1):
+            next_pool = equilibrium + (pool - equilibrium) * stay
+            surfaced = incidence - (next_pool - pool)
+            rates["interval", screen, year] = surfaced / (1 - so_far)
+            pool, so_far = next_pool, so_far + surfaced
+            if year == screen:
+                detectable, diagnosed = pool, so_far
+    return {"cancers": np.column_stack([rates[cell] for cell in cells])}
+
+
+def _read_trial(table: Any) -> Any:
+    if not isinstance(table, pd.DataFrame):
+        try:
+            table = bundled_table(_BUNDLED[table]) if table in _BUNDLED else pd.read_csv(table)
+        except (OSError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The trial table {table!r} cannot be read ({error}). Give {', '.join(map(repr, _BUNDLED))}, "
+                "a DataFrame or a CSV file."
+            ) from None
+    missing = [column for column in [*_CELL, "women", "cancers"] if column not in table]
+    if missing:
+        raise InputError(f"The trial table lacks the columns {missing}. Add them.")
+    for kind, screens, year in table[_CELL].itertuples(index=False):
+        if not (screens >= 1 and ((kind == "screen" and year == screens) or (kind == "interval" and year >= screens))):
+            raise InputError(
+                f"The trial table has kind={kind!r}, screens={screens} and year={year}. Screens are yearly: "
+                "give a 'screen' the year of its number, and an 'interval' that year or a later one."
+            )
+    return table.set_index(_CELL)

@@ -1,0 +1,1 @@
+"""Numerical building blocks. They work on plain arrays and functions, and know nothing of problems."""

@@ -1,0 +1,1 @@
+"""From a fit to an ArviZ result, and all that reads one."""

@@ -1,0 +1,80 @@
+"""From a method's fit to the result that users get."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayescal.arrays import Array, Columns
+from bayescal.fit import Fit, Task
+from bayescal.results import groups
+from bayescal.results.container import FORMAT_VERSION, Result, to_result
+from bayescal.results.dimensions import Dimensions
+
+# Three groups hold a value for each draw and cell. Past this many values in one, they keep every k-th draw.
+_MOST_VALUES = 25_000_000
+_PRIOR_DRAWS = 4000
+
+
+def build_result(task: Task, fit: Fit, attrs: Mapping[str, Any], rng: np.random.Generator) -> Result:
+    space, evaluator = task.space, task.evaluator
+    built = {
+        "posterior": groups.by_draw(space.names, fit.draws),
+        "point_estimate": groups.dataset(dict(zip(space.names, fit.point, strict=True))),
+        "prior": groups.by_draw(space.names, space.sample_prior(_PRIOR_DRAWS, rng)[None]),
+        "sample_stats": _sample_stats(task, fit),
+        **(_target_groups(task, fit, rng) if task.targets.has_data else {}),
+        "evaluations": groups.evaluations(evaluator.ledger, space),
+    }
+    if fit.history:
+        built["history"] = groups.history(fit.history, space)
+    evidence = {} if fit.log_evidence is None else {"log_evidence": float(fit.log_evidence)}
+    built["posterior"].attrs.update(
+        **attrs,
+        simulator_runs=evaluator.runs,
+        failed_runs=len(evaluator.ledger.failures),
+        ess=float(fit.ess),
+        converged=int(fit.converged),
+        warnings="\n".join(map(str, fit.notices)),
+        draws_are=fit.draws_are,
+        **evidence,
+        **fit.attrs,
+        format_version=FORMAT_VERSION,
+    )
+    return to_result(built)
+
+
+def _sample_stats(task: Task, fit: Fit) -> Any:
+    """`lp` is the log of prior times likelihood, on the user's scale, where the draws were run."""
+    log_prior = task.space.log_prior(fit.draws.reshape(-1, task.space.size)).reshape(fit.draws.shape[:2])
+    stats = {"log_prior": log_prior - np.log(task.space.allowed_share)}
+    if fit.runs is not None:
+        stats["total_log_likelihood"] = task.evaluator.ledger.log_likelihood[fit.runs]
+        with np.errstate(invalid="ignore"):
+            stats["lp"] = stats["log_prior"] + stats["total_log_likelihood"]
+    return groups.by_draw(list(stats), np.stack(list(stats.values()), axis=-1))
+
+
+def _target_groups(task: Task, fit: Fit, rng: np.random.Generator) -> dict[str, Any]:
+    kept, outputs = _outputs_at_draws(task, fit)
+    known = outputs or fit.point_outputs or {}
+    extras = {name: values.shape[1:] for name, values in known.items() if name not in task.targets}
+    dimensions = Dimensions(task.targets, extras, task.evaluator.output_labels)
+    built = groups.data_groups(task.targets, dimensions)
+    if outputs:
+        params = task.space.columns(fit.draws[:, kept].reshape(-1, task.space.size))
+        sample = {"chain": np.arange(len(fit.draws)), "draw": kept}
+        built.update(groups.draw_groups(task.targets, outputs, params, sample, dimensions, rng))
+    if fit.point_outputs:
+        at_point = {name: (dimensions.of[name], rows[0]) for name, rows in fit.point_outputs.items()}
+        built["point_outputs"] = groups.labelled(at_point, dimensions)
+    return built
+
+
+def _outputs_at_draws(task: Task, fit: Fit) -> tuple[Array, Columns | None]:
+    chains, draws = fit.draws.shape[:2]
+    if fit.runs is None:
+        return np.arange(draws), fit.outputs
+    width = sum(values.size for values in task.evaluator.outputs(fit.runs[0, :1]).values())
+    kept = np.arange(0, draws, -(-chains * draws * width // _MOST_VALUES))
+    return kept, task.evaluator.outputs(fit.runs[:, kept].ravel())

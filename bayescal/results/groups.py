@@ -1,0 +1,126 @@
+"""The groups of a result, each as an xarray Dataset."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayescal.arrays import Array, Columns
+from bayescal.evaluation.ledger import Ledger
+from bayescal.fit import History
+from bayescal.results.dimensions import Dimensions, free_name
+from bayescal.space import ParameterSpace
+from bayescal.targets.collection import TargetSet
+from bayescal.targets.labels import cell_label
+
+_SAMPLE = ("chain", "draw")
+
+
+def dataset(variables: Mapping[str, Any], coords: Mapping[str, Any] | None = None) -> Any:
+    import xarray
+
+    return xarray.Dataset(variables, coords)
+
+
+def by_draw(names: Sequence[str], draws: Array) -> Any:
+    """From (chain, draw, name) values."""
+    variables = {name: (_SAMPLE, np.ascontiguousarray(draws[..., at])) for at, name in enumerate(names)}
+    return dataset(variables, {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])})
+
+
+def labelled(variables: Mapping[str, tuple[tuple[str, ...], Array]], dimensions: Dimensions, **coords: Array) -> Any:
+    used = dict.fromkeys(dim for dims, _ in variables.values() for dim in dims)
+    return dataset(variables, {**coords, **dimensions.coords(used)})
+
+
+def data_groups(targets: TargetSet, dimensions: Dimensions) -> dict[str, Any]:
+    observed = {name: (dimensions.of[name], target.observed.copy()) for name, target in targets.items()}
+    constants: dict[str, tuple[tuple[str, ...], Array]] = {}
+    for name, target in targets.items():
+        weights = {} if (target.weight == 1).all() else {"weight": target.weight}
+        for title, values in {**target._constants(), **weights}.items():
+            dims = dimensions.of[name]
+            if values.shape != target.observed.shape:
+                dims = tuple(
+                    dimensions.add_axis(f"{name}_{title}_{axis}", pd.RangeIndex(length))
+                    for axis, length in enumerate(values.shape)
+                )
+            constants[free_name(f"{name}_{title}", {*constants, *dimensions.coords(dimensions.taken)})] = (
+                dims,
+                np.array(values),
+            )
+    groups = {"observed_data": labelled(observed, dimensions)}
+    return {**groups, "constant_data": labelled(constants, dimensions)} if constants else groups
+
+
+def draw_groups(
+    targets: TargetSet,
+    outputs: Columns,
+    params: Columns,
+    sample: Mapping[str, Array],
+    dimensions: Dimensions,
+    rng: np.random.Generator,
+) -> dict[str, Any]:
+    """The groups "at each draw". `sample` labels the chains and draws that the rows of `outputs` run over."""
+    shape = len(sample["chain"]), len(sample["draw"])
+
+    def stacked(rows: Array, dims: tuple[str, ...]) -> tuple[tuple[str, ...], Array]:
+        return (*_SAMPLE, *dims), rows.reshape(*shape, *rows.shape[1:])
+
+    replicates, cells = {}, {}
+    for name, target in targets.items():
+        dims, values = dimensions.of[name], targets.cells(name, outputs, params)
+        if target._can("replicate"):
+            replicates[name] = stacked(_replicates(targets, name, outputs, params, values, rng), dims)
+        if not target._present.all():
+            # ArviZ would count a missing cell as an observation.
+            labels = [cell_label(target._axes, tuple(at)) for at in np.argwhere(target._present)]
+            dims, values = (
+                (dimensions.add_axis(f"{name}_observed", pd.Index(labels)),),
+                values[:, target._present],
+            )
+        cells[name] = stacked(values, dims)
+    groups = {
+        "model_outputs": {name: stacked(rows, dimensions.of[name]) for name, rows in outputs.items()},
+        "posterior_predictive": replicates,
+        "log_likelihood": cells,
+    }
+    return {title: labelled(variables, dimensions, **sample) for title, variables in groups.items() if variables}
+
+
+def _replicates(
+    targets: TargetSet, name: str, outputs: Columns, params: Columns, cells: Array, rng: np.random.Generator
+) -> Array:
+    """NaN at missing cells, and at draws whose outputs the target's family cannot take."""
+    target: Any = targets[name]
+    usable = np.isfinite(cells).reshape(len(cells), -1).all(axis=1)
+    replicates = np.full(cells.shape, np.nan)
+    if usable.any():
+        predicted = np.nan_to_num(outputs[name][usable], copy=False)
+        replicates[usable] = target.replicate(predicted, {key: values[usable] for key, values in params.items()}, rng)
+    replicates[:, ~target._present] = np.nan
+    return replicates
+
+
+def evaluations(ledger: Ledger, space: ParameterSpace) -> Any:
+    failure = np.full(ledger.count, "", dtype=object)
+    for run, why in ledger.failures.items():
+        failure[run] = why.message.replace("\0", "").encode(errors="replace").decode()
+    own = {
+        "log_likelihood": ledger.log_likelihood.copy(),
+        "failed": (failure != "").astype(np.int8),
+        "failure": failure,
+    }
+    if ledger.n.any():
+        own["n"] = ledger.n
+    columns = dict(zip(space.names, ledger.x.T.copy(), strict=True))
+    columns.update({free_name(name, space.names): values for name, values in own.items()})
+    dim = free_name("run", space.names)
+    return dataset({name: (dim, values) for name, values in columns.items()}, {dim: np.arange(ledger.count)})
+
+
+def history(record: History, space: ParameterSpace) -> Any:
+    used = {dim for dims, _ in record.values() for dim in dims}
+    names = np.array(space.names, dtype=object)
+    return dataset(record, {dim: names for dim in ("parameter", "other_parameter") if dim in used})

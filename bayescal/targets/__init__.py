@@ -1,0 +1,16 @@
+"""Targets: observed data, each with the likelihood that ties it to a simulator's output."""
+
+from bayescal.targets.continuous import LogNormal, MultivariateNormal, Normal
+from bayescal.targets.counts import Binomial, Multinomial, NegativeBinomial, Poisson
+from bayescal.targets.interval import Interval
+
+__all__ = [
+    "Binomial",
+    "Interval",
+    "LogNormal",
+    "Multinomial",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+]

@@ -1,0 +1,99 @@
+"""All of a problem's targets, scored together."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from bayescal.arrays import Array, Columns
+from bayescal.checks import spelling_hint, variable_name
+from bayescal.errors import InputError
+from bayescal.space import ParameterSpace
+from bayescal.targets.base import Target
+from bayescal.targets.custom import CustomTarget, GivenLogLikelihood
+
+
+class TargetSet(Mapping[str, Target]):
+    """Targets by name. `outputs` and `params` hold a row for each run."""
+
+    def __init__(self, targets: Mapping[str, Target]) -> None:
+        self._targets = dict(targets)
+        # False for a problem that was given as a log-likelihood, and so has no observations.
+        self.has_data = not any(isinstance(target, GivenLogLikelihood) for target in targets.values())
+
+    @classmethod
+    def read(cls, targets: Any, space: ParameterSpace) -> "TargetSet":
+        if not isinstance(targets, Mapping) or not targets:
+            raise InputError(
+                f"targets is {repr(targets)[:80]}. Give a dict from each output's name to its target, "
+                'such as {"survival": bc.targets.Normal(observed, sd=se)}.'
+            )
+        read = {}
+        for name, given in targets.items():
+            target = given if isinstance(given, Target) else CustomTarget(name, given)
+            read[variable_name("target", name)] = target
+            for argument, parameter in target._named.items():
+                _check_named(f"The target {name!r} has {argument}={parameter!r}", parameter, space)
+        return cls(read)
+
+    def __getitem__(self, name: str) -> Target:
+        return self._targets[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._targets)
+
+    def __len__(self) -> int:
+        return len(self._targets)
+
+    def cells(self, name: str, outputs: Columns, params: Columns) -> Array:
+        """One target's weighted log-likelihood for each run and cell; 0 where a cell does not count."""
+        target = self._targets[name]
+        with np.errstate(all="ignore"):
+            return np.where(counted(target), target.weight * target.log_likelihood(outputs[name], params), 0.0)
+
+    def by_target(self, outputs: Columns, params: Columns) -> Array:
+        """The weighted log-likelihood of each run (rows) and target (columns)."""
+        return np.column_stack([_by_run(self.cells(name, outputs, params)).sum(axis=1) for name in self])
+
+    def log_likelihood(self, outputs: Columns, params: Columns) -> Array:
+        return self.by_target(outputs, params).sum(axis=1)
+
+    def unusable(self, name: str, outputs: Columns) -> Array:
+        """Which runs gave no number where the target needs one."""
+        values = outputs[name]
+        broken = ~np.isfinite(values) if self.has_data else ~(values < np.inf)
+        return np.asarray(_by_run(broken & counted(self._targets[name])).any(axis=1))
+
+    def miss(self, outputs: Columns) -> Array:
+        """For runs of zero likelihood, a squared distance from having any; 0 where none is known."""
+        with np.errstate(all="ignore"):
+            return sum(  # type: ignore[return-value]
+                _by_run(np.where(counted(target), target._miss(outputs[name]) ** 2, 0)).sum(axis=1)
+                for name, target in self.items()
+            )
+
+    def with_observed(self, observed: Columns) -> "TargetSet":
+        """The same targets with other data, for a bootstrap."""
+        return TargetSet({name: target._with_observed(observed[name]) for name, target in self.items()})
+
+
+def counted(target: Target) -> Array:
+    """The cells that enter an objective: observed, and with some weight."""
+    return target._present & (target.weight > 0)
+
+
+def _by_run(cells: Array) -> Array:
+    return cells.reshape(len(cells), int(np.prod(cells.shape[1:])))
+
+
+def _check_named(subject: str, parameter: str, space: ParameterSpace) -> None:
+    if parameter not in space.all_names:
+        raise InputError(
+            f"{subject}, which is not among the priors. Give it a prior. {spelling_hint(parameter, space.all_names)}"
+        )
+    if parameter in space.fixed and space.fixed[parameter] <= 0:
+        raise InputError(f"{subject}, which is fixed at {space.fixed[parameter]:g}. Give a value above 0.")
+    if parameter in space.names and space.low[space.names.index(parameter)] < 0:
+        raise InputError(
+            f"{subject}, whose prior reaches below 0. Give it a positive prior, such as bc.priors.lognormal."
+        )

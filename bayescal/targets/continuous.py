@@ -1,0 +1,137 @@
+"""Targets that are measured with an error."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy
+
+from bayescal.arrays import Array, Columns
+from bayescal.errors import InputError
+from bayescal.targets.base import Target
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_ZERO_ERROR = (
+    "Give a standard error above 0. For a proportion of 0 or 1, use a Binomial target; "
+    "to leave the cell out, make its observation NaN."
+)
+
+
+def _normal_log_density(residuals: Array, sd: Array) -> Array:
+    with np.errstate(all="ignore"):
+        cells = -0.5 * (residuals / sd) ** 2 - (np.log(sd) + _LOG_ROOT_TWO_PI)
+    return np.where(np.isnan(cells), -np.inf, cells)
+
+
+class Normal(Target):
+    """Observations with normal errors about the simulator's output. `sd` may name a parameter."""
+
+    _family = "normal"
+
+    def __init__(self, observed: Any, sd: Any, *, index: Any = None, weight: Any = 1.0) -> None:
+        super().__init__(observed, index, weight)
+        self.sd = self._positive_or_named("sd", sd, _ZERO_ERROR)
+
+    def log_likelihood(self, predicted: Array, params: Columns) -> Array:
+        return _normal_log_density(self.observed - predicted, self._resolve(self.sd, params))
+
+    def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
+        return predicted, np.broadcast_to(self._resolve(self.sd, params) ** 2, predicted.shape)
+
+    def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
+        return predicted + self._resolve(self.sd, params) * rng.standard_normal(predicted.shape)
+
+    def _constants(self) -> dict[str, Array]:
+        return {} if isinstance(self.sd, str) else {"sd": self.sd}
+
+
+class LogNormal(Target):
+    """Positive observations whose median is the simulator's output. `sdlog` may name a parameter."""
+
+    _family = "lognormal"
+
+    def __init__(self, observed: Any, sdlog: Any, *, index: Any = None, weight: Any = 1.0) -> None:
+        super().__init__(observed, index, weight)
+        self._refuse("observed", self.observed, self.observed <= 0, "Give values above 0, or use another family.")
+        self.sdlog = self._positive_or_named("sdlog", sdlog)
+
+    def log_likelihood(self, predicted: Array, params: Columns) -> Array:
+        with np.errstate(all="ignore"):
+            logs = np.log(self.observed)
+            return _normal_log_density(logs - np.log(predicted), self._resolve(self.sdlog, params)) - logs
+
+    def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
+        spread = self._resolve(self.sdlog, params) ** 2
+        mean = predicted * np.exp(spread / 2)
+        return mean, mean**2 * np.expm1(spread)
+
+    def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
+        return predicted * np.exp(self._resolve(self.sdlog, params) * rng.standard_normal(predicted.shape))
+
+    def _constants(self) -> dict[str, Array]:
+        return {} if isinstance(self.sdlog, str) else {"sdlog": self.sdlog}
+
+
+class MultivariateNormal(Target):
+    """Observations with correlated normal errors. `cov` has a row for each cell, in flattened order.
+
+    A cell's log-likelihood is conditional on the cells before it, so that the cells sum to the whole.
+    """
+
+    _family = "multivariate-normal"
+
+    def __init__(self, observed: Any, cov: Any, *, index: Any = None, weight: Any = 1.0) -> None:
+        super().__init__(observed, index, weight)
+        self.cov = self._numbers("cov", cov)
+        size, kept = self.observed.size, self._present.ravel()
+        if self.cov.shape != (size, size):
+            raise InputError(
+                f"{self._title} has cov of shape {self.cov.shape} for {size} observations. "
+                f"Give a {size} by {size} matrix."
+            )
+        self._factor = self._factorise(self.cov[np.ix_(kept, kept)])
+
+    def log_likelihood(self, predicted: Array, params: Columns) -> Array:
+        sd = np.ones(self.observed.shape)
+        sd[self._present] = np.diag(self._factor)
+        return _normal_log_density(self._whiten(self.observed - predicted) * sd, sd)
+
+    def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
+        return predicted, np.broadcast_to(np.diag(self.cov).reshape(self.observed.shape), predicted.shape)
+
+    def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
+        replicates = np.array(predicted, dtype=float)
+        replicates[:, self._present] += rng.standard_normal((len(predicted), len(self._factor))) @ self._factor.T
+        return replicates
+
+    def _whiten(self, residuals: Array) -> Array:
+        """Residuals made independent with variance 1, and 0 at missing cells."""
+        white = np.zeros(residuals.shape)
+        kept = residuals[:, self._present].T
+        white[:, self._present] = scipy.linalg.solve_triangular(self._factor, kept, lower=True, check_finite=False).T
+        return white
+
+    def _constants(self) -> dict[str, Array]:
+        return {"sd": np.sqrt(np.abs(np.diag(self.cov))).reshape(self.observed.shape), "cov": self.cov}
+
+    def _factorise(self, cov: Array) -> Array:
+        variances = np.diag(cov)
+        if not np.isfinite(cov).all() or (variances <= 0).any():
+            raise InputError(
+                f"{self._title} has a cov with a least variance of {variances.min():g}, or entries that are "
+                "not finite. Give finite entries, and variances above 0."
+            )
+        asymmetry = np.abs(cov - cov.T) / np.sqrt(np.outer(variances, variances))
+        if asymmetry.max() > 1e-6:
+            row, column = np.unravel_index(asymmetry.argmax(), cov.shape)
+            raise InputError(
+                f"{self._title} has a cov that is not symmetric: {cov[row, column]:g} faces "
+                f"{cov[column, row]:g}. Fill in both triangles alike."
+            )
+        try:
+            return np.linalg.cholesky(cov)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                f"{self._title} has a cov that is not positive definite: its least eigenvalue is "
+                f"{np.linalg.eigvalsh(cov)[0]:.3g}. Check it, or drop an observation that the others determine."
+            ) from None

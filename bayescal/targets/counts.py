@@ -1,0 +1,184 @@
+"""Targets that are counts."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from bayescal.arrays import Array, Columns
+from bayescal.errors import InputError
+from bayescal.targets.base import Target
+
+# A cohort's shares often leave [0, 1] by rounding alone.
+_ROUNDING = 1e-12
+
+
+class _Counts(Target):
+    def __init__(self, counts: Any, index: Any, weight: Any) -> None:
+        super().__init__(counts, index, weight)
+        self._refuse("a count", self.observed, self.observed < 0, "Give counts of 0 or more.")
+        self._refuse_fractions(
+            "a count",
+            self.observed,
+            "Give a whole number of events. Multiply a proportion or rate by its denominator, or use a "
+            "Normal target with its standard error.",
+        )
+
+    def _refuse_fractions(self, argument: str, values: Array, remedy: str) -> None:
+        self._refuse(argument, values, np.abs(values - np.round(values)) > 1e-9 * np.abs(values), remedy)
+
+    def _log_factorials(self) -> Array:
+        return scipy.special.gammaln(self.observed + 1)
+
+    def _masked(self, values: Array) -> Array:
+        """Values that a generator will take, whatever the simulator gave for missing cells."""
+        return np.where(self._present, values, 0)
+
+
+def _within(predicted: Array, ceiling: float = np.inf) -> Array:
+    """NaN where a probability or rate is impossible."""
+    possible = (predicted >= -_ROUNDING) & (predicted <= ceiling + _ROUNDING)
+    return np.where(possible, np.clip(predicted, 0, ceiling), np.nan)
+
+
+def _impossible_as_zero(cells: Array) -> Array:
+    return np.where(np.isnan(cells), -np.inf, cells)
+
+
+class Binomial(_Counts):
+    """Events among `n` people. The simulator gives the probability."""
+
+    _family = "binomial"
+
+    def __init__(self, counts: Any, n: Any, *, index: Any = None, weight: Any = 1.0) -> None:
+        super().__init__(counts, index, weight)
+        self.n = self._for_each_cell("n", n)
+        self._refuse("n", self.n, ~(self.n >= 0) | np.isinf(self.n), "Give the number of people at risk.")
+        self._refuse_fractions("n", self.n, "Give a whole number of people; for person-time use Poisson.")
+        above = (self.observed > self.n) & self._present
+        if above.any():
+            remedy = f"That is above its n = {self.n[above][0]:.10g}. Check that the two are not swapped."
+            self._refuse("a count", self.observed, above, remedy)
+
+    def log_likelihood(self, predicted: Array, params: Columns) -> Array:
+        special, others, chance = scipy.special, self.n - self.observed, _within(predicted, 1)
+        ways = special.gammaln(self.n + 1) - self._log_factorials() - special.gammaln(others + 1)
+        return _impossible_as_zero(ways + special.xlogy(self.observed, chance) + special.xlog1py(others, -chance))
+
+    def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
+        return self.n * predicted, self.n * predicted * (1 - predicted)
+
+    def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
+        sizes = np.round(self._masked(self.n)).astype(np.int64)
+        return rng.binomial(sizes, self._masked(np.clip(predicted, 0, 1))).astype(float)
+
+    def _constants(self) -> dict[str, Array]:
+        return {"n": self.n}
+
+    def _miss(self, predicted: Array) -> Array:
+        return np.abs(predicted - np.clip(predicted, 0, 1))
+
+
+class Poisson(_Counts):
+    """Events in an `exposure`, such as person-years. The simulator gives the rate."""
+
+    _family = "poisson"
+
+    def __init__(self, counts: Any, exposure: Any = 1.0, *, index: Any = None, weight: Any = 1.0) -> None:
+        super().__init__(counts, index, weight)
+        self.exposure = self._positive("exposure", exposure)
+
+    def log_likelihood(self, predicted: Array, params: Columns) -> Array:
+        with np.errstate(all="ignore"):
+            mean = self.exposure * _within(predicted)
+            return _impossible_as_zero(scipy.special.xlogy(self.observed, mean) - mean - self._log_factorials())
+
+    def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
+        return self.exposure * predicted, self.exposure * predicted
+
+    def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
+        return rng.poisson(self._masked(self.exposure * np.maximum(predicted, 0))).astype(float)
+
+    def _constants(self) -> dict[str, Array]:
+        return {"exposure": self.exposure}
+
+
+class NegativeBinomial(_Counts):
+    """Overdispersed events. The simulator gives the rate, and the variance is mean + mean² / dispersion.
+
+    So `dispersion` is the k of epidemiology, and R's `size`: large values approach the Poisson. It may
+    name a parameter.
+    """
+
+    _family = "negative-binomial"
+
+    def __init__(
+        self, counts: Any, dispersion: Any, exposure: Any = 1.0, *, index: Any = None, weight: Any = 1.0
+    ) -> None:
+        super().__init__(counts, index, weight)
+        self.dispersion = self._positive_or_named("dispersion", dispersion)
+        self.exposure = self._positive("exposure", exposure)
+
+    def log_likelihood(self, predicted: Array, params: Columns) -> Array:
+        size, counts = self._resolve(self.dispersion, params), self.observed
+        with np.errstate(all="ignore"):
+            size, mean = np.where(size > 0, size, np.nan), self.exposure * _within(predicted)
+            # The beta function keeps its digits when the dispersion is huge; a difference of gammas does not.
+            ways = -scipy.special.betaln(size, counts + 1) - np.log(size + counts)
+            cells = ways - size * np.log1p(mean / size) + scipy.special.xlogy(counts, mean / (mean + size))
+        return _impossible_as_zero(cells)
+
+    def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
+        mean = self.exposure * predicted
+        return mean, mean + mean**2 / self._resolve(self.dispersion, params)
+
+    def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
+        size = np.where(self._present, self._resolve(self.dispersion, params), 1)
+        mean = self._masked(self.exposure * np.maximum(predicted, 0))
+        return rng.poisson(rng.gamma(size, mean / size)).astype(float)
+
+    def _constants(self) -> dict[str, Array]:
+        given = {} if isinstance(self.dispersion, str) else {"dispersion": self.dispersion}
+        return {**given, "exposure": self.exposure}
+
+
+class Multinomial(_Counts):
+    """Counts by category, along the last axis. The simulator gives the categories' probabilities.
+
+    They are scaled to sum to 1 over the categories that were observed.
+    """
+
+    _family = "multinomial"
+
+    def __init__(self, counts: Any, *, index: Any = None, weight: Any = 1.0) -> None:
+        super().__init__(counts, index, weight)
+        if self.observed.ndim == 0 or self.observed.shape[-1] < 2:
+            raise InputError(
+                f"{self._title} has counts of shape {self.observed.shape}. "
+                "Give at least two categories along the last axis."
+            )
+        self._totals = np.nansum(self.observed, axis=-1, keepdims=True)
+
+    def log_likelihood(self, predicted: Array, params: Columns) -> Array:
+        # Poisson cells, plus an equal share of the constant for conditioning on their total: each cell is
+        # then a sensible term alone, and together they are the multinomial.
+        special, totals, mean = scipy.special, self._totals, self._totals * self._shares(predicted)
+        conditioning = special.gammaln(totals + 1) - special.xlogy(totals, totals) + totals
+        conditioning /= np.maximum(self._present.sum(axis=-1, keepdims=True), 1)
+        return _impossible_as_zero(special.xlogy(self.observed, mean) - mean - self._log_factorials() + conditioning)
+
+    def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
+        shares = self._shares(predicted)
+        return self._totals * shares, self._totals * shares * (1 - shares)
+
+    def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
+        totals = np.round(self._totals[..., 0]).astype(np.int64)
+        return rng.multinomial(totals, np.nan_to_num(self._shares(predicted))).astype(float)
+
+    def _shares(self, predicted: Array) -> Array:
+        chances = self._masked(_within(predicted))
+        with np.errstate(all="ignore"):
+            return np.where(self._totals > 0, chances / chances.sum(axis=-1, keepdims=True), 0)
+
+    def _constants(self) -> dict[str, Array]:
+        return {"n": np.broadcast_to(self._totals, self.observed.shape)}

@@ -1,0 +1,160 @@
+"""Monte Carlo noise: whether a simulator has any, how much, and what to do about it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal.arrays import Array
+from bayescal.errors import Notice
+from bayescal.evaluation.evaluator import Batch, Evaluator
+from bayescal.targets.collection import counted
+
+# From a batch to an objective's value for each of its rows.
+Score = Callable[[Batch], Array]
+
+# A vectorised simulator's rounding changes with the size of its block, and that is not noise.
+_ROUNDING = 1e-9
+_REPEATS = 16
+_MOST_GROWTH, _MOST_GROWTH_AT_ONCE = 100, 10
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Repeated runs at one point. `mean` and `sd` are of the finite values, and NaN if those are too few."""
+
+    values: Array
+    runs: Array
+    n: int | None
+
+    @property
+    def _finite(self) -> Array:
+        return self.values[np.isfinite(self.values)]
+
+    @property
+    def mean(self) -> float:
+        return float(self._finite.mean()) if len(self._finite) else math.nan
+
+    @property
+    def sd(self) -> float:
+        return float(self._finite.std(ddof=1)) if len(self._finite) > 1 else math.nan
+
+    @property
+    def standard_error(self) -> float:
+        return self.sd / math.sqrt(max(len(self._finite), 1))
+
+    @property
+    def lost_share(self) -> float:
+        """The share of runs that failed or had zero likelihood."""
+        return 1 - len(self._finite) / len(self.values) if len(self.values) else 0.0
+
+    @property
+    def attrs(self) -> dict[str, float | int]:
+        """What a result reports."""
+        known = {} if math.isnan(self.sd) else {"noise_sd": self.sd}
+        return known if self.n is None else {**known, "n": self.n}
+
+
+def is_stochastic(evaluator: Evaluator, run: int | None = None) -> bool:
+    """Whether a run already made, by default the best, gives other outputs under another seed.
+
+    It costs one run. A simulator that asks for `rng` or `n` gets up to three, since small counts can
+    repeat by chance. With no run to repeat, or none left to spend, the answer is whether it asks for them.
+    """
+    model, ledger = evaluator.model, evaluator.ledger
+    suspected = model.takes_rng or model.n is not None
+    run = _best_run(evaluator) if run is None else run
+    if run is None:
+        return suspected
+    matches = 0
+    for _ in range(3):
+        again = evaluator.run(ledger.x[[run]], n=int(ledger.n[run]) or None).runs
+        if not len(again):
+            break
+        if int(again[0]) in ledger.failures:
+            continue
+        if _differ(evaluator, run, int(again[0])):
+            return True
+        matches += 1
+        if not suspected:
+            break
+    return suspected and not matches
+
+
+def measure(evaluator: Evaluator, point: Array, score: Score | None = None, repeats: int = _REPEATS) -> Noise:
+    """Run `point` afresh, as often as the budget allows, and score each run: by default, its log-likelihood.
+
+    Fresh runs keep the mean free of the luck that made a search choose the point.
+    """
+    batch = evaluator.run(np.tile(point, (repeats, 1)))
+    values = batch.log_likelihood if score is None or not len(batch) else score(batch)
+    return Noise(np.asarray(values, dtype=float), batch.runs, evaluator.n)
+
+
+def quieten(
+    evaluator: Evaluator, point: Array, goal: float, score: Score | None = None, repeats: int = _REPEATS
+) -> Noise:
+    """Raise `evaluator.n` until the noise's sd at `point` is at most `goal`, and return the last measure.
+
+    Without an `n` this only measures. It gives up where more lives do not lower the noise.
+    """
+    noise = measure(evaluator, point, score, repeats)
+    while noise.sd > goal and evaluator.remaining >= 2 * repeats:
+        # Near the optimum the sd falls between 1/√n and 1/n, so a long jump would overshoot.
+        if not raise_n(evaluator, min(max(1.2 * (noise.sd / goal) ** 2, 2), _MOST_GROWTH_AT_ONCE)):
+            break
+        quieter = measure(evaluator, point, score, repeats)
+        if _grew(noise, quieter) >= _MOST_GROWTH_AT_ONCE and not quieter.sd < 0.8 * noise.sd:
+            evaluator.n = noise.n
+            break
+        noise = quieter
+    return noise
+
+
+def raise_n(evaluator: Evaluator, factor: float, most_growth: float = _MOST_GROWTH) -> bool:
+    """Multiply the lives in later runs, up to `most_growth` times the problem's own. False if they cannot rise."""
+    if evaluator.n is None or evaluator.model.n is None:
+        return False
+    raised = min(math.ceil(evaluator.n * factor), int(evaluator.model.n * most_growth))
+    if raised <= evaluator.n:
+        return False
+    evaluator.n = raised
+    return True
+
+
+def noise_notice(noise: Noise, goal: float, harm: str, what: str = "log-likelihood", otherwise: str = "") -> Notice:
+    """For noise above `goal`. `harm` ends "..., so ...", and `otherwise` is a further remedy, as a sentence."""
+    factor = math.ceil((noise.sd / goal) ** 2) if noise.sd > goal else 2
+    if noise.n is None:
+        remedy = (
+            f"Simulate up to {factor:,} times as many lives in each run, or give the simulator an argument `n` "
+            "and set Problem(n=...) so that it can be raised for you."
+        )
+    else:
+        remedy = f"Raise n from {noise.n:,} to as much as {noise.n * factor:,}."
+    size = "" if math.isnan(noise.sd) else f": near the fit its {what} varies from run to run with sd {noise.sd:.3g}"
+    return Notice("noisy-simulator", f"The simulator is stochastic{size}, so {harm}. {remedy} {otherwise}")
+
+
+def _grew(before: Noise, after: Noise) -> float:
+    return (after.n or 1) / (before.n or 1)
+
+
+def _best_run(evaluator: Evaluator) -> int | None:
+    """The likeliest run that gave outputs."""
+    ledger = evaluator.ledger
+    usable = ~np.isnan(ledger.log_likelihood)
+    usable[list(ledger.failures)] = False
+    runs = np.flatnonzero(usable)
+    return int(runs[ledger.log_likelihood[runs].argmax()]) if len(runs) else None
+
+
+def _differ(evaluator: Evaluator, run: int, other: int) -> bool:
+    outputs = evaluator.outputs(np.array([run, other]))
+    for name, target in evaluator.model.targets.items():
+        first, second = (np.asarray(values)[counted(target)] for values in outputs[name])
+        size = np.abs(first[np.isfinite(first)]).max(initial=0.0)
+        if not np.allclose(first, second, rtol=_ROUNDING, atol=1e-14 * size):
+            return True
+    return False

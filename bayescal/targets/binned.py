@@ -1,17 +1,18 @@
 """A sample of observations, compared with a simulated sample bin by bin."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import scipy
 
 from bayescal.arrays import Array, Columns
-from bayescal.checks import is_number, one_of
+from bayescal.checks import one_of
 from bayescal.errors import InputError, OutputError
-from bayescal.targets import censoring, samples
+from bayescal.targets import criteria, samples
 from bayescal.targets.base import Target
-from bayescal.targets.edges import bin_labels, bin_of, read_edges
+from bayescal.targets.bin_counts import CensoredCounts, CompleteCounts
+from bayescal.targets.censoring import life_table
+from bayescal.targets.edges import bin_labels, bin_of, for_each_variable, read_edges
 from bayescal.targets.empty_bins import REMEDIES
 
 
@@ -48,16 +49,17 @@ class Binned(Target):
         weight: Any = 1.0,
     ) -> None:
         self._empty = one_of("remedy for empty bins", empty, REMEDIES)
-        values, flags = self._read_sample(sample, censored)
+        values, flags, self._names = samples.read_observed(sample, censored, partial(self._numbers, "sample"))
         self._size, variables = values.shape
         self._edges = tuple(
             read_edges(wanted, values[:, at], flags & (at == variables - 1))
-            for at, wanted in enumerate(_for_each_variable(bins, self._size, variables))
+            for at, wanted in enumerate(for_each_variable(bins, self._size, variables))
         )
         self._shape = tuple(len(edges) - 1 for edges in self._edges)
         counts, followed = self._life_tables(values, flags)
-        # None unless censoring hides which bin an observation is in.
-        self._followed = None if np.allclose(followed, 1, rtol=1e-12) else followed
+        # Censoring within the last bin hides nothing.
+        self._censored = not np.allclose(followed, 1, rtol=1e-12)
+        self._law = CensoredCounts(self._size, followed) if self._censored else CompleteCounts(self._size)
         super().__init__(counts, self._ranges(sample) if index is None else index, weight)
         # A bootstrap replaces `observed`, while the bins remain those of the real data.
         self._original = self.observed
@@ -66,26 +68,51 @@ class Binned(Target):
     def edges(self) -> Any:
         return self._edges[0] if len(self._edges) == 1 else self._edges
 
+    def criterion(self, simulated: Any, name: str = "s1") -> criteria.Criterion:
+        """S1, S2 or S3 for one simulated sample, with its `value`, `variance` and `signal_to_noise`."""
+        counts = self._read_output("simulated", simulated, None)
+        if np.isnan(counts).any():
+            raise InputError("The simulated sample is empty or holds NaN. Give inf for an event that never comes.")
+        return self._assess(one_of("criterion", name, criteria.SIGNS), counts)
+
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
         """`predicted` holds each run's simulated counts."""
-        shares = self._shares(predicted)
-        if self._followed is None:
-            return _multinomial_cells(self.observed, shares)
-        cells = censoring.log_likelihood(self.observed, self._followed, shares)
-        cells[..., -1] += _multinomial_cells(self.observed.sum(axis=-1), shares.sum(axis=-1))
-        return cells
+        return self._law.s1_cells(self.observed, self._shares(predicted)) + self._law.log_ways(self.observed)
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
         shares = self._shares(predicted)
-        added = 0 if self._followed is None else censoring.added_variance(self._size, self._followed, shares)
-        return self._size * shares, self._size * shares * (1 - shares) + added
+        return self._size * shares, self._law.variance(shares)
 
     def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
-        shares = self._shares(predicted)
-        counts = rng.multinomial(self._size, shares.reshape(-1, self.observed.size)).reshape(shares.shape)
-        if self._followed is None:
-            return counts.astype(float)
-        return censoring.replicate(counts.sum(axis=-1), self._followed, shares, rng)
+        return self._law.replicate(self._shares(predicted), rng)
+
+    @property
+    def _criteria(self) -> dict[str, float]:
+        """Near the fit, how many times the negative log-likelihood of uncensored data each criterion is."""
+        return {"s1": 1.0, "s2": self.observed.size / self._size, "s3": 2 / self._size}
+
+    def _criterion(self, name: str, predicted: Array, params: Columns) -> Array:
+        """A value to minimise for each run."""
+        return criteria.SIGNS[name] * self._at_shares(name, self._shares(predicted))
+
+    def _assess(self, name: str, counts: Array) -> criteria.Criterion:
+        shares, size = self._shares(counts[None]), counts.sum()
+        variance = criteria.simulation_variance(partial(self._at_shares, name), shares[0], size)
+        return criteria.Criterion(name, float(self._at_shares(name, shares)[0]), variance, int(size))
+
+    def _at_shares(self, name: str, shares: Array) -> Array:
+        if name == "s1":
+            cells = self._law.s1_cells(self.observed, shares)
+        elif name == "s2":
+            criteria.require_equal_counts(self._original)
+            cells = criteria.s2_cells(self.observed, self._original, shares)
+        else:
+            cells = criteria.s3_cells(self.observed, shares)
+        return (self.weight * cells).reshape(len(cells), self.observed.size).sum(axis=1)
+
+    def _covariance(self, counts: Array) -> Array:
+        """The covariance of the cells over replicate data, at one run's output."""
+        return self._law.covariance(self._shares(counts[None])[0])
 
     def _shares(self, predicted: Array) -> Array:
         # An emulated count can dip below 0.
@@ -94,7 +121,7 @@ class Binned(Target):
 
     def _constants(self) -> dict[str, Array]:
         titles = ["edges"] if len(self._edges) == 1 else ["row_edges", "column_edges"]
-        followed = {} if self._followed is None else {"followed": self._followed}
+        followed = {"followed": self._law.followed} if isinstance(self._law, CensoredCounts) else {}
         return {"n": np.full(self._shape, float(self._size)), **dict(zip(titles, self._edges, strict=True)), **followed}
 
     def _output_key(self) -> str:
@@ -107,7 +134,7 @@ class Binned(Target):
         values = samples.read_simulated(name, output, len(self._edges), self._names)
         if not len(values) or np.isnan(values).any():
             return np.full(self._shape, np.nan)
-        if values.size == self.observed.size and _are_shares(values):
+        if values.size == self.observed.size and samples.are_shares(values):
             raise OutputError(
                 f"The simulator's output {name!r} is {values.size} shares that sum to 1, but a Binned target "
                 "needs a simulated sample. Return the sample, or give the counts to a Multinomial target."
@@ -118,58 +145,13 @@ class Binned(Target):
         positions = [bin_of(edges, column) for edges, column in zip(self._edges, values.T, strict=True)]
         return positions[0] if len(positions) == 1 else positions[0] * self._shape[1] + positions[1]
 
-    def _read_sample(self, sample: Any, censored: Any) -> tuple[Array, Array]:
-        if isinstance(sample, dict):
-            sample = pd.DataFrame(self._numbers("sample", list(sample.values())).T, columns=list(sample))
-        self._names = samples.variable_names(sample)
-        values = self._numbers("sample", sample)
-        if values.ndim == 0 or values.shape[1:] not in ((), (1,), (2,)):
-            raise InputError(
-                f"{self._title} has a sample of shape {values.shape}. Give a list of observations, or a table with "
-                "a row for each and two columns."
-            )
-        values = values[:, None] if values.ndim == 1 else values
-        flags, known = samples.read_censored(censored, len(values)), ~np.isnan(values).any(axis=1)
-        if np.isinf(values).any():
-            raise InputError(
-                f"{self._title} has an infinite value in its sample. For an event that was never seen, give the "
-                "time at which follow-up ended, and mark it in censored=."
-            )
-        if flags[known].all():
-            raise InputError(f"{self._title} has no observation that is neither missing nor censored. Give some.")
-        return values[known], flags[known]
-
     def _life_tables(self, values: Array, censored: Array) -> Array:
         """The counts, and the shares that were followed, with a life table for each bin of the first variable."""
         rows, positions = np.divmod(self._cells(values), self._shape[-1])
         groups = [rows == row for row in range(int(np.prod(self._shape[:-1])))]
-        tables = [censoring.life_table(values[at, -1], censored[at], positions[at], self._shape[-1]) for at in groups]
+        tables = [life_table(values[at, -1], censored[at], positions[at], self._shape[-1]) for at in groups]
         return np.stack(tables, axis=1).reshape(2, *self._shape)
 
     def _ranges(self, sample: Any) -> dict[str, list[str]]:
         unnamed = [getattr(sample, "name", None) or "bin"] if len(self._edges) == 1 else ["row", "column"]
         return {name: bin_labels(edges) for name, edges in zip(self._names or unnamed, self._edges, strict=True)}
-
-
-def _for_each_variable(bins: Any, size: int, variables: int) -> list[Any]:
-    if bins is None:
-        bins = max(2, int(min(size / 10, 20 * variables) ** (1 / variables)))
-    if variables == 1 or is_number(bins):
-        return [bins] * variables
-    if not isinstance(bins, list | tuple | np.ndarray) or len(bins) != variables:
-        raise InputError(
-            f"bins is {repr(bins)[:80]}, but the sample has two columns. Give a pair, each a number of bins or "
-            "their edges, such as (4, 10)."
-        )
-    return list(bins)
-
-
-def _are_shares(values: Array) -> bool:
-    return bool(((values >= 0) & (values < 1)).all() and abs(values.sum() - 1) < 1e-9)
-
-
-def _multinomial_cells(counts: Array, shares: Array) -> Array:
-    """Poisson cells, with equal parts of the constant that makes their sum the multinomial."""
-    special, total = scipy.special, counts.sum()
-    conditioning = (special.gammaln(total + 1) - special.xlogy(total, total) + total) / counts.size
-    return special.xlogy(counts, total * shares) - total * shares - special.gammaln(counts + 1) + conditioning

@@ -10,6 +10,20 @@ from bayescal.errors import InputError
 from bayescal.targets.censoring import spread_to_the_right
 
 
+def for_each_variable(bins: Any, size: int, variables: int) -> list[Any]:
+    """The user's `bins`, as a number or edges for each column of the sample."""
+    if bins is None:
+        bins = max(2, int(min(size / 10, 20 * variables) ** (1 / variables)))
+    if variables == 1 or is_number(bins):
+        return [bins] * variables
+    if not isinstance(bins, list | tuple | np.ndarray) or len(bins) != variables:
+        raise InputError(
+            f"bins is {repr(bins)[:80]}, but the sample has two columns. Give a pair, each a number of bins or "
+            "their edges, such as (4, 10)."
+        )
+    return list(bins)
+
+
 def read_edges(bins: Any, values: Array, censored: Array) -> Array:
     """Edges from -inf to inf, for a number of equal-count bins or for the user's own edges."""
     cuts = (

@@ -1,5 +1,6 @@
 """The reading of samples, observed and simulated, into a row for each member and a column for each variable."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,30 +11,30 @@ from bayescal.checks import listed
 from bayescal.errors import InputError, OutputError
 from bayescal.targets.base import output_numbers
 
-
-def variable_names(sample: Any) -> tuple[str, ...] | None:
-    """The names of a table's columns, unless pandas merely numbered them."""
-    if isinstance(sample, pd.DataFrame) and not isinstance(sample.columns, pd.RangeIndex):
-        names = tuple(map(str, sample.columns))
-        if len(set(names)) < len(names):
-            raise InputError(f"A Binned target's sample repeats a name among {listed(names)}. Rename a column.")
-        return names
-    return None
+# The names of a sample's columns, if it has any.
+Names = tuple[str, ...] | None
 
 
-def read_censored(censored: Any, size: int) -> Array:
-    if censored is None:
-        return np.zeros(size, dtype=bool)
-    try:
-        flags = np.array(censored, dtype=float)
-    except (TypeError, ValueError):
-        flags = np.array(np.nan)
-    if flags.shape != (size,) or not np.isin(flags, (0, 1)).all():
+def read_observed(sample: Any, censored: Any, numbers: Callable[[Any], Array]) -> tuple[Array, Array, Names]:
+    """The rows that are not missing, which of them are censored, and the columns' names."""
+    if isinstance(sample, dict):
+        sample = pd.DataFrame(numbers(list(sample.values())).T, columns=list(sample))
+    values = numbers(sample)
+    if values.ndim == 0 or values.shape[1:] not in ((), (1,), (2,)):
         raise InputError(
-            f"censored is {repr(censored)[:80]}. Give True or False for each of the {size} observations: "
-            "True where follow-up ended before the event."
+            f"A Binned target has a sample of shape {values.shape}. Give a list of observations, or a table with "
+            "a row for each and two columns."
         )
-    return flags.astype(bool)
+    if np.isinf(values).any():
+        raise InputError(
+            "A Binned target has an infinite value in its sample. For an event that was never seen, give the "
+            "time at which follow-up ended, and mark it in censored=."
+        )
+    values = values[:, None] if values.ndim == 1 else values
+    flags, known = _read_censored(censored, len(values)), ~np.isnan(values).any(axis=1)
+    if flags[known].all():
+        raise InputError("A Binned target has no observation that is neither missing nor censored. Give some.")
+    return values[known], flags[known], _variable_names(sample)
 
 
 def split_runs(name: str, output: Any, runs: int) -> list[Any]:
@@ -51,7 +52,7 @@ def split_runs(name: str, output: Any, runs: int) -> list[Any]:
     return list(samples)
 
 
-def read_simulated(name: str, output: Any, variables: int, names: tuple[str, ...] | None) -> Array:
+def read_simulated(name: str, output: Any, variables: int, names: Names) -> Array:
     """One run's sample. A table's columns are matched by name where the observed sample has names."""
     if isinstance(output, dict | pd.DataFrame):
         output = _columns(name, output, names)
@@ -67,7 +68,36 @@ def read_simulated(name: str, output: Any, variables: int, names: tuple[str, ...
     return values
 
 
-def _columns(name: str, table: Any, names: tuple[str, ...] | None) -> Array:
+def are_shares(values: Array) -> bool:
+    return bool(((values >= 0) & (values < 1)).all() and abs(values.sum() - 1) < 1e-9)
+
+
+def _variable_names(sample: Any) -> Names:
+    """The names of a table's columns, unless pandas merely numbered them."""
+    if isinstance(sample, pd.DataFrame) and not isinstance(sample.columns, pd.RangeIndex):
+        names = tuple(map(str, sample.columns))
+        if len(set(names)) < len(names):
+            raise InputError(f"A Binned target's sample repeats a name among {listed(names)}. Rename a column.")
+        return names
+    return None
+
+
+def _read_censored(censored: Any, size: int) -> Array:
+    if censored is None:
+        return np.zeros(size, dtype=bool)
+    try:
+        flags = np.array(censored, dtype=float)
+    except (TypeError, ValueError):
+        flags = np.array(np.nan)
+    if flags.shape != (size,) or not np.isin(flags, (0, 1)).all():
+        raise InputError(
+            f"censored is {repr(censored)[:80]}. Give True or False for each of the {size} observations: "
+            "True where follow-up ended before the event."
+        )
+    return flags.astype(bool)
+
+
+def _columns(name: str, table: Any, names: Names) -> Array:
     given = {str(key): column for key, column in table.items()}
     if lacking := [wanted for wanted in names or () if wanted not in given]:
         raise OutputError(

@@ -65,6 +65,8 @@ def test_replicates_and_moments_vary_as_repeated_studies_do():
     assert replicates.mean(axis=0) == pytest.approx(mean[0], abs=4 * spread.max() / np.sqrt(4000))
     assert replicates.std(axis=0) == pytest.approx(spread, rel=4 / np.sqrt(2 * 400))
     assert np.sqrt(variance[0]) == pytest.approx(replicates.std(axis=0), rel=4 / np.sqrt(2 * 4000))
+    misses = (studies[0]._covariance(counts[0]) - np.cov(replicates.T)) / np.sqrt(np.outer(variance, variance))
+    assert np.abs(misses).max() < 4 * np.sqrt(2 / 4000)
 
 
 def test_each_row_of_a_grid_is_a_life_table_of_its_own():

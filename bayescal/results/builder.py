@@ -1,5 +1,6 @@
 """From a method's fit to the result that users get."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,10 @@ from bayescal.arrays import Array, Columns
 from bayescal.fit import Fit, Task
 from bayescal.results import groups
 from bayescal.results.container import FORMAT_VERSION, Result, to_result
+from bayescal.results.diagnostics.narrowing import narrowing
 from bayescal.results.dimensions import Dimensions
+from bayescal.results.predictions import predictions_of
+from bayescal.results.target_fit import fit_groups
 
 # Three groups hold a value for each draw and cell. Past this many values in one, they keep every k-th draw.
 _MOST_VALUES = 25_000_000
@@ -18,10 +22,11 @@ _PRIOR_DRAWS = 4000
 
 def build_result(task: Task, fit: Fit, attrs: Mapping[str, Any], rng: np.random.Generator) -> Result:
     space, evaluator = task.space, task.evaluator
+    prior_draws = space.sample_prior(_PRIOR_DRAWS, rng)
     built = {
         "posterior": groups.by_draw(space.names, fit.draws),
         "point_estimate": groups.dataset(dict(zip(space.names, fit.point, strict=True))),
-        "prior": groups.by_draw(space.names, space.sample_prior(_PRIOR_DRAWS, rng)[None]),
+        "prior": groups.by_draw(space.names, prior_draws[None]),
         "sample_stats": _sample_stats(task, fit),
         **(_target_groups(task, fit, rng) if task.targets.has_data else {}),
         "evaluations": groups.evaluations(evaluator.ledger, space),
@@ -37,6 +42,7 @@ def build_result(task: Task, fit: Fit, attrs: Mapping[str, Any], rng: np.random.
         converged=int(fit.converged),
         warnings="\n".join(map(str, fit.notices)),
         draws_are=fit.draws_are,
+        narrowed=json.dumps(narrowing(space, fit, prior_draws), ensure_ascii=False),
         **evidence,
         **fit.attrs,
         format_version=FORMAT_VERSION,
@@ -68,7 +74,7 @@ def _target_groups(task: Task, fit: Fit, rng: np.random.Generator) -> dict[str, 
     if fit.point_outputs:
         at_point = {name: (dimensions.of[name], rows[0]) for name, rows in fit.point_outputs.items()}
         built["point_outputs"] = groups.labelled(at_point, dimensions)
-    return built
+    return {**built, **fit_groups(task.targets, predictions_of(task, fit), dimensions, rng)}
 
 
 def _outputs_at_draws(task: Task, fit: Fit) -> tuple[Array, Columns | None]:

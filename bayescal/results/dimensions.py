@@ -27,7 +27,8 @@ class Dimensions:
         extra_labels: Mapping[str, list],
     ) -> None:
         self.of: dict[str, tuple[str, ...]] = {}
-        self._coords: dict[str, dict[str, Array]] = {}
+        # For each axis, its coordinates' values and attrs.
+        self._coords: dict[str, dict[str, tuple[Array, dict[str, Any]]]] = {}
         self._labels: dict[str, Any] = {}
         self.taken = {"chain", "draw", "sample", *targets, *extra_shapes}
         for name, target in targets.items():
@@ -37,11 +38,11 @@ class Dimensions:
             self._add(name, tuple(labels), shape)
 
     def coords(self, dims: Collection[str]) -> dict[str, Any]:
-        return {name: (dim, values) for dim in dims for name, values in self._coords.get(dim, {}).items()}
+        return {name: (dim, *stored) for dim in dims for name, stored in self._coords.get(dim, {}).items()}
 
     def add_axis(self, wanted: str, labels: Any) -> str:
         dim = self._claim(wanted)
-        self._labels[dim], self._coords[dim] = labels, {dim: _storable(labels)}
+        self._labels[dim], self._coords[dim] = labels, {dim: (_storable(labels), _long_name(labels.name))}
         return dim
 
     def _add(self, variable: str, axes: tuple[Any, ...], shape: tuple[int, ...]) -> None:
@@ -55,10 +56,16 @@ class Dimensions:
                 continue
             dims.append(self.add_axis(self._unclaimed(variable, title or f"{variable}_dim_{number}"), labels))
             if labels.nlevels > 1:
-                for level, name in enumerate(labels.names):
-                    coordinate = self._claim(self._unclaimed(variable, _title(name) or f"{variable}_level_{level}"))
-                    self._coords[dims[-1]][coordinate] = _storable(labels.get_level_values(level))
+                self._add_levels(variable, dims[-1], labels)
         self.of[variable] = tuple(dims)
+
+    def _add_levels(self, variable: str, dim: str, labels: Any) -> None:
+        for level, name in enumerate(labels.names):
+            # netCDF lists such coordinates in one string, with spaces between them.
+            title = self._unclaimed(variable, _title(name) or f"{variable}_level_{level}")
+            coordinate = self._claim("_".join(title.split()))
+            attrs = {"level": level, **_long_name(f"level {level + 1}" if name is None else name)}
+            self._coords[dim][coordinate] = _storable(labels.get_level_values(level)), attrs
 
     def _unclaimed(self, variable: str, title: str) -> str:
         return f"{variable}_{title}" if title in self.taken else title
@@ -71,6 +78,11 @@ class Dimensions:
 
 def _title(name: Any) -> str:
     return "" if name is None else str(name).replace("/", " per ").strip(". ")
+
+
+def _long_name(name: Any) -> dict[str, str]:
+    """The user's own name for an axis, which the dimension may not be free to take."""
+    return {"long_name": str(name)} if _title(name) else {}
 
 
 def _storable(labels: Any) -> Array:

@@ -29,8 +29,9 @@ def by_draw(names: Sequence[str], draws: Array) -> Any:
     return dataset(variables, {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])})
 
 
-def labelled(variables: Mapping[str, tuple[tuple[str, ...], Array]], dimensions: Dimensions, **coords: Array) -> Any:
-    used = dict.fromkeys(dim for dims, _ in variables.values() for dim in dims)
+def labelled(variables: Mapping[str, tuple[Any, ...]], dimensions: Dimensions, **coords: Array) -> Any:
+    """Each variable is (dimensions, values), and perhaps its attrs."""
+    used = dict.fromkeys(dim for dims, *_ in variables.values() for dim in dims)
     return dataset(variables, {**coords, **dimensions.coords(used)})
 
 

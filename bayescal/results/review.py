@@ -1,9 +1,37 @@
 """The checks that every fit goes through, whatever its method."""
 
+from dataclasses import replace
+
+from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
+from bayescal.results.diagnostics.cloud import cloud_of
+from bayescal.results.diagnostics.edges import bound_notices, tail_notices
+from bayescal.results.diagnostics.misfit import misfit_notices
+from bayescal.results.diagnostics.modes import find_modes, mode_notices
+from bayescal.results.diagnostics.ridges import find_ridges, ridge_notices
 from bayescal.results.failures import account_for_failures
 
 
 def review(task: Task, fit: Fit) -> Fit:
     """The fit with the warnings that it has earned. It costs no simulator run."""
-    return account_for_failures(task, fit)
+    fit = account_for_failures(task, fit)
+    raised = {notice.code for notice in fit.notices}
+    new = [notice for notice in _diagnose(task, fit) if notice.code not in raised]
+    return replace(fit, notices=(*fit.notices, *new))
+
+
+def _diagnose(task: Task, fit: Fit) -> list[Notice]:
+    space, cloud = task.space, cloud_of(task, fit)
+    modes = [cloud] if fit.draws_are == "best-fitting" else []
+    if fit.draws_are == "posterior":
+        modes = find_modes(cloud)
+    ridges = find_ridges(space, modes)
+    # A ridge runs on until a prior stops it, which says nothing against that prior's range.
+    on_ridges = {column for ridge in ridges for column in ridge.columns}
+    return [
+        *mode_notices(space, modes, fit.converged),
+        *ridge_notices(space, ridges),
+        *bound_notices(space, fit, skipped=on_ridges),
+        *tail_notices(space, fit),
+        *misfit_notices(task, fit),
+    ]

@@ -1,0 +1,50 @@
+"""A fit's distinct draws, in the form that the checks of its shape share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal.arrays import Array
+from bayescal.fit import Fit, Task
+from bayescal.results.predictions import outputs_at, spread_rows
+
+_MOST_DRAWS = 4000
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Each array has a row for each distinct draw. Copies would pass for evidence, so they count only in `mass`."""
+
+    x: Array
+    # Normal scores, in which the prior has one mode and no bounds.
+    scores: Array
+    mass: Array
+    # None where the method knows no outputs at its draws.
+    log_likelihood: Array | None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def part(self, rows: Array) -> "Cloud":
+        known = None if self.log_likelihood is None else self.log_likelihood[rows]
+        return Cloud(self.x[rows], self.scores[rows], self.mass[rows], known)
+
+
+def cloud_of(task: Task, fit: Fit) -> Cloud:
+    draws = fit.draws.reshape(-1, task.space.size)
+    thinned = spread_rows(len(draws), _MOST_DRAWS)
+    _, first, copies = np.unique(draws[thinned], axis=0, return_index=True, return_counts=True)
+    order = np.argsort(first)
+    rows = thinned[first[order]]
+    x = draws[rows]
+    return Cloud(x, task.space.to_scores(x), copies[order] / len(thinned), _log_likelihood(task, fit, rows))
+
+
+def _log_likelihood(task: Task, fit: Fit, rows: Array) -> Array | None:
+    if fit.runs is not None:
+        values = task.evaluator.ledger.log_likelihood[fit.runs.ravel()[rows]]
+    elif runs := outputs_at(task, fit, rows):
+        values = task.targets.log_likelihood(runs.outputs, runs.params)
+    else:
+        return None
+    return values if np.isfinite(values).all() else None

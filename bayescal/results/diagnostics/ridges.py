@@ -1,0 +1,144 @@
+"""Parameters that the data inform only in combination.
+
+Correlation alone is no fault. A ridge is one when the fit is as good at its ends as in its middle, so
+that only the priors end it. Its parameters are found as an additive principal component (Donnell, Buja
+and Stuetzle 1994): some function of one is a sum of functions of the others, as in any sum, product or ratio.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from bayescal.arrays import Array
+from bayescal.errors import Notice
+from bayescal.results.diagnostics.cloud import Cloud
+from bayescal.results.diagnostics.formulas import formula_of
+from bayescal.results.wording import joined
+from bayescal.space import ParameterSpace
+
+_FEWEST_DRAWS, _DRAWS_A_TERM = 60, 5
+_DEGREE = 4
+# The most that the data may supply of the curvature along a ridge.
+_DATA_SHARE = 0.2
+# The most of a parameter's variance that its partners may leave unexplained.
+_LOOSEST = 0.2
+
+
+@dataclass(frozen=True)
+class Ridge:
+    columns: tuple[int, ...]
+    cloud: Cloud
+
+
+def find_ridges(space: ParameterSpace, modes: list[Cloud]) -> list[Ridge]:
+    """Each mode is searched alone, since two modes look like the two ends of a ridge."""
+    ridges: dict[tuple[int, ...], Ridge] = {}
+    for mode in modes:
+        if space.size > 1 and len(mode) >= _FEWEST_DRAWS and mode.mass.sum() >= 0.1:
+            for columns in _tied_groups(mode):
+                if not _tied_by_constraint(space, columns, mode):
+                    ridges.setdefault(columns, Ridge(columns, mode))
+    return list(ridges.values())
+
+
+def ridge_notices(space: ParameterSpace, ridges: list[Ridge]) -> list[Notice]:
+    notices = []
+    for ridge in ridges:
+        names = [space.names[column] for column in ridge.columns]
+        formula = formula_of(names, ridge.cloud.x[:, ridge.columns], _looseness(ridge.cloud.x[:, ridge.columns]))
+        text = (
+            f"The data inform {joined(names, limit=30)} only in combination{f', as {formula}' if formula else ''}. "
+            "Along that ridge the fit hardly changes, so their separate values come from the priors. Keep them "
+            "together in each draw, and check those priors; or fix one, or add a target that tells them apart."
+        )
+        notices.append(Notice("not-identified", text))
+    return notices
+
+
+def _tied_groups(cloud: Cloud) -> list[tuple[int, ...]]:
+    ranks = _ranks(cloud.x)
+    free = np.flatnonzero(_unheld(cloud, ranks)).tolist()
+    if len(free) < 2 or len(cloud) < _DRAWS_A_TERM * _DEGREE * len(free):
+        return []
+    dependence = _Dependence(ranks[:, free])
+    groups: list[set[int]] = []
+    for one in range(len(free)):
+        partners = dependence.partners(one)
+        if partners:
+            group = {one, *partners}
+            groups = [group.union(*(g for g in groups if g & group)), *(g for g in groups if not g & group)]
+    return sorted(tuple(sorted(free[member] for member in group)) for group in groups)
+
+
+def _unheld(cloud: Cloud, ranks: Array) -> Array:
+    """Which parameters fit as well at both their extremes as in their middle."""
+    if cloud.log_likelihood is None:
+        return np.asarray(cloud.scores.std(axis=0) > 0.5)
+    shares, errors = np.transpose([_data_share(cloud.log_likelihood, column) for column in ranks.T])
+    return np.asarray((shares < _DATA_SHARE + errors) & (shares + 2 * errors < 1))
+
+
+def _data_share(log_likelihood: Array, ranks: Array) -> tuple[float, float]:
+    """The fall in log-likelihood towards a parameter's steeper end, and its standard error.
+
+    At z standard deviations it is z²/2 if the data alone hold the parameter, and that counts as 1.
+    """
+    z = scipy.special.ndtri(ranks)
+    design = np.column_stack([np.ones(len(z)), -(np.minimum(z, 0) ** 2) / 2, -(np.maximum(z, 0) ** 2) / 2])
+    inverse, centred = np.linalg.pinv(design.T @ design), log_likelihood - log_likelihood.mean()
+    falls = inverse @ (design.T @ centred)
+    steeper = 1 + int(falls[2] > falls[1])
+    return falls[steeper], np.std(centred - design @ falls) * np.sqrt(inverse[steeper, steeper])
+
+
+def _tied_by_constraint(space: ParameterSpace, columns: tuple[int, ...], mode: Cloud) -> bool:
+    """A constraint can make a ridge with no help from the data."""
+    if not space.constrained:
+        return False
+    prior = space.sample_prior(1000, np.random.default_rng(0))
+    return _looseness(prior[:, columns]) < 2 * _looseness(mode.x[:, columns])
+
+
+def _looseness(x: Array) -> float:
+    dependence, everyone = _Dependence(_ranks(x)), range(x.shape[1])
+    return min(dependence.unexplained(one, [other for other in everyone if other != one]) for one in everyone)
+
+
+def _ranks(x: Array) -> Array:
+    return (pd.DataFrame(x).rank().to_numpy() - 0.5) / len(x)
+
+
+class _Dependence:
+    """Canonical correlations between smooth functions of the parameters' ranks."""
+
+    def __init__(self, ranks: Array) -> None:
+        draws, self._count = ranks.shape
+        polynomials = np.polynomial.legendre.legvander(2 * ranks - 1, _DEGREE - 1)[..., 1:]
+        terms = np.dstack([polynomials, scipy.special.ndtri(ranks)]).reshape(draws, -1)
+        # The small ridge copes with ties, which leave a grid fewer values than terms.
+        self._covariance = np.cov(terms, rowvar=False) + 1e-9 * np.eye(terms.shape[1])
+        self._draws = draws
+
+    def unexplained(self, one: int, others: list[int]) -> float:
+        """The least share of the variance of any function of `one` that functions of `others` leave."""
+        if not others:
+            return 1.0
+        own, rest = (np.add.outer(np.multiply(at, _DEGREE), np.arange(_DEGREE)).ravel() for at in ([one], others))
+        total, cross = self._covariance[np.ix_(own, own)], self._covariance[np.ix_(rest, own)]
+        explained = cross.T @ np.linalg.solve(self._covariance[np.ix_(rest, rest)], cross)
+        left = 1 - np.linalg.eigvals(np.linalg.solve(total, explained)).real.max()
+        return max(float(left), 1e-6) * self._draws / max(self._draws - len(rest) - _DEGREE, 1)
+
+    def partners(self, one: int) -> list[int]:
+        """The fewest others that tie `one` down, or none if all together do not."""
+        others = [other for other in range(self._count) if other != one]
+        left = self.unexplained(one, others)
+        if left > _LOOSEST:
+            return []
+        for other in list(others):
+            fewer = [kept for kept in others if kept != other]
+            if self.unexplained(one, fewer) < 1.5 * left + 0.005:
+                others = fewer
+        return others

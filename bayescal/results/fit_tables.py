@@ -1,0 +1,70 @@
+"""The fit to each target as a table, read back from a result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayescal.results.reading import Reading
+from bayescal.results.wording import number, printable, to_precision
+
+
+@dataclass(frozen=True)
+class FitTable:
+    """Both frames have a row for each observed cell."""
+
+    name: str
+    family: str
+    # A column for each axis of the target, or level of its index. A single number has none.
+    labels: pd.DataFrame
+    # `observed`, and the statistics of the group `target_fit`.
+    cells: pd.DataFrame
+
+    def cell_names(self) -> list[str]:
+        """Such as "female, 55", which reads as `cell_title` says."""
+        return [", ".join(map(label_text, row)) for row in self.labels.to_numpy(dtype=object)]
+
+    @property
+    def cell_title(self) -> str:
+        return ", ".join(self.labels.columns)
+
+    def in_words(self) -> list[tuple[str, str, str, str, str]]:
+        """For each cell: its name, the observation, the model's value, the data's 95% range and the residual."""
+        rows = []
+        for name, cell in zip(self.cell_names(), self.cells.itertuples(), strict=True):
+            values = [cell.observed, cell.fitted, cell.data_lower, cell.data_upper]
+            observed, fitted, lower, upper = to_precision(values, cell.data_upper - cell.data_lower)
+            if all(float(value).is_integer() for value in (cell.observed, cell.data_lower, cell.data_upper)):
+                observed, lower, upper = (f"{value:,.0f}" for value in (values[0], *values[2:]))
+            residual = "" if np.isnan(cell.residual) else f"{cell.residual:+z.1f}"
+            rows.append((name, observed, fitted, f"{lower} to {upper}" if lower else "", residual))
+        return rows
+
+
+def fit_tables(reading: Reading) -> dict[str, FitTable]:
+    """Empty for a result that has no targets, or no outputs."""
+    group = reading.groups.get("target_fit", {})
+    return {name: _table(reading, name) for name in reading.settings["targets"] if name in group}
+
+
+def label_text(label: Any) -> str:
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return number(label, 6).replace(",", "") if isinstance(label, float) else printable(label)
+
+
+def _table(reading: Reading, name: str) -> FitTable:
+    observed, fit = reading.groups["observed_data"][name], reading.groups["target_fit"][name]
+    present = np.flatnonzero(~np.isnan(observed.values))
+    statistics = fit.values.reshape(len(fit), -1)[:, present]
+    cells = pd.DataFrame(dict(zip(fit[fit.dims[0]].values.tolist(), statistics, strict=True)))
+    cells.insert(0, "observed", observed.values.ravel()[present])
+    labels = pd.DataFrame(index=cells.index)
+    for dim, positions in zip(observed.dims, np.indices(observed.shape), strict=True):
+        levels = [coord for coord in observed.coords.values() if coord.dims == (dim,) and "level" in coord.attrs]
+        for coord in sorted(levels, key=lambda coord: coord.attrs["level"]) or [observed[dim]]:
+            title = printable(coord.attrs.get("long_name", "position"))
+            title = f"{title} {labels.shape[1] + 1}" if title in labels else title
+            labels[title] = coord.values[positions.ravel()[present]]
+    return FitTable(name, reading.settings["targets"][name]["family"], labels, cells)

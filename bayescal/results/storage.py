@@ -1,0 +1,65 @@
+"""Result files: netCDF, the same under both lines of ArviZ."""
+
+import os
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from bayescal.errors import InputError
+from bayescal.results.container import FORMAT_VERSION, Result, groups_of, to_result
+from bayescal.results.replacing import replacing
+
+
+def save(result: Result, path: str | PathLike[str]) -> Path:
+    """Write a result. A file already at `path` is replaced only once the new one is whole."""
+    import xarray
+
+    tree = xarray.DataTree.from_dict(checked_groups(result, "result"))
+    with replacing(path) as partial:
+        tree.to_netcdf(partial, engine="h5netcdf")
+    return Path(path)
+
+
+def load(path: str | PathLike[str]) -> Result:
+    """Read a whole result into memory, and leave its file closed."""
+    import xarray
+
+    file = Path(path)
+    if not file.is_file():
+        problem = "is a folder" if file.is_dir() else "does not exist"
+        raise InputError(f"The result file {str(file)!r} {problem}. Give the path of a saved result, a .nc file.")
+    try:
+        with xarray.open_datatree(file, engine="h5netcdf", phony_dims="sort", decode_timedelta=False) as tree:
+            groups = groups_of(tree.load())
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"{str(file)!r} cannot be read as netCDF ({error}). Give a result that bayescal saved, a .nc file."
+        ) from None
+    _check_format(groups, repr(str(file)))
+    return to_result(groups)
+
+
+def checked_groups(source: Any, what: str) -> dict[str, Any]:
+    """The groups of a result, or of the file that holds one."""
+    if isinstance(source, str | os.PathLike):
+        return groups_of(load(source))
+    if not hasattr(source, "groups") or not hasattr(source, "to_netcdf"):
+        raise InputError(
+            f"{what} is {repr(source)[:80]}. Give what bc.calibrate returned, or the path of a saved result."
+        )
+    groups = groups_of(source)
+    _check_format(groups, what)
+    return groups
+
+
+def _check_format(groups: dict[str, Any], what: str) -> None:
+    version = groups["posterior"].attrs.get("format_version") if "posterior" in groups else None
+    if version is None:
+        raise InputError(f"{what} is not a result of bayescal: it has no format version. Give one from bc.calibrate.")
+    if str(version) != str(FORMAT_VERSION):
+        raise InputError(
+            f"{what} has format version {version}, and this bayescal reads version {FORMAT_VERSION}. Upgrade bayescal."
+        )
+    lacking = [name for name in ("point_estimate", "prior") if name not in groups]
+    if lacking:
+        raise InputError(f"{what} lacks the group {lacking[0]!r}. Give the whole result, as bc.calibrate returned it.")

@@ -1,0 +1,77 @@
+"""Whether to trust a result, in plain words."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from bayescal.errors import Notice
+from bayescal.results.reading import Reading
+from bayescal.results.summary import estimates
+from bayescal.results.wording import counted, joined, percent
+
+# A prior that kept more than three quarters of its width still speaks louder than the data.
+_LITTLE = 0.25
+_DRAWS = {
+    "posterior": "The intervals are 95% credible intervals.",
+    "hessian": "The 95% confidence intervals come from the curvature at the optimum, so they see no other optimum.",
+    "bootstrap": "The 95% confidence intervals come from refits to simulated data.",
+    "best-fitting": "The draws are the best-fitting sets. Their range is not an interval estimate.",
+    "point": "It gives an estimate without any uncertainty.",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    level: Literal["sound", "caution", "unreliable"]
+    headline: str
+    warnings: tuple[Notice, ...]
+    # What else a reader should know. None of it is a reason for doubt.
+    remarks: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return "\n".join([self.headline, *(f"- {notice}" for notice in self.warnings), " ".join(self.remarks)])
+
+
+def verdict(reading: Reading) -> Verdict:
+    warnings = tuple(reading.notices)
+    remarks = tuple(filter(None, [_effort(reading), _DRAWS[reading.draws_are], _fit(reading), *_narrowing(reading)]))
+    if not reading.converged:
+        return Verdict("unreliable", "Do not rely on this result: the method did not converge.", warnings, remarks)
+    if warnings:
+        headline = f"Use with care: the method converged, but with {counted(len(warnings), 'warning')}."
+        return Verdict("caution", headline, warnings, remarks)
+    return Verdict("sound", "The calibration converged, and no check found a problem.", warnings, remarks)
+
+
+def _effort(reading: Reading) -> str:
+    runs = counted(int(reading.attrs["simulator_runs"]), "simulator run")
+    if reading.draws_are != "posterior":
+        return f"It took {runs}."
+    return f"It holds {counted(round(float(reading.attrs['ess'])), 'effective draw')}, from {runs}."
+
+
+def _fit(reading: Reading) -> str:
+    if "observed_data" not in reading.groups or reading.warns("targets-missed"):
+        return ""
+    group = reading.groups.get("target_fit", {})
+    names = [str(name) for name in reading.groups["observed_data"].data_vars]
+    unchecked = [name for name in names if name not in group or not group[name].attrs["checked"]]
+    if unchecked:
+        return f"The fit to {joined(unchecked)} could not be checked."
+    return "The model fits every target about as well as its sampling error allows."
+
+
+def _narrowing(reading: Reading) -> list[str]:
+    narrowed = estimates(reading)["narrowed"].dropna()
+    if not reading.converged or narrowed.empty:
+        return []
+    learnt, kept = narrowed[narrowed >= _LITTLE], list(narrowed.index[narrowed < _LITTLE])
+    sentences = []
+    if len(learnt) > 4:
+        span = f"{percent(learnt.min())} to {percent(learnt.max())}"
+        sentences.append(f"The data narrowed the priors of {len(learnt)} parameters by {span}.")
+    elif len(learnt):
+        each = [f"{name} by {percent(share)}" for name, share in learnt.items()]
+        sentences.append(f"The data narrowed the prior of {joined(each)}.")
+    if kept:
+        sentences.append(f"The range of {joined(kept)} is still much as wide as the prior made it.")
+    return sentences

@@ -1,0 +1,70 @@
+"""Numbers, names and priors as people read them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def number(value: float, digits: int = 3) -> str:
+    """With that many significant digits, but never an exponent for an everyday size."""
+    if math.isnan(value):
+        return ""
+    if 10**digits - 0.5 <= abs(value) < 1e7:
+        return f"{value:,.0f}"
+    return f"{value:.{digits}g}"
+
+
+def to_precision(values: Sequence[float], width: float) -> list[str]:
+    """Values that share an interval, all rounded to where its `width` has two digits."""
+    largest = max((abs(value) for value in values if math.isfinite(value)), default=0.0)
+    if not (0 < width < math.inf and largest):
+        return [number(value, 4) for value in values]
+    size = math.floor(math.log10(largest))
+    digits = min(max(size - math.floor(math.log10(width)) + 1, 2), 14)
+    form = f",.{max(digits - size, 0)}f" if -4 <= size < 7 else f".{digits}e"
+    return ["" if math.isnan(value) else format(value, "z" + form) for value in values]
+
+
+def estimate_and_interval(row: Any) -> tuple[str, str]:
+    """From a row of the summary table. The interval is empty where there is none."""
+    estimate, lower, upper = to_precision([row.estimate, row.lower, row.upper], row.upper - row.lower)
+    return estimate, f"{lower} to {upper}" if lower else ""
+
+
+def percent(share: float) -> str:
+    if math.isnan(share):
+        return ""
+    return ">99%" if 0.995 <= share < 1 else f"{share:z.0%}"
+
+
+def seconds(value: float) -> str:
+    for unit, length in (("hours", 3600), ("minutes", 60)):
+        if value >= 2 * length:
+            return f"{number(value / length, 2)} {unit}"
+    return f"{number(value, 2)} s"
+
+
+def joined(items: Sequence[str], limit: int = 8) -> str:
+    """Such as "a, b and c"."""
+    shown = [*items[:limit], f"{len(items) - limit} more"] if len(items) > limit + 1 else list(items)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def printable(text: object) -> str:
+    """A user's text without the control characters that would steer a terminal or break an SVG file."""
+    return "".join(character if character.isprintable() else " " for character in str(text))
+
+
+def prior_in_words(prior: Mapping[str, Any]) -> str:
+    """From an entry of a result's settings. Laws other than the uniform are written as SciPy takes them."""
+    if prior["family"] == "fixed":
+        return f"fixed at {prior['value']:.10g}"
+    if prior["family"] == "uniform":
+        return f"uniform from {prior['low']:.10g} to {prior['high']:.10g}"
+    defaults = {} if prior["family"] == "norm" else {"loc": 0, "scale": 1}
+    given = {key: value for key, value in prior.items() if key != "family" and value != defaults.get(key)}
+    return f"{prior['family']}({', '.join(f'{key}={float(value):.6g}' for key, value in given.items())})"

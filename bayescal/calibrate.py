@@ -4,18 +4,20 @@ import secrets
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import fields
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import fields, replace
 from os import PathLike
 from typing import Any
 
 from bayescal.checks import true_or_false, whole_number
-from bayescal.errors import CalibrationWarning, InputError
+from bayescal.errors import CalibrationWarning, InputError, Notice
 from bayescal.evaluation.archive import Archive
 from bayescal.evaluation.evaluator import Evaluator
+from bayescal.evaluation.placement import Placement
 from bayescal.evaluation.progress import Progress
-from bayescal.evaluation.runner import InProcess
 from bayescal.evaluation.seeds import Seeds
+from bayescal.evaluation.store.database import Database
+from bayescal.evaluation.store.replay import Replay
 from bayescal.fit import Task
 from bayescal.methods.base import Method
 from bayescal.methods.registry import resolve
@@ -49,14 +51,15 @@ def calibrate(
     Args:
         problem: The simulator, priors and targets.
         method: A name, with its `options` as keywords, or an object from `bayescal.methods`.
-        seed: The same seed gives the same draws, on any number of workers.
+        seed: The same seed gives the same draws, on any number of workers. With `store`, the default is
+            the first seed that the store was used with.
         ess: The effective draws at which a sampler stops.
         draws: How many draws to return. The default is the larger of 4,000 and twice `ess`.
         max_runs: A hard cap on simulator runs. A method that it cuts short has not converged.
         workers: The number of local processes that run the simulator.
         executor: A `concurrent.futures.Executor` or a Dask client, in place of `workers`.
         store: A SQLite file that keeps every run. Calling again with it resumes.
-        timeout: The seconds that one run may take.
+        timeout: The seconds that one run may take, or one call of a vectorised simulator.
         progress: Whether to show progress. By default, only in terminals and notebooks.
 
     Check `result["posterior"].attrs["converged"]` and `["warnings"]` before you use the draws.
@@ -67,17 +70,19 @@ def calibrate(
     ess = whole_number("ess", ess)
     draws = None if draws is None else whole_number("draws", draws)
     max_runs = None if max_runs is None else whole_number("max_runs", max_runs)
-    seeds = Seeds(read_seed(seed))
+    seeds = Seeds(read_seed(seed, store))
     budget = max_runs or chosen._run_cap(model.space.size, ess)
     where = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
     with open_evaluator(model, seeds, budget, chosen.name, progress, **where) as evaluator:
         task = Task(evaluator, seeds.method_generator(), ess, draws, max_runs)
         try:
             fit = chosen._fit(task)
-        finally:
+        except Exception:
             # Whatever else went wrong, a simulator that never worked is the cause to report.
             evaluator.first_runs.require_a_success()
-        fit = review(task, fit)
+            raise
+        evaluator.first_runs.require_a_success()
+        fit = review(task, replace(fit, notices=(*fit.notices, *evaluator.notices)))
         chosen_options = {field.name: getattr(chosen, field.name) for field in fields(chosen)}
         attrs = {
             "method": chosen.name,
@@ -97,12 +102,16 @@ def model_of(problem: Problem) -> Model:
     return problem._model
 
 
-def read_seed(seed: int | None) -> int:
-    if seed is None:
-        return secrets.randbits(31)
-    if whole_number("seed", seed, minimum=0) >= 2**63:
+def read_seed(seed: int | None, store: str | PathLike[str] | None = None) -> int:
+    """Without a seed, a store supplies the first that it was used with, so that calling again resumes."""
+    if seed is not None and whole_number("seed", seed, minimum=0) >= 2**63:
         raise InputError(f"seed is {seed!r}, which a result file cannot hold. Give one below 2**63.")
-    return int(seed)
+    proposed = secrets.randbits(31) if seed is None else int(seed)
+    if store is None:
+        return proposed
+    with Database(store) as database:
+        first = database.first_seed(proposed)
+    return first if seed is None else proposed
 
 
 @contextmanager
@@ -119,9 +128,17 @@ def open_evaluator(
     timeout: float | None = None,
 ) -> Iterator[Evaluator]:
     """An evaluator for any job that runs the simulator, with its resources released at the end."""
-    if workers != 1 or executor is not None or store is not None or timeout is not None:
-        raise InputError("workers, executor, store and timeout are not available in this version. Leave them out.")
+    placement = Placement.read(workers, executor, timeout)
     show = None if progress is None else true_or_false("progress", progress)
     shapes = {name: target.observed.shape for name, target in model.targets.items()}
-    with Archive(shapes) as archive, Progress(title, show) as display:
-        yield Evaluator(model, InProcess(model), archive, seeds, budget, display)
+    notices: list[Notice] = []
+    # An R process that is left from earlier calls may hold an older model.
+    model.stop()
+    with ExitStack() as resources:
+        runner = placement.open(model, notices, resources)
+        if store is not None:
+            database = resources.enter_context(Database(store))
+            runner = resources.enter_context(closing(Replay(database, runner, model, placement.timeout, notices)))
+        archive = resources.enter_context(Archive(shapes))
+        display = resources.enter_context(Progress(title, show))
+        yield Evaluator(model, runner, archive, seeds, budget, display, notices)

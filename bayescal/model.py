@@ -1,25 +1,27 @@
-"""One call of the user's simulator, wherever it runs: seeded, guarded, and read into plain arrays."""
+"""One call of the user's simulator, wherever it runs: seeded and guarded."""
 
 import inspect
 import random
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayescal.arrays import Array
-from bayescal.checks import listed, spelling_hint
-from bayescal.errors import InputError, OutputError, SimulatorError
+from bayescal.errors import InputError, SimulatorError
+from bayescal.outputs import Labels, OutputReader
+from bayescal.outside import OutsideSimulator, RunFailed
 from bayescal.space import ParameterSpace
-from bayescal.targets.base import output_numbers
 from bayescal.targets.collection import TargetSet
 
 # These speak of the code rather than of the parameter values.
 _BUGS = (NameError, KeyError, TypeError, AttributeError, ImportError, SyntaxError)
+# A run has crashed only once it has taken a process down this often.
+TRIES = 3
 
 
 class Call(NamedTuple):
@@ -56,7 +58,7 @@ class Outcome(NamedTuple):
     outputs: dict[str, Array]
     failure: Failure | None = None
     # The labels of those extra outputs that came as a Series.
-    labels: dict[str, list[Any]] | None = None
+    labels: Labels | None = None
 
 
 class Model:
@@ -78,66 +80,49 @@ class Model:
         self.simulator, self.space, self.targets = simulator, space, targets
         self.extras, self.vectorized, self.n = extras, vectorized, n
         self.takes_rng = _check_signature(simulator, n)
+        self._reader = OutputReader(targets, extras)
+        self._simulate = simulator
+        if isinstance(simulator, OutsideSimulator):
+            self._simulate = partial(simulator._outputs, (*targets, *extras) if targets.has_data else None)
 
-    def __call__(self, call: Call) -> Outcome:
-        """Reseeds the global generators: in the caller's process, call it under `global_generators_kept`."""
-        self.seed_global_generators(call.seed)
-        return self.run_without_global_seeds(call)
+    def __call__(self, call: Call, seed_globals: bool = True) -> Outcome:
+        """In the caller's process, call it under `global_generators_kept`. Threads must not seed what they share."""
+        for _ in range(TRIES):
+            if seed_globals:
+                self.seed_global_generators(call.seed)
+            outcome = self._attempt(call)
+            if outcome.failure is None or outcome.failure.kind != "crash":
+                break
+        return outcome
 
     @staticmethod
     def seed_global_generators(seed: int) -> None:
         np.random.seed((seed >> 32, seed & 0xFFFFFFFF))
         random.seed(seed)
 
-    def run_without_global_seeds(self, call: Call) -> Outcome:
+    def start(self) -> None:
+        if isinstance(self.simulator, OutsideSimulator):
+            self.simulator._start()
+
+    def stop(self) -> None:
+        if isinstance(self.simulator, OutsideSimulator):
+            self.simulator._stop()
+
+    def _attempt(self, call: Call) -> Outcome:
         keywords: dict[str, Any] = {} if call.n is None else {"n": call.n}
         if self.takes_rng:
             keywords["rng"] = np.random.default_rng(call.seed)
         params = self.space.columns(call.x) if self.vectorized else self.space.params(call.x[0])
         try:
-            returned = self.simulator(params, **keywords)
+            returned = self._simulate(params, **keywords)
+        except RunFailed as failed:
+            return Outcome({}, Failure(failed.kind, failed.message, failed.detail))
         except SimulatorError:
             raise
         except (Exception, SystemExit) as error:
             return Outcome({}, Failure.of(error))
-        return self.read(returned, len(call.x) if self.vectorized else None)
-
-    def read(self, returned: Any, runs: int | None) -> Outcome:
-        """Pick the wanted entries from what a simulator returned. `runs` is None for a single plain run."""
-        if not self.targets.has_data:
-            returned = dict.fromkeys(self.targets, returned)
-        if not isinstance(returned, dict) and not hasattr(returned, "keys"):
-            raise OutputError(
-                f"The simulator returned {repr(returned)[:80]}. "
-                f"Return a dict with an entry for each of {listed([*self.targets, *self.extras])}."
-            )
-        outputs, labels = {}, {}
-        for name, target in self.targets.items():
-            outputs[name] = target._read_output(name, self._entry(returned, name), runs)
-        for name in self.extras:
-            entry = self._entry(returned, name)
-            if isinstance(entry, dict):
-                entry = pd.Series(entry) if runs is None else pd.DataFrame(entry)
-            if isinstance(entry, pd.Series if runs is None else pd.DataFrame):
-                labels[name] = [label if isinstance(label, int | float) else str(label) for label in entry.axes[-1]]
-            outputs[name] = output_numbers(name, entry)
-            if runs is not None and outputs[name].shape[:1] != (runs,):
-                raise OutputError(
-                    f"The simulator's output {name!r} has shape {outputs[name].shape}. "
-                    f"With vectorized=True its first axis must be the {runs} runs."
-                )
-        if runs is None:
-            outputs = {name: values[None] for name, values in outputs.items()}
-        return Outcome(outputs, None, labels or None)
-
-    def _entry(self, returned: Mapping[str, Any], name: str) -> Any:
-        if name in returned:
-            return returned[name]
-        shape = f", whose target has shape {self.targets[name].observed.shape}" if name in self.targets else ""
-        raise OutputError(
-            f"The simulator's outputs lack {name!r}{shape}. Return it, or use a name that is returned. "
-            f"{spelling_hint(name, map(str, returned.keys()))}"
-        )
+        outputs, labels = self._reader.read(returned, len(call.x) if self.vectorized else None)
+        return Outcome(outputs, None, labels)
 
 
 @contextmanager

@@ -9,17 +9,15 @@ from typing import TypeVar
 import numpy as np
 
 from bayescal.arrays import Array, Columns
+from bayescal.errors import Notice
 from bayescal.evaluation.archive import Archive
+from bayescal.evaluation.blocks import Blocks, in_its_block
 from bayescal.evaluation.first_runs import FirstRuns
 from bayescal.evaluation.ledger import Ledger
 from bayescal.evaluation.progress import Progress
 from bayescal.evaluation.runner import Runner
 from bayescal.evaluation.seeds import Seeds
 from bayescal.model import Call, Failure, Model, Outcome, global_generators_kept
-
-# Both sizes are fixed, because rounding and a vectorised simulator's random numbers depend on them.
-_BLOCK = 128
-_SLAB = 2048
 
 T = TypeVar("T")
 
@@ -42,7 +40,14 @@ class Batch:
 
 class Evaluator:
     def __init__(
-        self, model: Model, runner: Runner, archive: Archive, seeds: Seeds, budget: int, progress: Progress
+        self,
+        model: Model,
+        runner: Runner,
+        archive: Archive,
+        seeds: Seeds,
+        budget: int,
+        progress: Progress,
+        notices: list[Notice] | None = None,
     ) -> None:
         self.model, self.budget, self.progress = model, budget, progress
         self.ledger = Ledger(model.space.size)
@@ -51,9 +56,11 @@ class Evaluator:
         self.output_labels: dict[str, list] = {}
         # For each target, how many runs it gave zero likelihood.
         self.ruled_out_by: Counter[str] = Counter()
+        # What the runner has to say of the workers and the store.
+        self.notices = [] if notices is None else notices
         self.first_runs = FirstRuns()
         self._runner, self._archive, self._seeds = runner, archive, seeds
-        self._block = _BLOCK if model.vectorized else 1
+        self._blocks = Blocks(model.vectorized)
 
     @property
     def runs(self) -> int:
@@ -74,10 +81,9 @@ class Evaluator:
         allowed = np.flatnonzero(self.model.space.allowed(x))
         runs, done = np.full(len(x), -1), 0
         while done < len(allowed) and self.remaining > 0:
-            rows = allowed[done : done + min(_SLAB, self.remaining)]
-            made = self._run_slab(x[rows], n or self.n, None if streams is None else np.asarray(streams)[rows])
-            runs[rows[: len(made)]] = made
-            done += len(made)
+            rows = allowed[done : done + self._blocks.slab(len(allowed) - done, self.remaining)]
+            runs[rows] = self._run_slab(x[rows], n or self.n, None if streams is None else np.asarray(streams)[rows])
+            done += len(rows)
         end = allowed[done] if done < len(allowed) else len(x)
         log_likelihood = np.full(end, -np.inf)
         log_likelihood[allowed[:done]] = self.ledger.log_likelihood[runs[allowed[:done]]]
@@ -107,26 +113,29 @@ class Evaluator:
         return self._archive.fetch(np.asarray(runs))
 
     def _run_slab(self, x: Array, n: int | None, streams: Array | None) -> Array:
-        """The runs that stand for the rows of `x`; fewer only if retries used up the budget."""
+        """The runs that stand for the rows of `x`."""
         # Rows of one block share a generator, so common random numbers need a call for each row.
-        block = self._block if streams is None else 1
+        block = self._blocks.size if streams is None else 1
         runs, raised = self._run_blocks(x, n, streams, block)
-        if not len(raised):
-            return runs
-        # One bad set fails its whole block, so those rows are run again alone.
-        if 2 * len(raised) > len(x):
-            self._block = 1
-        retried = raised[: self.remaining]
-        runs[retried] = self._run_blocks(x[retried], n, None, 1)[0]
-        return runs[: raised[len(retried)]] if len(retried) < len(raised) else runs
+        if block > 1:
+            self._blocks.note(len(x), len(raised))
+        # One bad set fails its whole block, so those rows are run again alone, as far as the budget goes.
+        retried = list(raised)[: self.remaining]
+        for row in list(raised)[len(retried) :]:
+            self.ledger.fail(int(runs[row]), in_its_block(raised[row]))
+        if retried:
+            runs[retried] = self._run_blocks(x[retried], n, None, 1)[0]
+        return runs
 
-    def _run_blocks(self, x: Array, n: int | None, streams: Array | None, block: int) -> tuple[Array, Array]:
-        """Returns the new runs' numbers, and the rows of blocks that raised."""
+    def _run_blocks(
+        self, x: Array, n: int | None, streams: Array | None, block: int
+    ) -> tuple[Array, dict[int, Failure]]:
+        """Returns the new runs' numbers, and the rows of blocks that failed as a whole."""
         runs = self.ledger.open(x, n)
         seeds = self._seeds.of_runs(runs[::block]) if streams is None else self._seeds.of_streams(streams)
         calls = [Call(x[at * block : (at + 1) * block], seed, n) for at, seed in enumerate(seeds)]
         good_rows: list[int] = []
-        raised: list[int] = []
+        raised: dict[int, Failure] = {}
         good_outputs = []
         for at, outcome in enumerate(self._execute(calls)):
             rows = range(at * block, at * block + len(calls[at].x))
@@ -134,33 +143,38 @@ class Evaluator:
                 good_rows += rows
                 good_outputs.append(outcome.outputs)
             elif len(rows) > 1:
-                raised += rows
+                raised.update(dict.fromkeys(rows, outcome.failure))
             else:
                 self.ledger.fail(int(runs[rows[0]]), outcome.failure)
         if good_rows:
             outputs = {name: np.concatenate([each[name] for each in good_outputs]) for name in good_outputs[0]}
             self._score(runs[good_rows], x[good_rows], outputs)
-        return runs, np.array(raised, dtype=np.int64)
+        return runs, raised
 
     def _execute(self, calls: list[Call]) -> list[Outcome]:
         outcomes: dict[int, Outcome] = {}
+        watched = 0
         with closing(self._runner.execute(calls)) as finished:
             for at, outcome in finished:
-                if self.model.extras and outcome.failure is None:
-                    self._archive.check_shapes(outcome.outputs)
-                    self.output_labels.update(outcome.labels or {})
-                if not self.first_runs.succeeded:
-                    self._watch_first_runs(calls[at], outcome)
                 outcomes[at] = outcome
+                # In the order of the calls, so that it does not matter which worker is the quicker.
+                while watched in outcomes:
+                    self._watch(calls[watched], outcomes[watched])
+                    watched += 1
                 self.progress.advance(len(calls[at].x))
         return [outcomes[at] for at in range(len(calls))]
 
-    def _watch_first_runs(self, call: Call, outcome: Outcome) -> None:
-        if outcome.failure is None:
-            failures = self._invalid_outputs(outcome.outputs)
-            self.first_runs.succeeded = len(failures) < len(call.x)
-        else:
-            failures = {0: outcome.failure} if len(call.x) == 1 else {}
+    def _watch(self, call: Call, outcome: Outcome) -> None:
+        if self.model.extras and outcome.failure is None:
+            self._archive.check_shapes(outcome.outputs)
+            self.output_labels.update(outcome.labels or {})
+        if self.first_runs.succeeded:
+            return
+        if outcome.failure and len(call.x) > 1:
+            self.first_runs.note_failed_block(outcome.failure, len(call.x))
+            return
+        failures = {0: outcome.failure} if outcome.failure else self._invalid_outputs(outcome.outputs)
+        self.first_runs.succeeded = len(failures) < len(call.x)
         for row, failure in failures.items():
             self.first_runs.note_failure(failure, self.model.space.params(call.x[row]))
 

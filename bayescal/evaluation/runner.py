@@ -16,8 +16,15 @@ class InProcess:
 
     def __init__(self, model: Model) -> None:
         self._model = model
+        self._started = False
 
     def execute(self, calls: Sequence[Call]) -> Generator[tuple[int, Outcome], None, None]:
+        if not self._started:
+            self._started = True
+            self._model.start()
         with global_generators_kept():
             for position, call in enumerate(calls):
                 yield position, self._model(call)
+
+    def close(self) -> None:
+        self._model.stop()

@@ -1,0 +1,1 @@
+"""Runners that share calls among workers."""

@@ -1,0 +1,63 @@
+"""What differs between kinds of executor: how the model gets there, how wide they are, how workers are lost."""
+
+import hashlib
+import os
+import pickle
+import secrets
+import tempfile
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from bayescal.evaluation.parallel import remote
+from bayescal.evaluation.parallel.parcel import Parcel
+from bayescal.model import Model
+from bayescal.outside import SetupError
+
+
+class Backend:
+    """Any `concurrent.futures.Executor`. Workers on this machine read the model from a temporary file."""
+
+    # The errors which mean that one worker was lost, and that the others go on.
+    losses: tuple[type[BaseException], ...] = ()
+
+    def __init__(self, executor: Any, model: Model, timeout: float | None) -> None:
+        threads = isinstance(executor, ThreadPoolExecutor)
+        if threads and timeout:
+            raise SetupError(remote.THREADS_REFUSAL)
+        self.executor, self.ticket = executor, remote.Ticket(secrets.token_hex(16), timeout)
+        self.parcel = None if threads else Parcel.of(model)
+        # Workers that turn out to live in this process use the caller's own model.
+        remote.admit(self.ticket.token, remote.Resident(self.parcel, True, model))
+        try:
+            if self.parcel is not None:
+                self._deliver(self.parcel)
+        except BaseException:
+            remote.release(self.ticket.token)
+            raise
+
+    def width(self) -> int:
+        return getattr(self.executor, "_max_workers", None) or os.cpu_count() or 1
+
+    def submit(self, task: Callable[[], Any]) -> Any:
+        return self.executor.submit(task)
+
+    def results(self, futures: list[Any]) -> Iterator[Callable[[], Any]]:
+        """For each finished future, a function that returns its result or raises its error."""
+        return (future.result for future in futures)
+
+    def cancel(self, futures: Collection[Any]) -> None:
+        for future in futures:
+            future.cancel()
+
+    def close(self) -> None:
+        remote.release(self.ticket.token)
+        if self.ticket.path:
+            Path(self.ticket.path).unlink(missing_ok=True)
+
+    def _deliver(self, parcel: Parcel) -> None:
+        pickled = pickle.dumps(parcel, pickle.HIGHEST_PROTOCOL)
+        with tempfile.NamedTemporaryFile(prefix="bayescal-", delete=False) as file:
+            file.write(pickled)
+        self.ticket = self.ticket._replace(path=file.name, digest=hashlib.sha256(pickled).digest())

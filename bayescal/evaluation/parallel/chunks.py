@@ -1,0 +1,121 @@
+"""Calls travel to workers in chunks, sized by how long runs take."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayescal.arrays import Array
+from bayescal.model import TRIES, Call, Failure, Outcome
+
+_MOST_CALLS = 1024
+
+
+class Chunk(NamedTuple):
+    """Calls in a few arrays: pickling each by itself would cost more than a quick run does."""
+
+    x: Array
+    ends: list[int]
+    seeds: list[int]
+    n: list[int | None]
+
+    @classmethod
+    def of(cls, calls: Sequence[Call]) -> "Chunk":
+        ends = np.cumsum([len(call.x) for call in calls]).tolist()
+        x = np.concatenate([call.x for call in calls])
+        return cls(x, ends, [call.seed for call in calls], [call.n for call in calls])
+
+    def calls(self) -> list[Call]:
+        spans = zip([0, *self.ends], self.ends, self.seeds, self.n, strict=False)
+        return [Call(self.x[start:end], seed, n) for start, end, seed, n in spans]
+
+
+class Report(NamedTuple):
+    """The next outcomes of a chunk, in order. Single runs of one form are joined into one outcome."""
+
+    outcomes: list[Outcome]
+    joined: bool
+    seconds: float
+    # Whether these runs wrote a file or started a program, and whether threads drew on a global generator.
+    used_files: bool = False
+    used_global_generators: bool = False
+
+    @classmethod
+    def of(cls, outcomes: list[Outcome], seconds: float, used_files: bool) -> "Report":
+        if len(outcomes) > 1 and all(each.failure is None and each.labels == outcomes[0].labels for each in outcomes):
+            columns = {name: [each.outputs[name] for each in outcomes] for name in outcomes[0].outputs}
+            if all(len(rows[0]) == 1 and len({row.shape for row in rows}) == 1 for rows in columns.values()):
+                outputs = {name: np.concatenate(rows) for name, rows in columns.items()}
+                return cls([Outcome(outputs, None, outcomes[0].labels)], True, seconds, used_files)
+        return cls(outcomes, False, seconds, used_files)
+
+    def split(self) -> list[Outcome]:
+        if not self.joined:
+            return self.outcomes
+        ((outputs, _, labels),) = self.outcomes
+        by_run = zip(*(values[:, None] for values in outputs.values()), strict=True)
+        return [Outcome(dict(zip(outputs, rows, strict=True)), None, labels) for rows in by_run]
+
+
+class Pace:
+    """How long a call takes, from the recent ones. It sizes chunks and never touches a result."""
+
+    def __init__(self, chunk_seconds: float) -> None:
+        self._chunk_seconds = chunk_seconds
+        self._calls = self._seconds = 0.0
+
+    def note(self, calls: int, seconds: float) -> None:
+        self._calls, self._seconds = 0.9 * self._calls + calls, 0.9 * self._seconds + seconds
+
+    @property
+    def known(self) -> bool:
+        return self._calls > 0
+
+    @property
+    def slow(self) -> bool:
+        return self._seconds > self._chunk_seconds * self._calls
+
+    def size(self, waiting: int, workers: int) -> int:
+        """Guided self-scheduling (Polychronopoulos and Kuck 1987): chunks shrink, so workers finish together."""
+        if not self.known:
+            return 1
+        most = min(self._chunk_seconds * self._calls / max(self._seconds, 1e-9), 4 * self._calls, _MOST_CALLS)
+        worth_sending = min(most / 8, math.ceil(waiting / workers))
+        return max(1, int(min(most, max(waiting / (2 * workers), worth_sending))))
+
+
+class Backlog:
+    """The positions of the calls that no worker has yet."""
+
+    def __init__(self, calls: Sequence[Call]) -> None:
+        self.calls = calls
+        self._waiting = deque(range(len(calls)))
+        self._losses: Counter[int] = Counter()
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def take(self, size: int) -> list[int]:
+        """A call that was lost with a worker goes alone, so that the next loss names the culprit."""
+        taken = [self._waiting.popleft()]
+        while len(taken) < size and self._waiting and not (self.suspects(taken[0]) or self.suspects(self._waiting[0])):
+            taken.append(self._waiting.popleft())
+        return taken
+
+    def chunk(self, positions: Sequence[int]) -> Chunk:
+        return Chunk.of([self.calls[at] for at in positions])
+
+    def suspects(self, position: int) -> bool:
+        return position in self._losses
+
+    def put_back(self, positions: Sequence[int]) -> None:
+        self._waiting.extendleft(reversed(positions))
+
+    def lost(self, positions: Sequence[int], how: str) -> list[tuple[int, Outcome]]:
+        """Queue these calls again, and return the failures of those that have had all their tries."""
+        self._losses.update(positions)
+        self.put_back([at for at in positions if self._losses[at] < TRIES])
+        crash = Outcome({}, Failure("crash", f"a crash on each of {TRIES} tries: its worker {how}"))
+        return [(at, crash) for at in positions if self._losses[at] >= TRIES]

@@ -1,0 +1,170 @@
+"""Local worker processes.
+
+The standard library's pools, and loky's, fail as a whole when one worker dies and cannot stop one run.
+Here each worker can be killed and replaced by itself.
+"""
+
+import json
+import math
+import os
+import queue
+import sys
+import threading
+import time
+from collections.abc import Generator, Sequence
+from contextlib import suppress
+from typing import Any
+
+from bayescal.errors import SimulatorError
+from bayescal.evaluation.child import Child
+from bayescal.evaluation.parallel.chunks import Backlog, Pace
+from bayescal.evaluation.parallel.parcel import Parcel
+from bayescal.evaluation.parallel.wire import GREETING, frame, messages
+from bayescal.model import TRIES, Call, Failure, Outcome
+
+_CHUNK_SECONDS = 0.03
+# Windows delivers Ctrl-C only between waits.
+_WAIT_SECONDS = 0.25
+_THREAD_SETTINGS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")
+# The caller's script is not run again, so it needs no `if __name__ == "__main__"`.
+_START = (
+    "import json, sys; sys.path[:] = json.loads(sys.argv.pop());"
+    "from bayescal.evaluation.parallel.worker import serve; serve()"
+)
+
+_Finished = list[tuple[int, Outcome]]
+
+
+class _Worker:
+    def __init__(self, setup: bytes, threads: int, events: "queue.SimpleQueue[Any]") -> None:
+        self.ready = False
+        # The calls that it holds, of which it is running the first, and when that one must be done.
+        self.positions: list[int] | None = None
+        self.deadline = math.inf
+        self.child = Child()
+        names = [*(f"{library}_NUM_THREADS" for library in _THREAD_SETTINGS), "VECLIB_MAXIMUM_THREADS"]
+        limits = {name: os.environ.get(name, str(threads)) for name in names}
+        self.child.start([sys.executable, "-P", "-c", _START, json.dumps(list(map(str, sys.path)))], limits)
+        self._listener = threading.Thread(target=self._listen, args=(setup, events), daemon=True)
+        self._listener.start()
+
+    def end(self) -> None:
+        self.child.kill()
+        self._listener.join(timeout=2)
+        self.child.end()
+
+    def _listen(self, setup: bytes, events: "queue.SimpleQueue[Any]") -> None:
+        try:
+            self.child.send(setup)
+            for kind, content in messages(self.child.read, GREETING):
+                events.put((self, kind, content))
+            events.put((self, "lost", self.child.how_it_ended()))
+        except Exception as error:
+            events.put((self, "error", SimulatorError(f"A worker's answer cannot be read: {error!r}")))
+
+
+class Pool:
+    """Workers start when the first calls come, and a call's `timeout` runs from when its worker is ready."""
+
+    def __init__(self, parcel: Parcel, size: int, timeout: float | None, threads: int | None = None) -> None:
+        self.used_files = False
+        self._size, self._timeout = size, timeout or math.inf
+        self._threads = threads or max(1, _cores() // size)
+        # Under a timeout each run is reported as it ends, which starts the next one's clock.
+        self._setup = frame((parcel, timeout is not None))
+        self._workers: list[_Worker] = []
+        self._events: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._pace = Pace(_CHUNK_SECONDS)
+        self._failed_starts = 0
+        self._closed = False
+
+    def execute(self, calls: Sequence[Call]) -> Generator[tuple[int, Outcome], None, None]:
+        backlog = Backlog(calls)
+        try:
+            self._hand_out(backlog)
+            while backlog or self._busy():
+                finished = self._next_event(backlog)
+                self._hand_out(backlog)
+                yield from finished
+        finally:
+            for worker in self._busy():
+                self._dismiss(worker)
+
+    def close(self) -> None:
+        """May be called from another thread, whose `execute` then raises."""
+        self._closed = True
+        for worker in list(self._workers):
+            self._dismiss(worker)
+
+    def _busy(self) -> list[_Worker]:
+        return [worker for worker in self._workers if worker.positions is not None]
+
+    def _hand_out(self, backlog: Backlog) -> None:
+        if self._closed:
+            raise SimulatorError("The workers were stopped.")
+        while len(self._workers) < min(self._size, len(backlog) + len(self._busy())):
+            self._workers.append(_Worker(self._setup, self._threads, self._events))
+        for worker in self._workers:
+            if backlog and worker.ready and worker.positions is None:
+                worker.positions = backlog.take(self._pace.size(len(backlog), self._size))
+                worker.child.send(frame(backlog.chunk(worker.positions)))
+                worker.deadline = time.monotonic() + self._timeout
+
+    def _next_event(self, backlog: Backlog) -> _Finished:
+        first = min(self._busy(), key=lambda worker: worker.deadline, default=None)
+        left = math.inf if first is None else first.deadline - time.monotonic()
+        try:
+            worker, kind, content = self._events.get(timeout=min(max(left, 0.01), _WAIT_SECONDS))
+        except queue.Empty:
+            return self._time_out(first, backlog) if first and left <= 0 else []
+        if worker not in self._workers:
+            return []
+        if kind == "error":
+            self._dismiss(worker)
+            raise content
+        if kind == "lost":
+            return self._lose(worker, content, backlog)
+        if kind == "ready":
+            worker.ready, self._failed_starts = True, 0
+            return []
+        finished = self._receive(worker, content, kind == "done", backlog)
+        if first and first is not worker and left < -_WAIT_SECONDS and self._events.empty():
+            # Other workers' quick runs must not keep a hung one waiting.
+            finished += self._time_out(first, backlog)
+        return finished
+
+    def _receive(self, worker: _Worker, report: Any, done: bool, backlog: Backlog) -> _Finished:
+        outcomes, held = report.split(), worker.positions or []
+        self._pace.note(len(outcomes), report.seconds)
+        self.used_files |= report.used_files
+        worker.positions, worker.deadline = held[len(outcomes) :], time.monotonic() + self._timeout
+        if done:
+            backlog.put_back(worker.positions)
+            worker.positions = None
+        return list(zip(held, outcomes, strict=False))
+
+    def _time_out(self, worker: _Worker, backlog: Backlog) -> _Finished:
+        self._dismiss(worker)
+        held = worker.positions or []
+        backlog.put_back(held[1:])
+        failure = Failure("timeout", f"no answer within the timeout of {self._timeout:g} s")
+        return [(at, Outcome({}, failure)) for at in held[:1]]
+
+    def _lose(self, worker: _Worker, how: str, backlog: Backlog) -> _Finished:
+        self._dismiss(worker)
+        self._failed_starts += not worker.ready
+        if self._failed_starts >= TRIES * self._size:
+            raise SimulatorError(
+                f"Each worker process {how} while it loaded the simulator. Its standard error may say why. "
+                "To run in the caller's own process, leave out workers and timeout."
+            )
+        return backlog.lost(worker.positions or [], how)
+
+    def _dismiss(self, worker: _Worker) -> None:
+        worker.end()
+        with suppress(ValueError):
+            self._workers.remove(worker)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,105 @@
+"""The inside of a local worker process."""
+
+import os
+import queue
+import signal
+import sys
+import threading
+import time
+import traceback
+from contextlib import suppress
+from typing import Any
+
+from bayescal.errors import InputError, SimulatorError
+from bayescal.evaluation.parallel.chunks import Chunk, Report
+from bayescal.evaluation.parallel.file_watch import watching_files
+from bayescal.evaluation.parallel.wire import GREETING, frame, messages
+from bayescal.model import Model, Outcome
+
+# A chunk that proves slower than was thought goes back unfinished, for idle workers to share.
+_CHUNK_SECONDS = 0.1
+# The longest that a finished run waits behind a slow one.
+_REPORT_SECONDS = 0.2
+
+
+def serve() -> None:
+    """Receives a parcel and then chunks. Sends ("ready" | "more" | "done" | "error", what)."""
+    reading, writing = os.dup(0), os.dup(1)
+    # The simulator gets an empty standard input, and prints to standard error.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    threading.Thread(target=_receive, args=(reading, inbox), daemon=True).start()
+    outbox = _Outbox(writing)
+    try:
+        parcel, report_each = inbox.get()
+        model = parcel.open()
+        del parcel
+        model.start()
+        outbox.send("ready", None)
+        while True:
+            _run(model, inbox.get(), outbox, report_each)
+    except (SimulatorError, InputError, KeyboardInterrupt) as error:
+        outbox.send("error", error)
+    except BaseException:
+        outbox.send("error", SimulatorError(f"A worker cannot run the simulator.\n\n{traceback.format_exc()}"))
+    threading.Event().wait()
+
+
+def _run(model: Model, chunk: Chunk, outbox: "_Outbox", report_each: bool) -> None:
+    started = last = time.perf_counter()
+    with watching_files() as used_files:
+        for number, call in enumerate(chunk.calls()):
+            if number and report_each:
+                outbox.report("more")
+            outcome = model(call)
+            now = time.perf_counter()
+            outbox.add(outcome, now - last, bool(used_files))
+            last = now
+            if now - started > _CHUNK_SECONDS:
+                break
+    with suppress(OSError, ValueError):
+        sys.stdout.flush()
+    outbox.report("done")
+
+
+def _receive(pipe: int, inbox: "queue.SimpleQueue[Any]") -> None:
+    for message in messages(lambda: os.read(pipe, 2**20)):
+        inbox.put(message)
+        del message
+    # The caller has died. On Linux the kernel has seen to this already.
+    if hasattr(os, "killpg"):
+        os.killpg(0, signal.SIGKILL)
+    os._exit(1)
+
+
+class _Outbox:
+    def __init__(self, pipe: int) -> None:
+        self._file = os.fdopen(pipe, "wb")
+        self._file.write(GREETING)
+        self._lock = threading.RLock()
+        self._outcomes: list[Outcome] = []
+        self._seconds, self._used_files = 0.0, False
+        threading.Thread(target=self._report_now_and_then, daemon=True).start()
+
+    def add(self, outcome: Outcome, seconds: float, used_files: bool) -> None:
+        with self._lock:
+            self._outcomes.append(outcome)
+            self._seconds += seconds
+            self._used_files = used_files
+
+    def report(self, kind: str) -> None:
+        with self._lock:
+            if self._outcomes or kind == "done":
+                self.send(kind, Report.of(self._outcomes, self._seconds, self._used_files))
+                self._outcomes, self._seconds = [], 0.0
+
+    def send(self, kind: str, content: Any) -> None:
+        with self._lock:
+            self._file.write(frame((kind, content)))
+            self._file.flush()
+
+    def _report_now_and_then(self) -> None:
+        while True:
+            time.sleep(_REPORT_SECONDS)
+            self.report("more")

@@ -1,0 +1,1 @@
+"""Simulators outside Python: R functions and commands."""

@@ -1,0 +1,1 @@
+"""The store, which keeps every run in SQLite and replays it."""

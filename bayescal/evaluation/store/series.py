@@ -1,0 +1,109 @@
+"""A series: the stored runs that have the same parameters and the same outputs, read in the same way."""
+
+import hashlib
+import json
+import math
+import zlib
+from typing import Any
+
+import numpy as np
+
+from bayescal.evaluation.store.database import Database
+from bayescal.evaluation.store.rows import Row
+from bayescal.model import Failure, Model, Outcome
+from bayescal.outputs import is_read_cell_by_cell
+from bayescal.targets.base import Target
+
+Description = dict[str, Any]
+
+
+class Series:
+    """Turns its rows into outcomes with the outputs that the model now wants. Failures have a series of their own."""
+
+    def __init__(self, number: int, description: Description, source: str, model: Model) -> None:
+        self.number, self.description, self.source = number, description, source
+        self.holds_outputs = bool(description["outputs"])
+        self._set_bytes = 8 * model.space.size
+        spans, start = {}, 0
+        for name, output in description["outputs"].items():
+            spans[name] = start, start + math.prod(output["shape"]), tuple(output["shape"])
+            start = spans[name][1]
+        self._spans = [(name, *spans[name]) for name in (*model.targets, *model.extras) if name in spans]
+        labels = {name: description["outputs"].get(name, {}).get("labels") for name in model.extras}
+        self._labels = {name: given for name, given in labels.items() if given is not None} or None
+
+    def outcome(self, row: Row) -> Outcome:
+        if not self.holds_outputs:
+            kind: Any = row.failure
+            return Outcome({}, Failure(kind, row.message or ""))
+        sets, numbers = len(row.parameters) // self._set_bytes, np.frombuffer(row.outputs, "<f8")
+        outputs = {
+            name: numbers[sets * start : sets * end].reshape(sets, *shape) for name, start, end, shape in self._spans
+        }
+        return Outcome(outputs, None, self._labels)
+
+
+def usable_series(database: Database, model: Model) -> list[Series]:
+    """The series that hold all that the model now wants, or only failures, for the same free and fixed parameters."""
+    found = []
+    query = "SELECT id, description, checksum, source FROM series"
+    for number, text, checksum, source in database.read(lambda sql: sql.execute(query).fetchall()):
+        if not isinstance(text, str) or zlib.crc32(text.encode()) != checksum:
+            raise database.damaged(f"the description of series {number} does not match its checksum")
+        description = json.loads(text)
+        stored = description["outputs"]
+        if description["parameters"] == _parameters(model) and (not stored or _covers(stored, model)):
+            found.append(Series(number, description, source, model))
+    return found
+
+
+def add_series(database: Database, description: Description, source: str) -> int:
+    text = json.dumps(description)
+    statement = "INSERT INTO series (description, checksum, source) VALUES (?, ?, ?)"
+    return database.write(lambda sql: sql.execute(statement, (text, zlib.crc32(text.encode()), source)).lastrowid or 0)
+
+
+def describe(model: Model, outcome: Outcome) -> Description:
+    outputs = {}
+    for name, values in outcome.outputs.items():
+        form = _reading(model.targets[name]) if name in model.targets else {"labels": (outcome.labels or {}).get(name)}
+        outputs[name] = {"shape": list(values.shape[1:]), **form}
+    return {"parameters": _parameters(model), "outputs": outputs}
+
+
+def _parameters(model: Model) -> dict[str, Any]:
+    space = model.space
+    return {"names": list(space.all_names), "fixed": dict(space.fixed), "vectorized": model.vectorized}
+
+
+def _reading(target: Target) -> dict[str, Any]:
+    """What decides the numbers that a target takes from an output. Its observations play no part."""
+    if not is_read_cell_by_cell(target):
+        own_key = getattr(target, "_output_key", None)
+        return {"reading": _digest(own_key() if own_key else (type(target).__name__, target.observed.tolist()))}
+    axes = [None if axis is None else (list(axis.names), axis.tolist()) for axis in target._axes]
+    if not any(axes):
+        return {"reading": "position"}
+    # The label of a missing cell need not be in the output, so what is stored for it may mean nothing.
+    return {"reading": _digest(axes), "skipped": np.flatnonzero(~target._present).tolist()}
+
+
+def _covers(stored: dict[str, Any], model: Model) -> bool:
+    return all("labels" in stored.get(name, {}) for name in model.extras) and all(
+        name in stored and _serves(stored[name], target) for name, target in model.targets.items()
+    )
+
+
+def _serves(output: dict[str, Any], target: Target) -> bool:
+    wanted = _reading(target)
+    if output["shape"] != list(target.observed.shape):
+        return False
+    if "reading" not in output:
+        # It was an extra output, kept as it was returned.
+        plain = output["labels"] is None and target.observed.ndim < 2 and is_read_cell_by_cell(target)
+        return plain or wanted["reading"] == "position"
+    return output["reading"] == wanted["reading"] and set(output.get("skipped", ())) <= set(wanted.get("skipped", ()))
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:32]

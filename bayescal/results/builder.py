@@ -1,6 +1,7 @@
 """From a method's fit to the result that users get."""
 
 import json
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,7 +29,7 @@ def build_result(task: Task, fit: Fit, attrs: Mapping[str, Any], rng: np.random.
         "point_estimate": groups.dataset(dict(zip(space.names, fit.point, strict=True))),
         "prior": groups.by_draw(space.names, prior_draws[None]),
         "sample_stats": _sample_stats(task, fit),
-        **(_target_groups(task, fit, rng) if task.targets.has_data else {}),
+        **(target_groups(task, fit, rng) if task.targets.has_data else {}),
         "evaluations": groups.evaluations(evaluator.ledger, space),
     }
     if fit.history:
@@ -61,8 +62,8 @@ def _sample_stats(task: Task, fit: Fit) -> Any:
     return groups.by_draw(list(stats), np.stack(list(stats.values()), axis=-1))
 
 
-def _target_groups(task: Task, fit: Fit, rng: np.random.Generator) -> dict[str, Any]:
-    kept, outputs = _outputs_at_draws(task, fit)
+def target_groups(task: Task, fit: Fit, rng: np.random.Generator, most_values: float = _MOST_VALUES) -> dict[str, Any]:
+    kept, outputs = _outputs_at_draws(task, fit, most_values)
     known = outputs or fit.point_outputs or {}
     extras = {name: values.shape[1:] for name, values in known.items() if name not in task.targets}
     dimensions = Dimensions(task.targets, extras, task.evaluator.output_labels)
@@ -77,10 +78,10 @@ def _target_groups(task: Task, fit: Fit, rng: np.random.Generator) -> dict[str, 
     return {**built, **fit_groups(task.targets, predictions_of(task, fit), dimensions, rng)}
 
 
-def _outputs_at_draws(task: Task, fit: Fit) -> tuple[Array, Columns | None]:
+def _outputs_at_draws(task: Task, fit: Fit, most_values: float) -> tuple[Array, Columns | None]:
     chains, draws = fit.draws.shape[:2]
     if fit.runs is None:
         return np.arange(draws), fit.outputs
     width = sum(values.size for values in task.evaluator.outputs(fit.runs[0, :1]).values())
-    kept = np.arange(0, draws, -(-chains * draws * width // _MOST_VALUES))
+    kept = np.arange(0, draws, max(math.ceil(chains * draws * width / most_values), 1))
     return kept, task.evaluator.outputs(fit.runs[:, kept].ravel())

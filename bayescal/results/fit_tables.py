@@ -1,5 +1,6 @@
 """The fit to each target as a table, read back from a result."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,25 @@ class FitTable:
     def cell_title(self) -> str:
         return ", ".join(self.labels.columns)
 
+    @property
+    def worst(self) -> float:
+        """The size of the largest residual, or 0 where none is known."""
+        return float(np.abs(np.nan_to_num(self.cells["residual"].to_numpy())).max())
+
+    def in_brief(self) -> tuple[str, str]:
+        """How many cells lie in the data's 95% range, and the largest residual with its place."""
+        cells = self.cells
+        # An Interval has no observation: it is the model that must lie in the range.
+        inside = cells["fitted" if self.family == "interval" else "observed"].between(
+            cells.data_lower, cells.data_upper
+        )
+        name, *_, residual = self.in_words()[cells["residual"].abs().fillna(0).argmax()]
+        place = f"{self.cell_title} {name}" if self.labels.shape[1] == 1 else name
+        return (
+            f"{inside.sum():,} of {len(cells):,}" if cells["data_lower"].notna().any() else "",
+            f"{residual} at {place}" if name and residual else residual,
+        )
+
     def in_words(self) -> list[tuple[str, str, str, str, str]]:
         """For each cell: its name, the observation, the model's value, the data's 95% range and the residual."""
         rows = []
@@ -38,6 +58,8 @@ class FitTable:
             if all(float(value).is_integer() for value in (cell.observed, cell.data_lower, cell.data_upper)):
                 observed, lower, upper = (f"{value:,.0f}" for value in (values[0], *values[2:]))
             residual = "" if np.isnan(cell.residual) else f"{cell.residual:+z.1f}"
+            if self.family == "interval":
+                observed, residual = "", "outside" if cell.residual else ""
             rows.append((name, observed, fitted, f"{lower} to {upper}" if lower else "", residual))
         return rows
 
@@ -46,6 +68,11 @@ def fit_tables(reading: Reading) -> dict[str, FitTable]:
     """Empty for a result that has no targets, or no outputs."""
     group = reading.groups.get("target_fit", {})
     return {name: _table(reading, name) for name in reading.settings["targets"] if name in group}
+
+
+def worst_of(tables: Sequence[FitTable], most: int) -> list[FitTable]:
+    """All of them in their own order, or else the worst-fitting first."""
+    return list(tables) if len(tables) <= most else sorted(tables, key=lambda table: -table.worst)[:most]
 
 
 def label_text(label: Any) -> str:

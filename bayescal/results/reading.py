@@ -80,3 +80,10 @@ def chosen(what: str, wanted: str | Sequence[str] | None, known: Sequence[str]) 
     if not names:
         raise InputError(f"{what}s is empty. Name at least one, or leave it out for all.")
     return list(dict.fromkeys(one_of(what, name, known) for name in names))
+
+
+def leading(readings: Mapping[str, Reading]) -> str:
+    """The label of the calibration to show in full: the first posterior, or else the first."""
+    return next(
+        (label for label, reading in readings.items() if reading.draws_are == "posterior"), next(iter(readings))
+    )

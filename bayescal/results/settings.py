@@ -3,7 +3,7 @@
 import json
 import platform
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from typing import Any
 
@@ -19,6 +19,7 @@ def describe(model: Model, options: Mapping[str, Any], arguments: Mapping[str, A
     settings = {
         **arguments,
         "options": options,
+        "simulator": _name_of(model.simulator),
         "priors": model.space.describe(),
         "constraint": model.space.constrained,
         "targets": {name: {"family": target._family, **target._named} for name, target in model.targets.items()},
@@ -28,6 +29,12 @@ def describe(model: Model, options: Mapping[str, Any], arguments: Mapping[str, A
         "versions": _versions(),
     }
     return json.dumps(_plain(settings), ensure_ascii=False)
+
+
+def _name_of(simulator: Any) -> str:
+    """Only a name, since a repr may hold the user's data or paths."""
+    function = simulator.func if isinstance(simulator, partial) else simulator
+    return str(getattr(function, "__name__", type(function).__name__))
 
 
 @cache

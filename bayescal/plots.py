@@ -1,0 +1,8 @@
+"""Figures of results. Each function returns a matplotlib figure, to show, change or save."""
+
+from bayescal.results.plots.comparison import comparison
+from bayescal.results.plots.fit import fit
+from bayescal.results.plots.marginals import prior_posterior
+from bayescal.results.plots.pairs import pairs
+
+__all__ = ["comparison", "fit", "pairs", "prior_posterior"]

@@ -1,0 +1,103 @@
+"""Filling the report's template."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from bayescal.errors import InputError
+from bayescal.results import tables
+from bayescal.results.fit_tables import fit_tables, worst_of
+from bayescal.results.plots import marginals
+from bayescal.results.plots.comparison import comparison_panels, comparison_size
+from bayescal.results.plots.fit import fit_panels
+from bayescal.results.plots.pairs import pair_panels
+from bayescal.results.plots.search import search_panel
+from bayescal.results.reading import Reading, leading, parameters_of, read_several
+from bayescal.results.replacing import replacing
+from bayescal.results.report import details, methods_section
+from bayescal.results.report.pictures import gallery
+from bayescal.results.verdict import verdict
+from bayescal.results.wording import printable
+
+_MOST_FITS, _MOST_PAIRS, _MOST_CELLS = 60, 12, 400
+
+
+def report(results: Any, path: str | PathLike[str] = "report.html", *, title: str = "Calibration report") -> Path:
+    """Write a report of one calibration, or of several, as one HTML file that needs no network.
+
+    Args:
+        results: A result, the path of a saved one, or a dict from a label to either. Of several, the
+            first posterior is shown in full, and all are compared.
+        path: The file to write. One that is already there is replaced.
+        title: The page's heading.
+    """
+    import jinja2
+
+    if isinstance(path, str | PathLike) and Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The report's path is {str(path)!r}. Give the name of a file that ends in .html.")
+    readings = read_several(results)
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    with replacing(path) as partial:
+        page = pages.get_template("report.html").render(title=printable(title), **_contents(readings))
+        partial.write_text(page, encoding="utf-8", errors="replace")
+    return Path(path)
+
+
+def _contents(readings: Mapping[str, Reading]) -> dict[str, Any]:
+    label, several = leading(readings), len(readings) > 1
+    main, count = readings[label], len(readings[label].names)
+    searches = [search_panel(*item) for item in readings.items()]
+    compared = comparison_panels(readings, parameters_of(readings)) if several else []
+    return {
+        "label": label,
+        "main": main,
+        "several": several,
+        "calibrations": [_calibration(label, reading) for label, reading in readings.items()],
+        "estimates": tables.estimates_table({label: main}),
+        "fit": _fit(main),
+        "marginals": gallery(marginals.marginal_panels(main, main.names), (3.2, 1.7)),
+        "pairs": gallery(pair_panels(readings, _MOST_PAIRS), (3.2, 2.7)),
+        "all_pairs": count * (count - 1) // 2,
+        "compared": tables.estimates_table(readings),
+        "costs": tables.costs_table(readings),
+        "comparison": gallery(compared, comparison_size(readings)),
+        "searches": gallery([panel for panel in searches if panel]),
+    }
+
+
+def _fit(reading: Reading) -> dict[str, Any] | None:
+    fits = list(fit_tables(reading).values())
+    if not fits:
+        return None
+    panels, note = fit_panels(fits, _MOST_FITS)
+    listed = worst_of(fits, _MOST_FITS)
+    return {
+        "gallery": gallery(panels),
+        "note": note,
+        "targets": tables.targets_table(listed),
+        "left_out": len(fits) - len(listed),
+        "cells": {each.name: tables.cells_table(each) for each in listed if len(each.cells) <= _MOST_CELLS},
+    }
+
+
+def _calibration(label: str, reading: Reading) -> dict[str, Any]:
+    return {
+        "label": label,
+        "verdict": verdict(reading),
+        "figures": details.figures_table(reading),
+        "chains": details.chains_table(reading),
+        "paragraph": methods_section.paragraph(reading),
+        "call": methods_section.call(reading),
+        "software": methods_section.software(reading),
+        "problem": [reading.settings[key] for key in ("priors", "targets", "simulator", "versions")],
+        "simulator": reading.settings["simulator"],
+        "priors": details.priors_table(reading),
+        "families": details.families_table(reading) if "observed_data" in reading.groups else None,
+    }

@@ -71,7 +71,8 @@ class RFunction(OutsideSimulator):
         self._pinned = False
 
     def _start(self) -> None:
-        self._idle.append(self._take_session())
+        session = self._take_session()
+        self._idle.append(session)
         self._pinned = True
 
     def _stop(self) -> None:

@@ -1,0 +1,103 @@
+"""Small problems, and a way to run the evaluator with no method on top."""
+
+import sqlite3
+import subprocess
+import sys
+import textwrap
+import time
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import psutil
+
+import bayescal as bc
+from bayescal.calibrate import open_evaluator
+from bayescal.evaluation.seeds import Seeds
+
+PRIORS = {"a": (0, 1), "b": (0, 1)}
+TARGETS = {"y": bc.targets.Normal([0.4, 0.6], sd=0.1)}
+
+
+def echo(params):
+    return {"y": [params["a"], params["b"]]}
+
+
+def noisy(params, rng):
+    return {"y": [params["a"] + rng.random(), params["b"] + np.random.random()]}
+
+
+def problem_of(simulator, priors=PRIORS, targets=TARGETS, **options):
+    return bc.Problem(simulator, priors, targets, **options)
+
+
+def points(count):
+    """`a` rises evenly through (0, 1), so that a test can tell which runs it has made fail."""
+    return np.column_stack([(np.arange(count) + 0.5) / count, np.random.default_rng(count).random(count)])
+
+
+@contextmanager
+def evaluator_for(problem, seed=1, budget=10**7, progress=False, **where):
+    with open_evaluator(problem._model, Seeds(seed), budget, "test", progress, **where) as evaluator:
+        yield evaluator
+
+
+def evaluate(problem, x, **settings):
+    with evaluator_for(problem, **settings) as evaluator:
+        batch = evaluator.run(x)
+        rows = {run: row for row, run in enumerate(batch.runs.tolist())}
+        return SimpleNamespace(
+            log_likelihood=batch.log_likelihood,
+            outputs=evaluator.outputs(batch.runs),
+            failures={rows[run]: failure for run, failure in evaluator.ledger.failures.items()},
+            labels=evaluator.output_labels,
+            notices=[notice.code for notice in evaluator.notices],
+            runs=evaluator.runs,
+        )
+
+
+def assert_same(one, other):
+    np.testing.assert_array_equal(one.log_likelihood, other.log_likelihood)
+    np.testing.assert_equal(one.outputs, other.outputs)
+    assert (one.labels, one.runs) == (other.labels, other.runs)
+    assert {row: why.message for row, why in one.failures.items()} == {
+        row: why.message for row, why in other.failures.items()
+    }
+
+
+def stored_runs(store):
+    """What another program would find committed."""
+    if not Path(store).exists():
+        return 0
+    with closing(sqlite3.connect(store, timeout=30)) as connection:
+        if not connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'runs'").fetchone():
+            return 0
+        return connection.execute("SELECT count(*) FROM runs").fetchone()[0]
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@contextmanager
+def caller(code, folder):
+    """A user's script in a process of its own, with this module's names at hand."""
+    start = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r})\nfrom {__name__} import *\n"
+    command = [sys.executable, "-c", start + textwrap.dedent(code)]
+    with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        try:
+            yield process
+        finally:
+            with suppress(OSError):
+                process.kill()

@@ -1,0 +1,179 @@
+import multiprocessing
+import os
+import random
+import signal
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import bayescal as bc
+from bayescal.evaluation.parallel import remote
+from tests.evaluation.support import assert_same, echo, evaluate, evaluator_for, points, problem_of
+
+pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
+
+
+def random_problem(before=lambda params: None):
+    def simulate(params, rng):
+        before(params)
+        return {"y": [params["a"] + rng.random(), np.random.random() + random.random()]}
+
+    return problem_of(simulate)
+
+
+def counting_arrivals(folder):
+    class Simulator:
+        def __init__(self):
+            self.data = np.ones(100_000)
+
+        def __setstate__(self, state):
+            with (folder / "arrivals").open("a") as file:
+                file.write(f"{os.getpid()}\n")
+
+        def __call__(self, params):
+            return {"y": [params["a"], params["b"]]}
+
+    return problem_of(Simulator())
+
+
+def dying(folder, at, always):
+    def die(params):
+        if at < params["a"] < at + 0.01 and (always or not (folder / "died").exists()):
+            (folder / "died").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    return random_problem(die)
+
+
+def forked(executor=ProcessPoolExecutor):
+    return executor(2, mp_context=multiprocessing.get_context("fork"))
+
+
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+def test_a_closure_gives_the_same_on_a_process_pool(start):
+    with ProcessPoolExecutor(1 if start == "spawn" else 2, mp_context=multiprocessing.get_context(start)) as pool:
+        assert_same(evaluate(random_problem(), points(300), executor=pool), evaluate(random_problem(), points(300)))
+        assert pool.submit(abs, -1).result() == 1
+
+
+def test_dask_gives_the_same(dask_client):
+    assert_same(evaluate(random_problem(), points(300), executor=dask_client), evaluate(random_problem(), points(300)))
+    assert not any(dask_client.run(lambda: len(remote._residents)).values())
+
+
+@pytest.mark.parametrize("kind", ["pool", "dask"])
+def test_the_model_reaches_each_worker_once(kind, tmp_path, request):
+    with forked() as pool:
+        executor = pool if kind == "pool" else request.getfixturevalue("dask_client")
+        with evaluator_for(counting_arrivals(tmp_path), executor=executor) as evaluator:
+            for _ in range(5):
+                evaluator.run(points(20))
+    arrivals = (tmp_path / "arrivals").read_text().split()
+    assert 1 <= len(arrivals) == len(set(arrivals)) <= 2
+
+
+def test_workers_that_cannot_see_the_callers_files_are_sent_the_model(tmp_path):
+    class Elsewhere(ProcessPoolExecutor):
+        def submit(self, task):
+            ticket, *rest = task.args
+            return super().submit(task.func, ticket._replace(path=str(tmp_path / "absent")), *rest)
+
+    with forked(Elsewhere) as pool:
+        assert_same(evaluate(random_problem(), points(100), executor=pool), evaluate(random_problem(), points(100)))
+
+
+def test_a_broken_process_pool_loses_no_run(tmp_path):
+    with forked() as pool:
+        made = evaluate(dying(tmp_path, 0.5, always=False), points(100), executor=pool)
+    assert_same(made, evaluate(random_problem(), points(100)))
+    assert made.notices == ["broken-executor"]
+
+
+def test_a_killed_dask_worker_loses_no_run(tmp_path, dask_client):
+    made = evaluate(dying(tmp_path, 0.5, always=False), points(100), executor=dask_client)
+    assert (tmp_path / "died").exists()
+    assert_same(made, evaluate(random_problem(), points(100)))
+
+
+def test_only_a_run_that_keeps_killing_dask_workers_fails(tmp_path, dask_client):
+    def allow(failures):
+        return dask_client.run_on_scheduler(
+            lambda dask_scheduler: setattr(dask_scheduler, "allowed_failures", failures)
+        )
+
+    # Dask's own retries would only repeat the same restart three more times.
+    allow(0)
+    try:
+        made = evaluate(dying(tmp_path, 0.5, always=True), points(100), executor=dask_client)
+    finally:
+        allow(3)
+    assert {row: why.kind for row, why in made.failures.items()} == {50: "crash"}
+    sound = evaluate(random_problem(), points(100))
+    np.testing.assert_array_equal(np.delete(made.log_likelihood, 50), np.delete(sound.log_likelihood, 50))
+
+
+def test_a_run_that_hangs_on_dask_times_out(dask_client):
+    problem = random_problem(lambda params: time.sleep(600 * (params["a"] > 0.9)))
+    made = evaluate(problem, points(10), executor=dask_client, timeout=1)
+    assert {row: why.kind for row, why in made.failures.items()} == {9: "timeout"}
+
+
+@pytest.mark.parametrize(
+    ("draw", "notices"),
+    [
+        (lambda rng: rng.random(), []),
+        (lambda rng: np.random.rand(), ["shared-generator"]),
+        (lambda rng: random.random(), ["shared-generator"]),
+    ],
+    ids=["rng", "numpy.random", "random"],
+)
+def test_threads_warn_if_they_share_a_global_generator(draw, notices):
+    problem = problem_of(lambda params, rng: {"y": [draw(rng), 0]})
+    state = np.random.get_state()[1].copy(), random.getstate()
+    with ThreadPoolExecutor(4) as threads:
+        made = evaluate(problem, points(100), executor=threads)
+    assert made.notices == notices
+    np.testing.assert_equal((np.random.get_state()[1], random.getstate()), state)
+    if not notices:
+        assert_same(made, evaluate(problem, points(100)))
+
+
+def test_a_timeout_is_refused_on_threads_however_they_are_wrapped():
+    from concurrent.futures import Executor
+
+    with ThreadPoolExecutor(2) as threads:
+        wrapped = type("Wrapped", (Executor,), {"submit": staticmethod(threads.submit)})()
+        for executor in (threads, wrapped):
+            with pytest.raises(bc.InputError, match="threads, which cannot be stopped"):
+                evaluate(problem_of(echo), points(4), executor=executor, timeout=1)
+
+
+@pytest.mark.parametrize("writes", [False, True])
+def test_runs_are_repeated_only_for_a_simulator_that_uses_files(tmp_path, writes):
+    calls = []
+
+    def simulate(params):
+        calls.append(writes and (tmp_path / str(params["a"])).write_text(""))
+        return echo(params)
+
+    with ThreadPoolExecutor(2) as threads:
+        assert not evaluate(problem_of(simulate), points(20), executor=threads).notices
+    assert len(calls) == 20 + 3 * writes
+
+
+def test_a_simulator_that_ignores_its_seed_is_not_taken_for_one_that_mixes_files(tmp_path):
+    def simulate(params):
+        (tmp_path / "log").write_text("")
+        return {"y": np.random.default_rng().random(2)}
+
+    with ThreadPoolExecutor(2) as threads:
+        assert evaluate(problem_of(simulate), points(20), executor=threads).notices == ["not-repeatable"]
+
+
+def test_a_closed_executor_or_one_beside_workers_is_refused():
+    with ThreadPoolExecutor(1) as threads, pytest.raises(bc.InputError, match="drop one"):
+        evaluate(problem_of(echo), points(2), executor=threads, workers=2)
+    with pytest.raises(bc.SimulatorError, match="still open"):
+        evaluate(problem_of(echo), points(2), executor=threads)

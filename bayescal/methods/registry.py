@@ -6,9 +6,10 @@ from typing import Any
 from bayescal.checks import one_of, spelling_hint
 from bayescal.errors import InputError
 from bayescal.methods.base import Method
+from bayescal.methods.posterior.amis import AMIS
 from bayescal.methods.posterior.sir import SIR
 
-_CLASSES: tuple[type[Method], ...] = (SIR,)
+_CLASSES: tuple[type[Method], ...] = (AMIS, SIR)
 METHODS = {method.name: method for method in _CLASSES}
 
 

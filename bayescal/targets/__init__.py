@@ -1,10 +1,12 @@
 """Targets: observed data, each with the likelihood that ties it to a simulator's output."""
 
+from bayescal.targets.binned import Binned
 from bayescal.targets.continuous import LogNormal, MultivariateNormal, Normal
 from bayescal.targets.counts import Binomial, Multinomial, NegativeBinomial, Poisson
 from bayescal.targets.interval import Interval
 
 __all__ = [
+    "Binned",
     "Binomial",
     "Interval",
     "LogNormal",

@@ -1,0 +1,1 @@
+"""Adaptive mixture importance sampling, for any likelihood under a standard normal prior."""

@@ -1,0 +1,222 @@
+"""The sampler's loop: temper, adapt, draw, and stop when fresh draws have earned it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayescal.arrays import Array
+from bayescal.numerics.convergence import pareto_shape
+from bayescal.numerics.importance.courier import Courier
+from bayescal.numerics.importance.density import Density, Points
+from bayescal.numerics.importance.pool import Pool
+from bayescal.numerics.importance.scouts import find_lost_modes
+from bayescal.numerics.importance.tempering import Level, highest_level, leap
+from bayescal.numerics.mixture_fit import fit_mixture, parameter_count
+from bayescal.numerics.mixture_polish import polish
+from bayescal.numerics.mixtures import Mixture, Proposal
+from bayescal.numerics.weights import effective_size, log_sum_exp, normalised
+
+WAVE = 64
+# With nothing to steer by, this many hits in the prior make it unlikely that a like-sized island is missed.
+_BLIND_HITS = 8
+# Fewer fresh draws than this say too little about the weights' tail.
+_LEAST_ESS = 300
+_MOST_FITTED = 6000
+_GOOD_EFFICIENCY = 0.9
+
+
+class StageRecord(NamedTuple):
+    runs: int
+    temperature: float
+    components: int
+    ess: float
+
+
+@dataclass(frozen=True)
+class Sample:
+    points: Points
+    # They sum to the evidence, before any renormalising of a constrained prior.
+    log_weights: Array
+    tail_shape: float
+    converged: bool
+    proposal: Proposal
+    stages: list[StageRecord]
+
+    @property
+    def ess(self) -> float:
+        return effective_size(self.log_weights)
+
+    @property
+    def log_evidence(self) -> float:
+        return float(log_sum_exp(self.log_weights))
+
+
+def sample(
+    density: Density, ess: float, rng: np.random.Generator, wave: int = WAVE, first: Mixture | None = None
+) -> Sample:
+    """Weighted draws from the posterior, `ess` effective ones if the budget allows.
+
+    `first` is a guess at the posterior. It takes the place of the prior, and of the search for lost modes.
+    """
+    return _Sampler(density, max(ess, _LEAST_ESS), rng, wave, first).run()
+
+
+def tail_is_light(log_weights: Array) -> tuple[bool, float]:
+    """Whether the largest weights can be trusted, and their Pareto shape."""
+    shape, heaviest = pareto_shape(log_weights), normalised(log_weights).max()
+    # Where no draw holds much of the weight, the shape of their differences does not matter.
+    return bool(shape < 0.7 or heaviest < max(0.008, 6 / effective_size(log_weights))), shape
+
+
+def typical_point(points: Points, log_weights: Array) -> Points:
+    """One of rather low likelihood for a draw. The best would be a lucky run, at a spot where noise is least."""
+    order = np.argsort(points.log_likelihood)
+    return points[order[np.searchsorted(np.cumsum(normalised(log_weights)[order]), [0.3])]]
+
+
+class _Sampler:
+    def __init__(
+        self, density: Density, ess: float, rng: np.random.Generator, wave: int, first: Mixture | None
+    ) -> None:
+        self.density, self.goal, self.rng = density, ess, rng
+        self.dimensions, self.budget = density.dimensions, density.remaining
+        self.courier = Courier(density, wave, rng)
+        self.mixture = first or Mixture.standard(self.dimensions)
+        self.proposal = Proposal(self.mixture, 0.15 if first else 0.0)
+        self.scouted, self.steadied = first is not None, False
+        self.stages: list[StageRecord] = []
+        self.density.report("searching the prior", 1.3 * ess + 250 * self.dimensions)
+        self.pool = Pool(self.proposal, *self.courier.stage(self.proposal, max(320, self._stage_size())))
+        self.early = self.pool.points
+
+    def run(self) -> Sample:
+        self._find_some_likelihood()
+        while True:
+            level = highest_level(self.pool, self._keep())
+            fresh = self.pool.fresh_log_weights() if level.temperature == 1 else None
+            ess = 0.0 if fresh is None else effective_size(fresh)
+            self.stages.append(StageRecord(self._runs(), level.temperature, len(self.mixture), ess))
+            if self.density.remaining > 0 and self._lowered_noise(level):
+                continue
+            if fresh is not None and ess >= self.goal:
+                light, shape = tail_is_light(fresh)
+                if light and self._no_mode_is_lost():
+                    return Sample(self.pool.points, fresh, shape, True, self.proposal, self.stages)
+            if self.density.remaining <= 0:
+                return self._unfinished()
+            if self.courier.peaks:
+                self._add_peaks()
+            elif fresh is None:
+                self._temper(level)
+            else:
+                self._draw_answer(level, ess)
+
+    def _runs(self) -> int:
+        return self.budget - self.density.remaining
+
+    def _keep(self) -> float:
+        """The effective points that a fit of the mixture needs."""
+        d = self.dimensions
+        return max(30 + 5 * d, len(self.mixture) * (2 * d + 6))
+
+    def _stage_size(self) -> int:
+        wanted = max(2.8 * self._keep(), 1.5 * parameter_count(self.dimensions), self._runs() / 12)
+        return max(round(wanted / WAVE), 2) * WAVE
+
+    def _draw(self, proposal: Proposal, size: int) -> None:
+        self.proposal = proposal
+        self.pool.add(proposal, *self.courier.stage(proposal, size))
+
+    def _find_some_likelihood(self) -> None:
+        """Stay with the prior for as long as there is nothing to steer by."""
+        while self.density.remaining > 0:
+            points = self.pool.points
+            hits = (points.log_likelihood > -np.inf).sum()
+            steerable = np.isfinite(points.miss).sum() >= len(points) / 2
+            if hits >= _BLIND_HITS or steerable or (hits and self._runs() > self.budget / 3):
+                break
+            self.density.report("searching for any likelihood")
+            self._draw(self.proposal, max(len(points) // 2, WAVE))
+        self.early = self.pool.points
+
+    def _refit(self, level: Level, penalty: float) -> None:
+        weights = normalised(level.log_weights)
+        mixture_weights = normalised(self.mixture.log_density(self.pool.points.scores) - self.pool.log_intensity)
+        # Points that neither the target nor the last fit cares for are left out, and a crowd is thinned.
+        chances = np.minimum((weights + mixture_weights) * _MOST_FITTED, 1)
+        rows = np.flatnonzero(self.rng.random(len(weights)) < chances)
+        scores, weights = self.pool.points.scores[rows], weights[rows] / chances[rows]
+        weights /= weights.sum()
+        held = weights > 1e-3 * (weights @ weights)
+        self.mixture = fit_mixture(scores[held], weights[held] / weights[held].sum(), self.mixture, self.rng, penalty)
+        if level.temperature > 0:
+            self.mixture = polish(self.mixture, scores, weights, self.pool.log_intensity[rows] + np.log(chances[rows]))
+
+    def _temper(self, level: Level) -> None:
+        self.density.report("closing in on the posterior", 1.3 * self.goal + 3 * self._stage_size())
+        if effective_size(level.log_weights) > 1.5:
+            self._refit(level, penalty=1.0)
+        mixture, ahead = self.mixture.flattened(0.5), leap(self.pool, level)
+        self._draw(Proposal(mixture.joined(ahead, 0.6) if ahead else mixture, 0.2), self._stage_size())
+        if len(self.stages) == 1:
+            self.early = self.pool.points
+
+    def _draw_answer(self, level: Level, ess: float) -> None:
+        efficiency = self._last_efficiency()
+        if efficiency < _GOOD_EFFICIENCY or ess < self.goal / 8:
+            self._refit(level, penalty=0.5)
+        pooled = effective_size(level.log_weights)
+        if not self.scouted and pooled > 2 * self._keep():
+            self._send_scouts()
+        needed = max(self.goal - ess, self.goal / 8 if ess >= self.goal else 1) / max(efficiency, 0.02)
+        self.density.report(f"{ess:,.0f} of {self.goal:,.0f} effective draws", needed)
+        size = min(needed, max(self._stage_size(), 1.2 * pooled if efficiency > 0.5 else pooled))
+        self._draw(Proposal(self.mixture.flattened(0.9), 0.1), int(size) + 1)
+
+    def _last_efficiency(self) -> float:
+        """Effective draws for each run of the last stage."""
+        stage = self.pool.stages[-1]
+        return min(1.0, self.pool.efficiencies()[-1] * stage.drawn / max(stage.rows.stop - stage.rows.start, 1))
+
+    def _lowered_noise(self, level: Level) -> bool:
+        """Noise is judged once, near the fit: on reaching it, or when noise may be what stalls the tempering."""
+        stalled = len(self.stages) > 3 and 0 < level.temperature < 1.5 * self.stages[-3].temperature
+        if self.steadied or not (level.temperature == 1 or stalled):
+            return False
+        self.steadied = True
+        typical = typical_point(self.pool.points, level.log_weights)
+        if not self.density.steady(typical) or self.density.remaining <= 0:
+            return False
+        self.pool = Pool(self.proposal, *self.courier.stage(self.proposal, self._stage_size()))
+        return True
+
+    def _send_scouts(self) -> None:
+        self.scouted = True
+        if self.density.noisy:
+            return
+        points, log_weights = self.pool.points, self.pool.log_weights()
+        heights, components = points.log_posterior, self.mixture.component_of(points.scores)
+        summits = [np.where(components == each, heights, -np.inf).argmax() for each in np.unique(components)]
+        evidence = float(log_sum_exp(log_weights))
+        self.courier.take_along(find_lost_modes(self.early, points[summits], self.mixture, evidence))
+
+    def _no_mode_is_lost(self) -> bool:
+        if not self.scouted:
+            self._send_scouts()
+        self.courier.finish_search()
+        return not self.courier.searching and not self.courier.peaks
+
+    def _add_peaks(self) -> None:
+        """Cover the new modes. Stages that missed them now look inefficient, and so drop out of the answer."""
+        for peak in self.courier.peaks:
+            self.mixture = self.mixture.joined(peak.normal, 1 / (len(self.mixture) + 1))
+        self.courier.peaks, self.scouted = [], False
+        self._draw(Proposal(self.mixture, 0.3), 2 * self._stage_size())
+
+    def _unfinished(self) -> Sample:
+        """The better of the two weightings, since an answer cut short has few fresh draws."""
+        pooled = self.pool.log_weights()
+        fresh = self.pool.fresh_log_weights() if effective_size(pooled) > _LEAST_ESS else pooled
+        log_weights = fresh if effective_size(fresh) > effective_size(pooled) / 2 else pooled
+        return Sample(self.pool.points, log_weights, pareto_shape(log_weights), False, self.proposal, self.stages)

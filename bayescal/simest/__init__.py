@@ -1,0 +1,1 @@
+"""The two jobs of SIMEST beyond a calibration: telling parameter sets apart, and its confidence set."""

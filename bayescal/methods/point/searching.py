@@ -1,0 +1,101 @@
+"""What the optimisers share: starts, a search, a polish, and the fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayescal.checks import whole_number
+from bayescal.evaluation.evaluator import BudgetSpent
+from bayescal.fit import Fit, Task
+from bayescal.methods.point.base import Optimiser, check_by_parameter
+from bayescal.methods.point.polish import polish
+from bayescal.methods.search.starts import find_starts, nothing_fits
+from bayescal.methods.search.surface import Points, Surface
+from bayescal.methods.uncertainty.draws import REFITS
+from bayescal.methods.uncertainty.finish import finish, runs_to_finish
+from bayescal.numerics.simplex import End
+
+_STARTS = 6
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchingOptimiser(Optimiser):
+    """An optimiser that is made for a steady surface. Under noise it searches with common random numbers."""
+
+    def _first_points(self, surface: Surface, rng: np.random.Generator) -> Points:
+        raise NotImplementedError
+
+    def _search(self, surface: Surface, first: Points, rng: np.random.Generator) -> list[End]:
+        """Points near optima. It may raise BudgetSpent."""
+        raise NotImplementedError
+
+    def _search_cap(self, parameters: int) -> int:
+        raise NotImplementedError
+
+    def _run_cap(self, parameters: int, ess: int) -> int:
+        refits = 100 * REFITS * (parameters + 1) if self.uncertainty == "bootstrap" else 0
+        return self._search_cap(parameters) + refits
+
+    def _fit(self, task: Task) -> Fit:
+        surface = self._surface(task)
+        task.evaluator.progress.report("looking for starts")
+        return self._fit_from(task, surface, self._first_points(surface, task.rng))
+
+    def _fit_from(self, task: Task, surface: Surface, first: Points) -> Fit:
+        try:
+            if not np.isfinite(first.values).any():
+                raise BudgetSpent
+            if surface.is_noisy():
+                first = self._prepare_for_noise(surface, first)
+            task.evaluator.progress.report("searching")
+            ends = self._search(surface, first, task.rng)
+            ends = ends if surface.noisy else polish(surface, ends)
+        except BudgetSpent:
+            if surface.best is None:
+                raise nothing_fits(surface) from None
+            u = surface.best.u[0]
+            return finish(task, surface, u, uncertainty=self.uncertainty, converged=False, settle=bool(surface.noisy))
+        best = min(ends, key=lambda end: end.value)
+        optima = [end for end in ends if end.converged and end is not best]
+        return finish(
+            task,
+            surface,
+            best.point,
+            uncertainty=self.uncertainty,
+            # Under noise, it is the fitted quadratic that tells.
+            converged=best.converged or bool(surface.noisy),
+            ends=(np.array([end.point for end in optima]), np.array([end.value for end in optima])),
+            settle=True,
+        )
+
+    def _prepare_for_noise(self, surface: Surface, first: Points) -> Points:
+        surface.reserve = min(4 * runs_to_finish(surface.size, "hessian", noisy=True), surface.remaining // 2)
+        if self.common_random_numbers is False:
+            return first
+        surface.stream = 0
+        again = surface.run_whole(first.u)
+        return again if np.isfinite(again.values).any() else first
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalOptimiser(SearchingOptimiser):
+    start: Any = None
+    # By default several, or one when `start` is given.
+    starts: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_by_parameter("start", self.start)
+        if self.starts is not None:
+            whole_number("starts", self.starts)
+
+    @property
+    def _start_count(self) -> int:
+        return int(self.starts or (_STARTS if self.start is None else 1))
+
+    def _first_points(self, surface: Surface, rng: np.random.Generator) -> Points:
+        return find_starts(surface, rng, self.start, self._start_count)
+
+    def _search_cap(self, parameters: int) -> int:
+        return 25_000 + self._start_count * 1000 * (parameters + 1)

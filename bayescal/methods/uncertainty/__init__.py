@@ -1,0 +1,1 @@
+"""From an optimum to draws that stand for its uncertainty."""

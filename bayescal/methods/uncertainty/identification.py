@@ -1,0 +1,114 @@
+"""Which parameters the objective leaves undetermined at an optimum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal.arrays import Array
+from bayescal.checks import listed
+from bayescal.errors import Notice
+from bayescal.methods.search.surface import Surface
+from bayescal.methods.uncertainty.covariance import on_bound, straight_hessian
+from bayescal.methods.uncertainty.shape import Shape, convex_hessian
+from bayescal.numerics.minima import minimise_all
+
+# A curvature below this many units means a standard error of 300 prior spreads.
+_NO_CURVATURE = 1e-5
+# A ridge is walked when the other parameters multiply one's variance by this much.
+_SUSPECT_INFLATION = 200
+_FLAT_SHARE = 0.05
+_MOST_RELATIVE_ERROR = 0.5
+
+
+@dataclass(frozen=True)
+class Undetermined:
+    """Masks over the parameters."""
+
+    without_effect: Array
+    in_combination: Array
+    # Held by a bound, against an objective that does not curve upward there.
+    pressed: Array
+
+    @property
+    def loose(self) -> Array:
+        return self.without_effect | self.in_combination
+
+    def __bool__(self) -> bool:
+        return bool((self.loose | self.pressed).any())
+
+
+def undetermined(surface: Surface, shape: Shape, value: float) -> Undetermined:
+    """From the Hessian, and from a few runs along any ridge that it shows. `value` is the optimum's."""
+    hessian, unit = straight_hessian(surface, shape), surface.objective.unit
+    straight = np.diag(hessian) < _NO_CURVATURE * unit
+    if not shape.smooth:
+        straight |= np.diag(hessian) * shape.reach**2 < shape.scatter / 2
+    pushing = on_bound(surface, shape.u) & (np.abs(shape.gradient) > 0.01 * unit)
+    weak = _in_weak_directions(hessian, ~straight, shape)
+    flat = _on_flat_ridges(surface, shape, value, ~straight) if shape.smooth else np.zeros_like(weak)
+    if not flat.any() and pushing[weak].any() and not _in_weak_directions(hessian, ~straight & ~pushing, shape).any():
+        return Undetermined(straight & ~pushing, flat, pushing & (straight | weak))
+    return Undetermined(straight & ~pushing, flat | weak, straight & pushing)
+
+
+def not_identified_notice(surface: Surface, found: Undetermined) -> Notice:
+    names = np.array(surface.space.names, dtype=object)
+    findings = [
+        text.format(listed(names[mask], limit=40))
+        for mask, text in (
+            (found.in_combination, "the targets inform {} only in combination"),
+            (found.without_effect, "the fit does not worsen as {} moves"),
+            (found.pressed, "the objective does not curve upward where a bound holds {}"),
+        )
+        if mask.any()
+    ]
+    detail = "; ".join(findings) or "it has no inverse"
+    noise = ", as far as the simulator's noise lets one tell" if surface.noisy else ""
+    remedy = (
+        "Fix a parameter, add a target that informs it, or give informative priors and use a posterior method."
+        if found.loose.any()
+        else "Use bc.profile or a posterior method, or widen the prior."
+    )
+    return Notice(
+        "not-identified",
+        f"The Hessian at the estimate is singular or not positive{noise}: {detail}. "
+        f"There are no standard errors, and the only draw is the estimate. {remedy}",
+    )
+
+
+def _in_weak_directions(hessian: Array, among: Array, shape: Shape) -> Array:
+    """The parameters that take part in a direction of no curvature, or of none that noise lets one measure."""
+    weak = np.zeros(len(hessian), dtype=bool)
+    if among.any():
+        scales = np.sqrt(np.diag(hessian)[among])
+        curvatures, axes = np.linalg.eigh(hessian[np.ix_(among, among)] / np.outer(scales, scales))
+        unknown = curvatures < 1e-10
+        unknown[0] |= shape.relative_error > _MOST_RELATIVE_ERROR and among.all() and curvatures[0] < 0.5
+        weak[among] = np.linalg.norm(axes[:, unknown], axis=1) > 0.1
+    return weak
+
+
+def _on_flat_ridges(surface: Surface, shape: Shape, value: float, among: Array) -> Array:
+    """Move each suspect a standard error either way, refit the others, and see whether the fit worsens.
+
+    The least error in an optimum on a curved ridge lends it a curvature, so the Hessian alone cannot tell.
+    """
+    hessian, unit = convex_hessian(surface, shape), surface.objective.unit
+    inverse = np.linalg.inv(hessian)
+    variances = np.diag(inverse)
+    inflation = variances * np.diag(hessian)
+    suspects = among & ((inflation > _SUSPECT_INFLATION) | ((inflation > 5) & (unit * variances > 9)))
+    axes = np.repeat(np.flatnonzero(suspects), 2)
+    wanted = np.minimum(np.sqrt(unit * variances[axes]), 0.3) * np.resize([-1, 1], len(axes))
+    moves = np.clip(shape.u[axes] + wanted, surface.low[axes], surface.high[axes]) - shape.u[axes]
+    roomy = np.abs(moves) > 0.2 * np.abs(wanted)
+    axes, moves, flat = axes[roomy], moves[roomy], np.zeros(surface.size, dtype=bool)
+    if len(axes):
+        limits = np.maximum(_FLAT_SHARE * moves**2 / (2 * variances[axes]), 1e-7 * unit)
+        starts = np.clip(shape.u + inverse[axes] * (moves / variances[axes])[:, None], surface.low, surface.high)
+        fixed = np.eye(surface.size, dtype=bool)[axes]
+        ends = minimise_all(
+            surface.shared, surface.region, starts, surface(starts), hessian, unit, limits / 10, fixed=fixed
+        )
+        flat[axes[ends.values - value < limits]] = True
+    return flat

@@ -1,0 +1,133 @@
+"""Many quasi-Newton descents at once, so that each call of the function is one large batch."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayescal.arrays import Array
+from bayescal.numerics.region import Region
+
+# From the numbers of the descents that ask, and a point for each, to the values there; inf where it fails.
+SharedFunction = Callable[[Array, Array], Array]
+
+# Difference steps, in standard errors. The longer one is for descents whose first gradients misled them.
+_FORWARD_STEP, _CENTRAL_STEP, _LONGEST_STEP = 1e-3, 3e-2, 1e-3
+_BACKTRACKS = 8
+_SUFFICIENT = 1e-3
+
+
+class Descents:
+    """BFGS with Powell's damping, from given Hessians. A good one ends a descent in two or three steps.
+
+    The state is always whole, so it can be read after the function has raised.
+
+    Args:
+        points, values: Where each descent starts, and its finite value there.
+        hessians: Positive definite: one for all, or one for each.
+        unit: A change of the function that matters, as 1 does in a log-likelihood.
+        fixed: For each descent, the coordinates that it may not move.
+    """
+
+    def __init__(
+        self,
+        function: SharedFunction,
+        region: Region,
+        points: Array,
+        values: Array,
+        hessians: Array,
+        unit: float,
+        fixed: Array | None = None,
+    ) -> None:
+        count, size = points.shape
+        self.points, self.values = points.copy(), values.copy()
+        self.hessians = np.broadcast_to(hessians, (count, size, size)).copy()
+        self.fixed = np.zeros((count, size), dtype=bool) if fixed is None else fixed
+        self.converged = np.zeros(count, dtype=bool)
+        self._function, self._region, self._unit = function, region, unit
+        self._central, self._blind = np.zeros((2, count), dtype=bool)
+        self._reach = np.ones(count)
+
+    def run(self, tolerance: float | Array, iterations: int, gradients: Array | None = None) -> None:
+        """Descend until a step promises less than `tolerance`. One that is stuck before that has not converged."""
+        tolerance = np.maximum(tolerance, 1e-14 * np.abs(self.values))
+        rows = np.flatnonzero(np.isfinite(self.values))
+        gradients = self._gradients(rows) if gradients is None else gradients[rows]
+        for _ in range(iterations):
+            points, hessians = self.points[rows], self.hessians[rows]
+            ends = self._region.best_ends(points, gradients, hessians, self.fixed[rows], self._reach[rows])
+            slopes = np.einsum("ki,ki->k", gradients, ends - points)
+            promised = -slopes - np.einsum("ki,kij,kj->k", ends - points, hessians, ends - points) / 2
+            done = promised < tolerance[rows]
+            moved = self._search_lines(rows, ends, slopes, done)
+            stuck = ~moved & self._central[rows]
+            self.converged[rows] = (done | (stuck & (promised < 100 * tolerance[rows]))) & ~self._blind[rows]
+            self._central[rows[~moved]] = True
+            going = ~done & ~stuck
+            if not going.any():
+                return
+            rows, earlier = rows[going], gradients[going]
+            gradients = self._gradients(rows)
+            self._learn(rows, self.points[rows] - points[going], gradients - earlier)
+
+    def _search_lines(self, rows: Array, ends: Array, slopes: Array, last: Array) -> Array:
+        """Move each descent toward its end, as far as pays. One on its `last` step tries once."""
+        starts, ends, shares = self.points[rows], ends.copy(), np.ones(len(rows))
+        steps, moved = ends - starts, np.zeros(len(rows), dtype=bool)
+        trying = np.flatnonzero(slopes < 0)
+        for _ in range(_BACKTRACKS):
+            if not len(trying):
+                break
+            values = self._function(rows[trying], ends[trying])
+            rises, falls = values - self.values[rows[trying]], (slopes * shares)[trying]
+            good = rises <= _SUFFICIENT * falls
+            moved[trying[good]] = True
+            self.points[rows[trying[good]]], self.values[rows[trying[good]]] = ends[trying[good]], values[good]
+            again = ~good & ~last[trying]
+            trying = trying[again]
+            shares[trying] *= np.clip(-falls[again] / (2 * (rises - falls)[again]), 0.1, 0.5)
+            ends[trying] = starts[trying] + shares[trying, None] * steps[trying]
+        self._reach[rows] = np.maximum(1.0, 2 * moved * shares * np.abs(steps).max(axis=1))
+        return moved
+
+    def _gradients(self, rows: Array) -> Array:
+        curvatures, central = np.einsum("kii->ki", self.hessians[rows]), self._central[rows, None]
+        steps = np.where(central, _CENTRAL_STEP, _FORWARD_STEP) * np.sqrt(self._unit / curvatures)
+        steps = np.clip(steps, 1e-13 * (1 + np.abs(self.points[rows])), _LONGEST_STEP)
+        free = ~self.fixed[rows]
+        ahead = self._slopes(rows, steps, free)
+        behind = self._slopes(rows, -steps, free & (central | np.isnan(ahead)))
+        bias = curvatures * steps / 2
+        gradients = np.where(
+            np.isnan(ahead), behind + bias, np.where(np.isnan(behind), ahead - bias, (ahead + behind) / 2)
+        )
+        self._blind[rows] = (free & np.isnan(gradients)).any(axis=1)
+        return np.nan_to_num(gradients)
+
+    def _slopes(self, rows: Array, steps: Array, wanted: Array) -> Array:
+        """One-sided differences; NaN where none is wanted or none can be had."""
+        owners, axes = np.nonzero(wanted)
+        points = self.points[rows[owners]]
+        points[np.arange(len(axes)), axes] += steps[owners, axes]
+        inside = self._region.holds(points)
+        owners, axes, slopes = owners[inside], axes[inside], np.full(steps.shape, np.nan)
+        if len(owners):
+            rises = self._function(rows[owners], points[inside]) - self.values[rows[owners]]
+            slopes[owners, axes] = np.where(np.abs(rises) < 1e100, rises, np.nan) / steps[owners, axes]
+        return slopes
+
+    def _learn(self, rows: Array, steps: Array, changes: Array) -> None:
+        expected = np.einsum("kij,kj->ki", self.hessians[rows], steps)
+        changes = np.where(self.fixed[rows], expected, changes)
+        bend, seen = np.einsum("ki,ki->k", steps, expected), np.einsum("ki,ki->k", steps, changes)
+        with np.errstate(all="ignore"):
+            trust = np.where(seen < 0.2 * bend, 0.8 * bend / (bend - seen), 1.0)[:, None]
+            changes = trust * changes + (1 - trust) * expected
+            learned = self.hessians[rows] + _outer(changes, steps) - _outer(expected, steps)
+            sds = np.sqrt(np.einsum("kii->ki", learned))
+            correlations = np.nan_to_num(learned / sds[:, None] / sds[..., None], posinf=0, neginf=0)
+        sound = (bend > 0) & (np.linalg.eigvalsh(correlations)[:, 0] > 1e-13)
+        self.hessians[rows[sound]] = learned[sound]
+
+
+def _outer(vectors: Array, steps: Array) -> Array:
+    return vectors[:, None] * vectors[..., None] / np.einsum("ki,ki->k", vectors, steps)[:, None, None]

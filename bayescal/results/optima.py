@@ -11,6 +11,6 @@ def optima(reading: Reading) -> Array:
     if reading.draws_are == "posterior":
         return np.empty((0, len(reading.names)))
     history = reading.groups.get("history", {})
-    if "optimum" not in history or not reading.warns("several-optima"):
+    if "optima" not in history or not reading.warns("several-optima"):
         return reading.point[None]
-    return np.vstack([reading.point, history["optimum"].sel(parameter=reading.names).values[1:]])
+    return np.vstack([reading.point, history["optima"].sel(parameter=reading.names).values[1:]])

@@ -41,6 +41,8 @@ def _methods(name: Annotated[str | None, typer.Argument(metavar="[METHOD]", help
 
 
 @_app.command("demo")
-def _demo(out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write in.")] = Path("demo")) -> None:
+def _demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write in.")] = Path("bayescal-demo"),
+) -> None:
     """Calibrate a screening model to a real trial, and write a report."""
     run_demo(out)

@@ -1,0 +1,1 @@
+"""Users' files: tables of targets, the study file, and the folder of results."""

@@ -1,0 +1,120 @@
+"""The numbers of one target's rows."""
+
+import re
+
+import numpy as np
+import scipy
+
+from bayescal.arrays import Array
+from bayescal.checks import listed
+from bayescal.errors import InputError
+from bayescal.files.sheet import Percent, Row, shown
+from bayescal.files.tables.decimal_marks import Numbers
+from bayescal.files.tables.header import Column
+from bayescal.files.tables.numerals import is_missing, readings
+from bayescal.files.tables.table import Table
+from bayescal.files.tables.vocabulary import says_percent
+
+
+class Block:
+    """The rows of one target."""
+
+    def __init__(self, table: Table, rows: list[Row], numbers: Numbers) -> None:
+        self.sheet, self.header, self.rows, self.numbers = table.sheet, table.header, rows, numbers
+        self._refuse_short_rows()
+
+    def has(self, role: str) -> bool:
+        return any(not is_missing(column(row)) for column in self.header.having(role) for row in self.rows)
+
+    def column(self, role: str) -> Column:
+        """Of several columns for a role, the one that these rows fill."""
+        filled = [each for each in self.header.having(role) if not all(is_missing(each(row)) for row in self.rows)]
+        found = filled[0] if len(filled) == 1 else self.header.find(role)
+        assert found is not None
+        return found
+
+    def observed(self, role: str) -> Array:
+        column, values = self.column(role), self.plain(role)
+        if blank := [row for row in self.rows if column(row) == ""]:
+            rows = f"row{'s' * (len(blank) > 1)} {listed(row.number for row in blank)}"
+            self.sheet.remark(
+                blank[0], f"{column.title!r} is empty in {rows}, which counts as missing. Write NA if so."
+            )
+        if self._unit(column) == "header":
+            self.sheet.remark(self.header.row, f"{column.title!r} is in per cent, so 12.5 was read as 0.125.")
+        return values
+
+    def plain(self, role: str) -> Array:
+        column = self.column(role)
+        values = np.array([self.numbers.read(column, row) for row in self.rows])
+        return values / 100 if self._unit(column) == "header" else values
+
+    def beside(self, role: str, observed_role: str) -> Array:
+        """A standard error or a bound, on the scale of the observations."""
+        column, subject, values = self.column(role), self.column(observed_role), self.plain(role)
+        own, theirs = self._unit(column), self._unit(subject)
+        if not own and theirs and (theirs == "header" or column.part):
+            return values / 100
+        if bool(own) != bool(theirs) and role == "se":
+            marked, bare = (column, subject) if own else (subject, column)
+            observed = np.abs(self.plain(observed_role))
+            doubt = f"{marked.title!r} is in per cent, and {bare.title!r} is not."
+            if np.any(observed > 1) or np.any(values > min(0.25, np.nanmax(observed, initial=0) / 2)):
+                raise self.sheet.error(self.rows[0], f"{doubt} Write both with a % sign, or neither.")
+            self.sheet.remark(self.rows[0], f"{doubt} It was read as a share of 1, as it stands.")
+        return values
+
+    def normal_quantile(self) -> float:
+        """How many standard errors each bound lies from the middle: 1.96, unless the headers give another level."""
+        bounds = self.column("lower"), self.column("upper")
+        levels = {level for bound in bounds for level in re.findall(r"(?<![\d.])([5-9]\d)(?!\.?\d)", bound.title)}
+        levels = levels or set(re.findall(r"(?i)([5-9]\d) ?% ?(?:ci|cri|ui|conf|cred|unc)", bounds[0].above))
+        if len(levels) > 1:
+            raise self.sheet.error(self.header.row, f"the bounds have the levels {listed(sorted(levels))}. Give one.")
+        return float(scipy.special.ndtri(0.5 + int(levels.pop() if levels else 95) / 200))
+
+    def unread_numbers(self) -> list[str]:
+        """The titles of columns that hold numbers, have no role, and follow the first column."""
+        unknown = [column for column in self.header.columns[1:] if column.title and not column.roles]
+        return [column.title for column in unknown if all(readings(column(row)) for row in self.rows)]
+
+    def absent(self, role: str, need: str) -> InputError:
+        if empty := self.header.having(role):
+            return self.sheet.error(self.rows[0], f"{empty[0].title!r} is empty in all of this target's rows. {need}")
+        return self.sheet.error(
+            self.header.row,
+            f"no column is the {role!r} among {listed(self.header.titles, 20)}. {need} "
+            f"Name an unusual header with columns={{{role!r}: ...}}.",
+        )
+
+    def refuse(self, wrong: Array, cause: str) -> None:
+        if wrong.any():
+            row = self.rows[int(np.argmax(wrong))]
+            raise self.sheet.error(row, f"{cause} The row is {row}.")
+
+    def _unit(self, column: Column) -> str | None:
+        """Where a column says that it is in per cent: in its "cells", in its "header", or nowhere."""
+        values = [(row, self.numbers.read(column, row)) for row in self.rows]
+        if not any(isinstance(value, Percent) for _, value in values):
+            return "header" if says_percent(f"{column.title} {column.unit}") else None
+        for row, value in values:
+            # In a workbook, the format changes how a number looks and not what it is.
+            if not isinstance(value, Percent) and abs(value) > 0 and (isinstance(column(row), str) or abs(value) > 1):
+                raise self.sheet.error(
+                    row,
+                    f"{column.title!r} is {shown(column(row))}, among percentages. Give all of them a % sign, or none.",
+                )
+        return "cells"
+
+    def _refuse_short_rows(self) -> None:
+        """A cell that is left out of a text file moves the later ones into the wrong columns."""
+        if self.sheet.separator is None:
+            return
+        width = max((at + 1 for row in self.rows for at, cell in enumerate(row.cells) if readings(cell)), default=0)
+        for row in self.rows:
+            if len(row.cells) < width:
+                raise self.sheet.error(
+                    row,
+                    f"{row} has {len(row.cells)} of the {width} cells that other rows have. "
+                    "Add the rest, with NA for any that is missing.",
+                )

@@ -1,0 +1,132 @@
+"""The words that head columns, and the role that each gives its column."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+
+def _set_of(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+# "size" is a denominator that does not say whether it counts people or person-time.
+MEASURES = ("value", "se", "lower", "upper", "count", "n", "exposure", "size", "sdlog", "dispersion")
+ROLES = (*MEASURES, "weight", "target", "family", "index", "ignore")
+
+# Each role's words, in ranks: a column of an earlier rank beats one of a later rank.
+_WORDS = {
+    "value": (
+        "value values val estimate estimates est pointestimate mean average avg observed obs observation "
+        "observedvalue targetvalue meanvalue centralestimate wert valor valeur valore waarde",
+        "prevalence prev survival surv incidence mortality rate proportion prop probability prob risk percent "
+        "percentage pct share fraction ratio hazardratio oddsratio relativerisk hr rr median cost y "
+        "incidencerate mortalityrate survivalprobability overallsurvival cumulativeincidence",
+    ),
+    "se": (
+        "se stderr stderror sterr sterror standarderror standarderrors standarderr sem serr "
+        "standarderrorofthemean standardfehler erreurtype errorestandar",
+        "sd std stdev stddev standarddeviation sigma",
+    ),
+    "count": (
+        "count counts events event cases case successes numerator nevents ncases eventcount casecount "
+        "observedcount observedcases observedevents falle",
+        "deaths ndeaths positive positives npositive npos infections infected cancers diagnoses admissions "
+        "responders frequency freq newcases incidentcases",
+        "observed obs k r x y number num",
+    ),
+    "n": (
+        "n samplesize trials total ntotal totaln ntrials atrisk natrisk nrisk tested ntested examined screened",
+        "size denominator denom sample participants subjects patients",
+    ),
+    "exposure": (
+        "exposure personyears personyear persontime personmonths persondays personyrs py pys pyr pyrs pyears pyar "
+        "personyearsatrisk patientyears womanyears timeatrisk yearsatrisk exposuretime personenjahre",
+    ),
+    "size": ("population pop populationsize populationatrisk people persons women men",),
+    "sdlog": ("sdlog selog logse logsd",),
+    "dispersion": ("dispersion",),
+    "weight": ("weight weights",),
+    "target": ("target targets targetname targetid", "outcome output endpoint measure indicator variable name"),
+    "family": ("family likelihood distribution dist",),
+}
+_RANKS = {
+    role: {word: rank for rank, words in reversed(list(enumerate(ranks))) for word in words.split()}
+    for role, ranks in _WORDS.items()
+}
+_INDEX_WORDS = _set_of(
+    "time times t timepoint age ages agegroup ageband agegrp year years yr month months week weeks day days date "
+    "quarter cycle period wave round visit followup group groups subgroup stratum strata sex gender stage grade "
+    "category class kind type state region country site arm cohort race ethnicity bin band "
+    "zeit jahr monat alter gruppe temps annee mois groupe tiempo ano mes edad grupo"
+)
+_INDEX_FILLERS = _set_of(
+    "in at of since from to start end min max low high lower upper mid midpoint point range cat calendar birth "
+    "diagnosis follow up yrs risk"
+)
+_AROUND_BOUND = r"(?:\d\d|ci|cri|ui|cl|conf|confidence|credible|uncertainty|interval|int|limit|bound|pct|of|the)*"
+_BOUNDS = {
+    "lower": (rf"x?{_AROUND_BOUND}(lower|low|lo|lwr|lb|lcl|lci|lcb|ll|l){_AROUND_BOUND}", r"(2[._,]5|0?[._]?025)"),
+    "upper": (rf"x?{_AROUND_BOUND}(upper|high|hi|upr|up|ub|ucl|uci|ucb|ul|u){_AROUND_BOUND}", r"(97[._,]5|0?[._]?975)"),
+}
+_BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+_LONGEST = 120
+
+
+def words_of(text: str) -> list[str]:
+    """Lower-case words without accents or punctuation."""
+    plain = "".join(char for char in unicodedata.normalize("NFKD", text) if not unicodedata.combining(char))
+    return re.findall(r"[^\W_]+", plain.casefold())
+
+
+def without_units(header: str) -> str:
+    return re.sub(r"(?i)[ _,]per[ _]?\d.*", "", _BRACKETS.sub(" ", header)).strip() or header
+
+
+@lru_cache(maxsize=4096)
+def roles_of(header: str) -> dict[str, int]:
+    """The roles that a header may stand for, each with its rank."""
+    if len(header) > _LONGEST:
+        return {}
+    if header == "%":
+        return {"value": 1}
+    for text in (header, without_units(header)):
+        if roles := _plain_roles(text):
+            return roles
+        if qualified := split_qualifier(text):
+            return {qualified[1]: 2}
+    return {}
+
+
+def split_qualifier(header: str) -> tuple[str, str] | None:
+    """For a header such as "prev_se" or "lower survival": what it qualifies, and its own role."""
+    words = words_of(header)
+    if {"log", "ln", "logit", "rel", "relative"} & set(words):
+        return None
+    for cut in range(1, len(words)):
+        for subject, rest in ((words[:cut], words[cut:]), (words[cut:], words[:cut])):
+            roles = _plain_roles(" ".join(rest)).keys() & {"se", "lower", "upper"}
+            if roles and len("".join(rest)) > 1 and not _INDEX_WORDS & set(subject):
+                return "".join(word for word in subject if word not in ("of", "the")), roles.pop()
+    return None
+
+
+def _plain_roles(header: str) -> dict[str, int]:
+    words = words_of(header)
+    key = "".join(words)
+    counted = re.sub(r"^(numberof|number|noof|numof|num)(?=.)", "", key)
+    roles = {role: ranks[key] for role, ranks in _RANKS.items() if key in ranks}
+    roles = roles or {role: _RANKS[role][counted] for role in ("count", "n", "size") if counted in _RANKS[role]}
+    for role, (named, quantile) in _BOUNDS.items():
+        if re.fullmatch(named, key) or re.fullmatch(rf"(?i)(x|q|p|ci)?[ _]?{quantile}[ %.]*", header):
+            roles[role] = 0
+    if not roles and _INDEX_WORDS & set(words) and set(words) <= _INDEX_WORDS | _INDEX_FILLERS:
+        return {"index": 0}
+    if not roles and len(words) > 1 and words[-1] in ("pct", "percent"):
+        return _plain_roles(" ".join(words[:-1]))
+    return roles
+
+
+def says_percent(header: str) -> bool:
+    """Whether a header gives its unit as per cent. The sign in "95% CI" does not."""
+    rest = re.sub(r"(?i)\d[ _]?(%|pct|percent)", "", header)
+    return "%" in rest or bool({"percent", "percentage", "pct"} & set(words_of(rest)))

@@ -110,6 +110,18 @@ class Binned(Target):
             cells = criteria.s3_cells(self.observed, shares)
         return (self.weight * cells).reshape(len(cells), self.observed.size).sum(axis=1)
 
+    def _sensitivities(self, name: str, predicted: Array) -> Array:
+        """How each run's `_criterion` changes with each observed count, at the data that the first run expects."""
+        shares = self._shares(predicted)
+        expected = self._size * shares[0]
+        nudges = (criteria.STEP * np.diag(expected.ravel())).reshape(-1, *self._shape)
+        changes = [
+            self._with_observed(expected + nudge)._at_shares(name, shares)
+            - self._with_observed(expected - nudge)._at_shares(name, shares)
+            for nudge in nudges
+        ]
+        return criteria.SIGNS[name] * np.column_stack(changes) / (2 * criteria.STEP * expected.ravel())
+
     def _covariance(self, counts: Array) -> Array:
         """The covariance of the cells over replicate data, at one run's output."""
         return self._law.covariance(self._shares(counts[None])[0])

@@ -13,7 +13,7 @@ from bayescal.errors import InputError
 
 # What turns each criterion into a value to minimise.
 SIGNS = {"s1": -1.0, "s2": -1.0, "s3": 1.0}
-_STEP = 1e-5
+STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,6 @@ def simulation_variance(criterion: Callable[[Array], Array], shares: Array, size
     `criterion` maps rows of shares to a value for each.
     """
     flat = shares.ravel()
-    nudges = (_STEP * np.diag(flat)).reshape(-1, *shares.shape)
-    slopes = (criterion(shares + nudges) - criterion(shares - nudges)) / (2 * _STEP * flat)
+    nudges = (STEP * np.diag(flat)).reshape(-1, *shares.shape)
+    slopes = (criterion(shares + nudges) - criterion(shares - nudges)) / (2 * STEP * flat)
     return float(flat @ (slopes - flat @ slopes) ** 2 / size)

@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayescal.arrays import Array, Columns
+from bayescal.checks import true_or_false
 from bayescal.errors import InputError
+from bayescal.microsimulation.simulator import Microsimulation
+from bayescal.models.screening_lives import Trial, screening_laws
 from bayescal.models.tables import bundled_table
 from bayescal.problem import Problem
 from bayescal.targets import Poisson
@@ -17,7 +20,7 @@ _CELL = ["kind", "screens", "year"]
 _PRIORS = {"sojourn_rate": (0.05, 2.0), "miss_rate": (0.0, 0.8), "incidence": (0.0005, 0.006)}
 
 
-def screening(table: Any = "cnbss2") -> Problem:
+def screening(table: Any = "cnbss2", *, simulated: bool = False) -> Problem:
     """Cancers found at yearly screens, and between them.
 
     Cancers become detectable at the rate `incidence`, and surface by themselves at `sojourn_rate`. A
@@ -27,10 +30,16 @@ def screening(table: Any = "cnbss2") -> Problem:
         table: "cnbss2", the real counts of the second Canadian National Breast Screening Study;
             "hip-like", a stand-in for the HIP trial; or a DataFrame or CSV file with the columns
             kind ("screen" or "interval"), screens (attended so far), year, women and cancers.
+        simulated: Whether to give a microsimulation in place of the closed form. Its lives are cancers:
+            100,000, or more for a trial that saw over 2,000.
     """
     trial = _read_trial(table)
-    simulator = partial(cancer_rates, cells=list(trial.index))
-    return Problem(simulator, _PRIORS, {"cancers": Poisson(trial["cancers"], trial["women"])}, vectorized=True)
+    targets = {"cancers": Poisson(trial["cancers"], trial["women"])}
+    if not true_or_false("simulated", simulated):
+        return Problem(partial(cancer_rates, cells=list(trial.index)), _PRIORS, targets, vectorized=True)
+    design = Trial(tuple(trial.index))
+    n = max(100_000, 50 * int(trial["cancers"].sum()))
+    return Problem(Microsimulation(screening_laws, design.lives, design.summarize), _PRIORS, targets, n=n)
 
 
 def cancer_rates(params: Columns, cells: list[tuple[str, int, int]]) -> dict[str, Array]:

@@ -1,9 +1,17 @@
 """Tumour growth as geometric Brownian motion, after Chia, Salzman, Plevritis and Glynn (2004)."""
 
+import math
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import scipy
 
+from bayescal import laws
 from bayescal.arrays import Array, Columns
+from bayescal.checks import true_or_false
+from bayescal.microsimulation.draw import Draw
+from bayescal.microsimulation.simulator import Microsimulation
 from bayescal.models.tables import bundled_table
 from bayescal.problem import Problem
 from bayescal.targets import Multinomial
@@ -14,13 +22,38 @@ _EDGE_VOLUMES = np.pi / 6 * np.array([10.0, 20.0, 30.0, 40.0, 50.0]) ** 3
 _PRIORS = {"mu": (0.0, 0.5), "log_gamma": (-13.0, -9.0)}
 
 
-def tumor_growth() -> Problem:
+def tumor_growth(*, simulated: bool = False) -> Problem:
     """The sizes of breast tumours at detection, fitted to real counts from the SEER registry.
 
     The log volume drifts at `mu`, and detection has a hazard of exp(`log_gamma`) times the volume.
+    With `simulated`, 100,000 women's tumours are grown in place of the closed form.
     """
     counts = bundled_table("seer_tumor_sizes").set_index("diameter_cm")["women"]
-    return Problem(size_shares, _PRIORS, {"size": Multinomial(counts)}, vectorized=True)
+    targets = {"size": Multinomial(counts)}
+    if true_or_false("simulated", simulated):
+        return Problem(Microsimulation(growth_laws, grow_until_detected), _PRIORS, targets, n=100_000)
+    return Problem(size_shares, _PRIORS, targets, vectorized=True)
+
+
+def growth_laws(params: Mapping[str, float]) -> dict[str, Any]:
+    return {
+        "exposure": laws.Exponential(math.exp(params["log_gamma"])),
+        "drift": laws.Gamma(2 * params["mu"] + 0.5, 2),
+        "shock": laws.Normal(0, 0.5),
+    }
+
+
+def grow_until_detected(draw: Draw) -> dict[str, Array]:
+    """The geometric Brownian motion from one cell to detection, with no error from time steps.
+
+    Time is counted in exposure, the integral of the volume, so that the path's long spells at tiny volumes
+    take none and detection comes at an exponential time. On that clock four times the volume is a squared
+    Bessel process of dimension 2 + 4 mu (Lamperti 1972), whose step over any span is a noncentral chi-square.
+    """
+    exposure = draw("exposure")
+    volume = exposure * draw("drift") + (math.sqrt(_CELL_VOLUME) + np.sqrt(exposure) * draw("shock")) ** 2
+    size_class = (volume > _EDGE_VOLUMES[:, None]).sum(axis=0, dtype=np.int8)
+    return {"size": (size_class == np.arange(len(_EDGE_VOLUMES) + 1)[:, None]).T}
 
 
 def size_shares(params: Columns) -> dict[str, Array]:

@@ -10,6 +10,7 @@ from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.fit import Fit, Task
 from bayescal.methods.point.base import Optimiser, check_by_parameter
 from bayescal.methods.point.polish import polish
+from bayescal.methods.search.downhill import descend
 from bayescal.methods.search.starts import find_starts, nothing_fits
 from bayescal.methods.search.surface import Points, Surface
 from bayescal.methods.uncertainty.draws import REFITS
@@ -96,6 +97,9 @@ class LocalOptimiser(SearchingOptimiser):
 
     def _first_points(self, surface: Surface, rng: np.random.Generator) -> Points:
         return find_starts(surface, rng, self.start, self._start_count)
+
+    def _search(self, surface: Surface, first: Points, rng: np.random.Generator) -> list[End]:
+        return descend(surface, first)
 
     def _search_cap(self, parameters: int) -> int:
         return 25_000 + self._start_count * 1000 * (parameters + 1)

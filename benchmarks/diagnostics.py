@@ -12,7 +12,7 @@ from scipy import stats
 
 import bayescal as bc
 
-CODES = ("several-modes", "not-identified", "at-bound", "prior-conflict", "targets-missed")
+CODES = ("several-modes", "several-optima", "not-identified", "at-bound", "prior-conflict", "targets-missed")
 TIMES = np.arange(1.0, 13.0)
 
 
@@ -67,7 +67,6 @@ def sound() -> dict[str, Case]:
         "Screening": bundled(bc.models.screening()),
         "Sick-Sicker": bundled(bc.models.sick_sicker()),
         "Tumour growth": bundled(bc.models.tumor_growth()),
-        "Colorectal": bundled(bc.models.colorectal()),
         "A line, correlation -0.998": case(lambda a, b: a + b * (50 + TIMES), uniform("a b", -50, 50), [3, 1], 1),
         "A banana": case(lambda a, b: np.hstack([a / 10, b - a**2]), uniform("a b", -20, 20), [0, 0], 0.1),
         "Rare counts": case(lambda a, b: a * np.exp(-b * TIMES), decay, [2, 0.2], bc.targets.Poisson),
@@ -94,6 +93,7 @@ def faulty() -> dict[str, Case]:
         "Two modes in 8 parameters": case(
             lambda *x: np.hstack([(x[0] - x[1]) ** 2, x[0] + x[1], *x[2:]]), eight, [1, 2] + [1.5] * 6, 0.1, modes
         ),
+        "Colorectal": bundled(bc.models.colorectal(), ridge),
         "A product": case(lambda a, b: a * b * TIMES, two, [1, 1], 0.5, ridge),
         "A product known to 15%": case(lambda a, b: a * b, two, [1, 1], 0.15, ridge),
         "A product, log-normal priors": case(lambda a, b: a * b * TIMES, lognormal, [1, 1], 0.5, ridge),

@@ -25,7 +25,7 @@ def _diagnose(task: Task, fit: Fit) -> list[Notice]:
     modes = [cloud] if fit.draws_are == "best-fitting" else []
     if fit.draws_are == "posterior":
         modes = find_modes(cloud)
-    ridges = find_ridges(space, modes)
+    ridges = find_ridges(task, fit, modes)
     # A ridge runs on until a prior stops it, which says nothing against that prior's range.
     on_ridges = {column for ridge in ridges for column in ridge.columns}
     return [

@@ -15,6 +15,8 @@ _MOST_DRAWS = 4000
 class Cloud:
     """Each array has a row for each distinct draw. Copies would pass for evidence, so they count only in `mass`."""
 
+    # Positions among the fit's draws, counted with its chains end to end.
+    rows: Array
     x: Array
     # Normal scores, in which the prior has one mode and no bounds.
     scores: Array
@@ -27,7 +29,7 @@ class Cloud:
 
     def part(self, rows: Array) -> "Cloud":
         known = None if self.log_likelihood is None else self.log_likelihood[rows]
-        return Cloud(self.x[rows], self.scores[rows], self.mass[rows], known)
+        return Cloud(self.rows[rows], self.x[rows], self.scores[rows], self.mass[rows], known)
 
 
 def cloud_of(task: Task, fit: Fit) -> Cloud:
@@ -37,7 +39,7 @@ def cloud_of(task: Task, fit: Fit) -> Cloud:
     order = np.argsort(first)
     rows = thinned[first[order]]
     x = draws[rows]
-    return Cloud(x, task.space.to_scores(x), copies[order] / len(thinned), _log_likelihood(task, fit, rows))
+    return Cloud(rows, x, task.space.to_scores(x), copies[order] / len(thinned), _log_likelihood(task, fit, rows))
 
 
 def _log_likelihood(task: Task, fit: Fit, rows: Array) -> Array | None:

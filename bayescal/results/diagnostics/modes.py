@@ -25,6 +25,8 @@ _WINDOWS = ((1, 8), (1, 16), (4, 16), (16, 48), (48, 96))
 _LEAST_DEPTH, _CHANCE = 3.0, 1e-8
 # Where draws are only few because a ridge is narrow, they fit no worse than the rest.
 _LEAST_DIP = 0.5
+# In standard deviations of the narrower side.
+_WIDE_GAP = 0.5
 
 
 def find_modes(cloud: Cloud) -> list[Cloud]:
@@ -71,17 +73,22 @@ def _split(cloud: Cloud) -> Array | None:
     ordered = np.take_along_axis(projections, order, axis=1)
     for _, line, start, stop in sorted(_valleys(ordered), reverse=True):
         cut = start + 1 + int(np.argmax(np.diff(ordered[line, start : stop + 1])))
-        below, valley, above = order[line, :cut], order[line, start + 1 : stop], order[line, cut:]
-        if min(cloud.mass[below].sum(), cloud.mass[above].sum()) >= _LEAST_MASS and _dips(cloud, below, valley, above):
+        sides = ordered[line, :cut], ordered[line, cut:]
+        # Modes with hard edges, as an Interval or a constraint gives them, show no dip but leave a wide gap.
+        wide = sides[1][0] - sides[0][-1] > _WIDE_GAP * min(side.std() for side in sides)
+        below, above = order[line, :cut], order[line, cut:]
+        valley = order[line, min(start + 1, cut - 8) : max(stop, cut + 8)]
+        heavy = min(cloud.mass[below].sum(), cloud.mass[above].sum()) >= _LEAST_MASS
+        if heavy and (wide or _dips(cloud, below, valley, above)):
             return np.isin(np.arange(len(cloud)), below)
     return None
 
 
 def _dips(cloud: Cloud, below: Array, valley: Array, above: Array) -> bool:
-    fit = cloud.log_likelihood
-    if fit is None or len(valley) < 8:
+    if cloud.log_likelihood is None:
         return True
-    return bool(np.median(fit[valley]) < min(np.median(fit[below]), np.median(fit[above])) - _LEAST_DIP)
+    inside, *sides = (np.quantile(cloud.log_likelihood[rows], 0.75) for rows in (valley, below, above))
+    return bool(inside < min(sides) - _LEAST_DIP)
 
 
 def _valleys(ordered: Array) -> Iterator[tuple[float, int, int, int]]:

@@ -13,17 +13,17 @@ import scipy
 
 from bayescal.arrays import Array
 from bayescal.errors import Notice
+from bayescal.fit import Fit, Task
 from bayescal.results.diagnostics.cloud import Cloud
 from bayescal.results.diagnostics.formulas import formula_of
+from bayescal.results.diagnostics.information import left_to_priors
 from bayescal.results.wording import joined
 from bayescal.space import ParameterSpace
 
 _FEWEST_DRAWS, _DRAWS_A_TERM = 60, 5
 _DEGREE = 4
-# The most that the data may supply of the curvature along a ridge.
-_DATA_SHARE = 0.2
 # The most of a parameter's variance that its partners may leave unexplained.
-_LOOSEST = 0.2
+_LOOSEST = 0.35
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,13 @@ class Ridge:
     cloud: Cloud
 
 
-def find_ridges(space: ParameterSpace, modes: list[Cloud]) -> list[Ridge]:
+def find_ridges(task: Task, fit: Fit, modes: list[Cloud]) -> list[Ridge]:
     """Each mode is searched alone, since two modes look like the two ends of a ridge."""
+    space = task.space
     ridges: dict[tuple[int, ...], Ridge] = {}
     for mode in modes:
         if space.size > 1 and len(mode) >= _FEWEST_DRAWS and mode.mass.sum() >= 0.1:
-            for columns in _tied_groups(mode):
+            for columns in _tied_groups(task, fit, mode):
                 if not _tied_by_constraint(space, columns, mode):
                     ridges.setdefault(columns, Ridge(columns, mode))
     return list(ridges.values())
@@ -57,9 +58,9 @@ def ridge_notices(space: ParameterSpace, ridges: list[Ridge]) -> list[Notice]:
     return notices
 
 
-def _tied_groups(cloud: Cloud) -> list[tuple[int, ...]]:
+def _tied_groups(task: Task, fit: Fit, cloud: Cloud) -> list[tuple[int, ...]]:
     ranks = _ranks(cloud.x)
-    free = np.flatnonzero(_unheld(cloud, ranks)).tolist()
+    free = np.flatnonzero(left_to_priors(task, fit, cloud, ranks)).tolist()
     if len(free) < 2 or len(cloud) < _DRAWS_A_TERM * _DEGREE * len(free):
         return []
     dependence = _Dependence(ranks[:, free])
@@ -70,27 +71,6 @@ def _tied_groups(cloud: Cloud) -> list[tuple[int, ...]]:
             group = {one, *partners}
             groups = [group.union(*(g for g in groups if g & group)), *(g for g in groups if not g & group)]
     return sorted(tuple(sorted(free[member] for member in group)) for group in groups)
-
-
-def _unheld(cloud: Cloud, ranks: Array) -> Array:
-    """Which parameters fit as well at both their extremes as in their middle."""
-    if cloud.log_likelihood is None:
-        return np.asarray(cloud.scores.std(axis=0) > 0.5)
-    shares, errors = np.transpose([_data_share(cloud.log_likelihood, column) for column in ranks.T])
-    return np.asarray((shares < _DATA_SHARE + errors) & (shares + 2 * errors < 1))
-
-
-def _data_share(log_likelihood: Array, ranks: Array) -> tuple[float, float]:
-    """The fall in log-likelihood towards a parameter's steeper end, and its standard error.
-
-    At z standard deviations it is z²/2 if the data alone hold the parameter, and that counts as 1.
-    """
-    z = scipy.special.ndtri(ranks)
-    design = np.column_stack([np.ones(len(z)), -(np.minimum(z, 0) ** 2) / 2, -(np.maximum(z, 0) ** 2) / 2])
-    inverse, centred = np.linalg.pinv(design.T @ design), log_likelihood - log_likelihood.mean()
-    falls = inverse @ (design.T @ centred)
-    steeper = 1 + int(falls[2] > falls[1])
-    return falls[steeper], np.std(centred - design @ falls) * np.sqrt(inverse[steeper, steeper])
 
 
 def _tied_by_constraint(space: ParameterSpace, columns: tuple[int, ...], mode: Cloud) -> bool:

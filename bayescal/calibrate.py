@@ -21,7 +21,7 @@ from bayescal.evaluation.store.replay import Replay
 from bayescal.fit import Task
 from bayescal.methods.base import Method
 from bayescal.methods.registry import resolve
-from bayescal.model import Model
+from bayescal.model import Model, global_generators_kept
 from bayescal.problem import Problem
 from bayescal.results import settings
 from bayescal.results.builder import build_result
@@ -134,7 +134,7 @@ def open_evaluator(
     notices: list[Notice] = []
     # An R process that is left from earlier calls may hold an older model.
     model.stop()
-    with ExitStack() as resources:
+    with global_generators_kept(), ExitStack() as resources:
         runner = placement.open(model, notices, resources)
         if store is not None:
             database = resources.enter_context(Database(store))

@@ -17,7 +17,7 @@ from bayescal.evaluation.ledger import Ledger
 from bayescal.evaluation.progress import Progress
 from bayescal.evaluation.runner import Runner
 from bayescal.evaluation.seeds import Seeds
-from bayescal.model import Call, Failure, Model, Outcome, global_generators_kept
+from bayescal.model import Call, Failure, Model, Outcome
 
 T = TypeVar("T")
 
@@ -78,7 +78,7 @@ class Evaluator:
         than `x` and holds its first rows.
         """
         x = np.array(x, dtype=float)
-        allowed = np.flatnonzero(self.model.space.allowed(x))
+        allowed = self.model.space.allowed(x).nonzero()[0]
         runs, done = np.full(len(x), -1), 0
         while done < len(allowed) and self.remaining > 0:
             rows = allowed[done : done + self._blocks.slab(len(allowed) - done, self.remaining)]
@@ -101,9 +101,8 @@ class Evaluator:
         if self.remaining <= 0:
             raise BudgetSpent
         (seed,) = self._seeds.of_runs(self.ledger.open(point[None], n or self.n))
-        with global_generators_kept():
-            self.model.seed_global_generators(seed)
-            made = work(np.random.default_rng(seed))
+        self.model.seed_global_generators(seed)
+        made = work(np.random.default_rng(seed))
         self.first_runs.succeeded = True
         self.progress.advance(1)
         return made
@@ -181,7 +180,7 @@ class Evaluator:
     def _invalid_outputs(self, outputs: Columns) -> dict[int, Failure]:
         failures: dict[int, Failure] = {}
         for name in self.model.targets:
-            for row in np.flatnonzero(self.model.targets.unusable(name, outputs)).tolist():
+            for row in self.model.targets.unusable(name, outputs).nonzero()[0].tolist():
                 failures.setdefault(row, Failure("invalid", f"NaN or an infinite value for {name!r}"))
         return failures
 

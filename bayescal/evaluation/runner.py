@@ -3,7 +3,7 @@
 from collections.abc import Generator, Sequence
 from typing import Protocol
 
-from bayescal.model import Call, Model, Outcome, global_generators_kept
+from bayescal.model import Call, Model, Outcome
 
 
 class Runner(Protocol):
@@ -22,9 +22,8 @@ class InProcess:
         if not self._started:
             self._started = True
             self._model.start()
-        with global_generators_kept():
-            for position, call in enumerate(calls):
-                yield position, self._model(call)
+        for position, call in enumerate(calls):
+            yield position, self._model(call)
 
     def close(self) -> None:
         self._model.stop()

@@ -13,7 +13,7 @@ from bayescal.evaluation.parallel.backends import Backend
 from bayescal.evaluation.parallel.chunks import Backlog, Pace, Report
 from bayescal.evaluation.parallel.pool import Pool
 from bayescal.evaluation.parallel.remote import run_chunk
-from bayescal.model import Call, Model, Outcome, global_generators_kept
+from bayescal.model import Call, Model, Outcome
 
 _CHUNK_SECONDS = 0.1
 _WAIT_SECONDS = 0.25
@@ -42,7 +42,7 @@ class OnExecutor:
         left = dict(enumerate(calls))
         if self._stand_in is None:
             try:
-                with global_generators_kept(), closing(self._share_out(calls)) as finished:
+                with closing(self._share_out(calls)) as finished:
                     # Otherwise threads that draw on them would get the same numbers in every batch.
                     Model.seed_global_generators(calls[0].seed)
                     for at, outcome in finished:

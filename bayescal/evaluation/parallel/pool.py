@@ -13,6 +13,7 @@ import threading
 import time
 from collections.abc import Generator, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from bayescal.errors import SimulatorError
@@ -26,11 +27,7 @@ _CHUNK_SECONDS = 0.03
 # Windows delivers Ctrl-C only between waits.
 _WAIT_SECONDS = 0.25
 _THREAD_SETTINGS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR", "NUMBA")
-# The caller's script is not run again, so it needs no `if __name__ == "__main__"`.
-_START = (
-    "import json, sys; sys.path[:] = json.loads(sys.argv.pop());"
-    "from bayescal.evaluation.parallel.worker import serve; serve()"
-)
+_START = Path(__file__).with_name("start_worker.py")
 
 _Finished = list[tuple[int, Outcome]]
 
@@ -44,7 +41,7 @@ class _Worker:
         self.child = Child()
         names = [*(f"{library}_NUM_THREADS" for library in _THREAD_SETTINGS), "VECLIB_MAXIMUM_THREADS"]
         limits = {name: os.environ.get(name, str(threads)) for name in names}
-        self.child.start([sys.executable, "-P", "-c", _START, json.dumps(list(map(str, sys.path)))], limits)
+        self.child.start([sys.executable, "-P", str(_START), json.dumps(list(map(str, sys.path)))], limits)
         self._listener = threading.Thread(target=self._listen, args=(setup, events), daemon=True)
         self._listener.start()
 

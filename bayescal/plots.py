@@ -4,5 +4,6 @@ from bayescal.results.plots.comparison import comparison
 from bayescal.results.plots.fit import fit
 from bayescal.results.plots.marginals import prior_posterior
 from bayescal.results.plots.pairs import pairs
+from bayescal.results.plots.profiles import profile
 
-__all__ = ["comparison", "fit", "pairs", "prior_posterior"]
+__all__ = ["comparison", "fit", "pairs", "prior_posterior", "profile"]

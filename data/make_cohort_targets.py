@@ -27,7 +27,7 @@ def tables() -> dict[str, pd.DataFrame]:
     sick = simulate_sick_sicker({name: np.array([value]) for name, value in SICK_SICKER.items()})
     years = {"year": np.arange(1, 31)}
     return {
-        "three_state_targets": survey("survival", three["survival"][0], {"month": np.arange(2, 61)}, 200, rng),
+        "three_state_targets": survey("survival", three["survival"][0], {"month": np.arange(2, 61)}, 1000, rng),
         "sick_sicker_targets": pd.concat(
             [
                 survey("survival", sick["survival"][0], years, 500, rng),

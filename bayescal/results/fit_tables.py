@@ -1,7 +1,7 @@
 """The fit to each target as a table, read back from a result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,11 +42,12 @@ class FitTable:
         inside = cells["fitted" if self.family == "interval" else "observed"].between(
             cells.data_lower, cells.data_upper
         )
-        name, *_, residual = self.in_words()[cells["residual"].abs().fillna(0).argmax()]
-        place = f"{self.cell_title} {name}" if self.labels.shape[1] == 1 else name
+        worst = [cells["residual"].abs().fillna(0).argmax()]
+        residual = replace(self, labels=self.labels.iloc[worst], cells=cells.iloc[worst]).in_words()[0][-1]
+        place = place_text(self.labels.columns, self.labels.iloc[worst].to_numpy(dtype=object)[0])
         return (
             f"{inside.sum():,} of {len(cells):,}" if cells["data_lower"].notna().any() else "",
-            f"{residual} at {place}" if name and residual else residual,
+            f"{residual} at {place}" if place and residual else residual,
         )
 
     def in_words(self) -> list[tuple[str, str, str, str, str]]:
@@ -79,6 +80,12 @@ def label_text(label: Any) -> str:
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return str(label.date())
     return number(label, 6).replace(",", "") if isinstance(label, float) else printable(label)
+
+
+def place_text(titles: Sequence[str], labels: Sequence[Any]) -> str:
+    """Such as "female, age 55": a number needs its title."""
+    named = zip(titles, labels, strict=True)
+    return ", ".join(f"{title} " * (not isinstance(label, str)) + label_text(label) for title, label in named)
 
 
 def _table(reading: Reading, name: str) -> FitTable:

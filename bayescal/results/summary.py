@@ -16,7 +16,6 @@ INTERVALS = {
     "best-fitting": "best-fitting range, not an interval estimate",
     "point": "none",
 }
-_COMPARED = ["estimate", "lower", "upper", "interval", "narrowed", "runs", "seconds", "converged", "warnings"]
 
 
 def compare(results: Any) -> pd.DataFrame:
@@ -28,15 +27,15 @@ def compare(results: Any) -> pd.DataFrame:
 
     Returns:
         `estimate` is the posterior median, or a point method's optimum. `lower` and `upper` end its
-        95% interval, and `interval` says what kind that is. `narrowed` is the share of the prior's 95%
-        width that the data took away. `runs`, `seconds`, `converged` and the codes in `warnings`
-        describe the whole calibration.
+        95% interval, and `interval` says what kind that is. `mean` and `sd` are those of the draws.
+        `narrowed` is the share of the prior's 95% width that the data took away. `runs`, `seconds`,
+        `converged` and the codes in `warnings` describe the whole calibration.
     """
-    return summaries(read_several(results))[_COMPARED]
+    return summaries(read_several(results))
 
 
 def summary(results: Any) -> pd.DataFrame:
-    """All that `compare` gives, and each parameter's `mean`, `sd` and `best` point."""
+    """The same as `compare`."""
     return summaries(read_several(results))
 
 
@@ -60,7 +59,6 @@ def estimates(reading: Reading) -> pd.DataFrame:
         "interval": INTERVALS[reading.draws_are],
         "mean": draws.mean(axis=0),
         "sd": draws.std(axis=0, ddof=1) if len(draws) > 1 else np.nan,
-        "best": reading.point,
         "narrowed": [narrowed.get(name, np.nan) for name in reading.names],
     }
     return pd.DataFrame(columns, index=pd.Index(reading.names, name="parameter"))

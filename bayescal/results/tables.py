@@ -18,16 +18,21 @@ class Table:
 
 
 def estimates_table(readings: Mapping[str, Reading]) -> Table:
-    rows, previous = [], None
-    for row in summaries(readings).itertuples():
-        name, label = row.Index
-        rows.append(["" if name == previous else name, label, *estimate_and_interval(row), percent(row.narrowed)])
-        previous = name
+    """Several calibrations take a column for their labels, and one has room to say how the priors narrowed."""
     only_ranges = all(reading.draws_are == "best-fitting" for reading in readings.values())
-    headers = ["Estimate", "Central 95% of sets" if only_ranges else "95% interval", "Prior narrowed"]
-    if len(readings) > 1:
-        return Table(["Parameter", "Calibration", *headers], rows, text_columns=2)
-    return Table(["Parameter", *headers], [[row[0], *row[2:]] for row in rows])
+    headers = ["Estimate", "Central 95% of sets" if only_ranges else "95% interval"]
+    table = summaries(readings)
+    if len(readings) == 1:
+        rows = [[row.Index[0], *estimate_and_interval(row), percent(row.narrowed)] for row in table.itertuples()]
+        filled = [column for column in range(4) if any(row[column] for row in rows)]
+        titles, *rows = ([row[at] for at in filled] for row in [["Parameter", *headers, "Prior narrowed"], *rows])
+        return Table(titles, rows)
+    repeated = table.index.get_level_values("parameter").duplicated()
+    rows = [
+        ["" if again else row.Index[0], row.Index[1], *estimate_and_interval(row)]
+        for again, row in zip(repeated, table.itertuples(), strict=True)
+    ]
+    return Table(["Parameter", "Calibration", *headers], rows, text_columns=2)
 
 
 def costs_table(readings: Mapping[str, Reading]) -> Table:

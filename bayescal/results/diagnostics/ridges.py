@@ -45,17 +45,21 @@ def find_ridges(task: Task, fit: Fit, modes: list[Cloud]) -> list[Ridge]:
 
 
 def ridge_notices(space: ParameterSpace, ridges: list[Ridge]) -> list[Notice]:
-    notices = []
-    for ridge in ridges:
-        names = [space.names[column] for column in ridge.columns]
-        formula = formula_of(names, ridge.cloud.x[:, ridge.columns], _looseness(ridge.cloud.x[:, ridge.columns]))
-        text = (
-            f"The data inform {joined(names, limit=30)} only in combination{f', as {formula}' if formula else ''}. "
-            "Along that ridge the fit hardly changes, so their separate values come from the priors. Keep them "
-            "together in each draw, and check those priors; or fix one, or add a target that tells them apart."
-        )
-        notices.append(Notice("not-identified", text))
-    return notices
+    if not ridges:
+        return []
+    text = (
+        f"The data inform {'; and '.join(_describe(space, ridge) for ridge in ridges)}. "
+        f"Along {'each' if len(ridges) > 1 else 'that'} ridge the fit hardly changes, so their separate values come "
+        "from the priors. Keep them together in each draw, and check those priors; or fix one, or add a target that "
+        "tells them apart."
+    )
+    return [Notice("not-identified", text)]
+
+
+def _describe(space: ParameterSpace, ridge: Ridge) -> str:
+    names, x = [space.names[column] for column in ridge.columns], ridge.cloud.x[:, ridge.columns]
+    formula = formula_of(names, x, _looseness(x))
+    return f"{joined(names, limit=30)} only in combination{f', as {formula}' if formula else ''}"
 
 
 def _tied_groups(task: Task, fit: Fit, cloud: Cloud) -> list[tuple[int, ...]]:

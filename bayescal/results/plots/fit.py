@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayescal.errors import InputError
-from bayescal.results.fit_tables import FitTable, fit_tables, label_text, worst_of
+from bayescal.results.fit_tables import FitTable, fit_tables, place_text, worst_of
 from bayescal.results.plots.canvas import BLUE, INK, MID_BLUE, PALE_BLUE, Figure, Panel, grid, numeric_axis, wrapped
 from bayescal.results.reading import Reading, chosen
 
@@ -55,11 +55,8 @@ def _parts(table: FitTable) -> Iterator[FitTable]:
         yield table
         return
     for values, rows in groups:
-        named = [
-            value if isinstance(value, str) else f"{title} {label_text(value)}"
-            for title, value in zip(others, values, strict=True)
-        ]
-        yield FitTable(f"{table.name}: {', '.join(named)}", table.family, rows[[along]], table.cells.loc[rows.index])
+        name = f"{table.name}: {place_text(others, values)}"
+        yield FitTable(name, table.family, rows[[along]], table.cells.loc[rows.index])
 
 
 def _is_ordered(labels: pd.Series) -> bool:

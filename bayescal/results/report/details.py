@@ -35,7 +35,7 @@ def chains_table(reading: Reading) -> Table | None:
         return None
     r_hats, sizes = chain_statistics(reading.draws.reshape(chains, -1, len(reading.names)))
     rows = [[name, f"{size:,.0f}", f"{r:.3f}"] for name, size, r in zip(reading.names, sizes, r_hats, strict=True)]
-    return Table(["Parameter", "Effective draws (bulk or tail)", "R-hat"], rows)
+    return Table(["Parameter", "Effective draws", "R-hat"], rows)
 
 
 def priors_table(reading: Reading) -> Table:

@@ -1,5 +1,7 @@
 """What a paper's methods section needs in order to repeat a calibration."""
 
+import re
+
 from bayescal.methods.registry import METHODS
 from bayescal.results.reading import Reading
 from bayescal.results.wording import counted, joined
@@ -36,8 +38,10 @@ def paragraph(reading: Reading) -> str:
 def call(reading: Reading) -> str:
     """The line of Python that gives the same result from the same problem."""
     settings = reading.settings
-    keywords = {"seed": int(reading.attrs["seed"]), **{key: settings[key] for key in ("ess", "draws", "max_runs")}}
-    given = {**keywords, **settings["options"]}
+    given = {"seed": int(reading.attrs["seed"]), **{key: settings[key] for key in ("ess", "draws", "max_runs")}}
+    if reading.draws_are != "posterior" and settings["ess"] == 1000:
+        del given["ess"]
+    given.update(settings["options"])
     lines = [
         "problem",
         repr(reading.method),
@@ -53,5 +57,6 @@ def software(reading: Reading) -> str:
 
 
 def _method_summary(name: str) -> str:
-    lines = (METHODS[name].__doc__ or "").strip().splitlines() if name in METHODS else []
-    return f" ({lines[0].rstrip('.')})" if lines else ""
+    """What the method is, without the rest of its docstring's first line, which recommends it."""
+    summary = re.split(r"[:,;]|\.\s|\.$|\n", (METHODS[name].__doc__ or "").strip())[0] if name in METHODS else ""
+    return f" ({summary})" if summary else ""

@@ -20,10 +20,15 @@ def minimise_all(
     *,
     fixed: Array | None = None,
     gradients: Array | None = None,
+    smooth: bool = True,
 ) -> Descents:
-    """The finished descents. The arguments are those of `Descents` and of its `run`."""
+    """The finished descents. The arguments are those of `Descents` and of its `run`.
+
+    A function that is not `smooth` would mislead differences, and goes straight to the simplex.
+    """
     descents = Descents(function, region, points, values, hessians, unit, fixed)
-    descents.run(tolerance, 40 + 20 * points.shape[1], gradients)
+    if smooth:
+        descents.run(tolerance, 40 + 20 * points.shape[1], gradients)
     # Kinks, and edges where the function fails, stop a descent but not a simplex.
     stuck = np.flatnonzero(~descents.converged & np.isfinite(descents.values))
     steps = np.minimum(np.sqrt(unit / np.einsum("kii->ki", descents.hessians)), 0.3) * ~descents.fixed

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayescal.arrays import Array, Columns
+from bayescal.targets.binned import Binned
 from bayescal.targets.collection import counted
 from bayescal.targets.continuous import LogNormal, MultivariateNormal
 from bayescal.targets.counts import Binomial, Multinomial, NegativeBinomial, Poisson
@@ -28,6 +29,10 @@ def gradient_variance(name: str, target: Any, predicted: Array, params: Columns,
         predicted: The run's output, then the output a step forward along each axis, then a step back.
     """
     size, kept = len(steps), counted(target).ravel()
+    if name not in DISTANCES:
+        changes = target._sensitivities(name, predicted)
+        loadings = (changes[1 : size + 1] - changes[size + 1 :]) / (2 * steps[:, None])
+        return loadings @ target._covariance(predicted[0]) @ loadings.T
     with np.errstate(all="ignore"):
         residuals, divisors = (each.reshape(len(each), -1) for each in _residuals(name, target, predicted, params))
         slopes = (residuals[1 : size + 1] - residuals[size + 1 :]) / (2 * steps[:, None])
@@ -36,6 +41,8 @@ def gradient_variance(name: str, target: Any, predicted: Array, params: Columns,
         return loadings @ loadings.T
     if isinstance(target, MultivariateNormal):
         return loadings[:, kept] @ target.cov[np.ix_(kept, kept)] @ loadings[:, kept].T
+    if isinstance(target, Binned):
+        return loadings @ target._covariance(predicted[0]) @ loadings.T
     mean, variance = (np.nan_to_num(each[0]) for each in target.moments(predicted, params))
     if not isinstance(target, Multinomial):
         return (loadings * variance.ravel()) @ loadings.T
@@ -47,6 +54,8 @@ def gradient_variance(name: str, target: Any, predicted: Array, params: Columns,
 
 def divides_by_covariance(name: str, target: Any) -> bool:
     """Whether the distance is twice a negative log-likelihood, near enough, when its weights are 1."""
+    if isinstance(target, Binned) and target._censored:
+        return False
     return name == "chi2" or (name == "wsse" and not isinstance(target, MultivariateNormal))
 
 
@@ -54,7 +63,7 @@ def observed_variances(target: Any, params: Columns) -> Array:
     """Each cell's variance as its observation suggests it. An empty cell counts as half an event."""
     observed = target.observed
     with np.errstate(all="ignore"):
-        if isinstance(target, Multinomial):
+        if isinstance(target, Binned | Multinomial):
             return np.maximum(observed, 0.5)
         if isinstance(target, Binomial):
             as_output = np.clip(observed, 0.5, target.n - 0.5) / target.n
@@ -82,8 +91,8 @@ def _residuals(name: str, target: Any, predicted: Array, params: Columns) -> tup
     mean, variance = target.moments(predicted, params)
     if name == "sse":
         divisors = ones
-    elif name == "wsse" and isinstance(target, Binomial | Multinomial | NegativeBinomial | Poisson):
+    elif name == "wsse" and isinstance(target, Binned | Binomial | Multinomial | NegativeBinomial | Poisson):
         divisors = ones * observed_variances(target, params)
     else:
-        divisors = mean if isinstance(target, Multinomial) else variance
+        divisors = mean if isinstance(target, Binned | Multinomial) else variance
     return target.observed - mean, divisors

@@ -66,10 +66,13 @@ class Objective:
         None where the weights are not inverse variances. The covariance then needs `sandwich_middle`.
         """
         targets = self.targets.values()
-        if self.name in CRITERIA:
-            return _criteria(next(iter(targets)))[self.name]
         if any((target.weight != 1)[counted(target)].any() for target in targets):
             return None
+        if self.name in CRITERIA:
+            # S2 and S3 weigh each sample by its own size, and take censored counts as if they were complete.
+            scales = {_criteria(target)[self.name] for target in targets}
+            censored = any(getattr(target, "_censored", False) for target in targets)
+            return scales.pop() if len(scales) == 1 and (self.name == "s1" or not censored) else None
         if self.name in LIKELIHOODS:
             return 1.0
         return 2.0 if all(distances.divides_by_covariance(self.name, target) for target in targets) else None
@@ -77,17 +80,17 @@ class Objective:
     @cached_property
     def unit(self) -> float:
         """A change that matters as 1 does in a log-likelihood: `scale`, or else the least such for any cell."""
-        if self.scale is not None or self.name in CRITERIA:
-            return self.scale or 1.0
+        if self.scale is not None:
+            return self.scale
         params, worths = self._space.columns(self._space.medians[None]), []
         for target in self.targets.values():
-            variances: Any = 1.0
+            variances: Any = _criteria(target).get(self.name, 1.0)
             if self.name == "sse":
                 # The sse needs no sd, so users often give a placeholder, which may dwarf the observations.
                 precise = 1e-4 * np.nanmean(target.observed**2)
                 variances = np.minimum(distances.observed_variances(target, params), precise or np.inf)
             worths += np.asarray(target.weight * variances)[counted(target)].tolist()
-        return min((worth for worth in worths if worth > 0), default=1.0) * (1 if self.name in LIKELIHOODS else 2)
+        return min((worth for worth in worths if worth > 0), default=1.0) * (2 if self.name in DISTANCES else 1)
 
     def sandwich_middle(self, x: Array, outputs: Columns, jacobians: Columns, steps: Array) -> Array:
         """The covariance B of the gradient over replicate data. With Hessian H, the estimate's is H⁻¹ B H⁻¹.
@@ -156,5 +159,5 @@ class Objective:
         return ""
 
 
-def _criteria(target: Any) -> Mapping[str, float | None]:
+def _criteria(target: Any) -> Mapping[str, float]:
     return getattr(target, "_criteria", {})

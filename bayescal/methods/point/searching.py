@@ -9,12 +9,12 @@ from bayescal.checks import whole_number
 from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.fit import Fit, Task
 from bayescal.methods.point.base import Optimiser, check_by_parameter
-from bayescal.methods.point.polish import polish
 from bayescal.methods.search.downhill import descend
 from bayescal.methods.search.starts import find_starts, nothing_fits
 from bayescal.methods.search.surface import Points, Surface
 from bayescal.methods.uncertainty.draws import REFITS
 from bayescal.methods.uncertainty.finish import finish, runs_to_finish
+from bayescal.methods.uncertainty.polish import polish
 from bayescal.numerics.simplex import End
 
 _STARTS = 6

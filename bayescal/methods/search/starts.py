@@ -6,6 +6,7 @@ from bayescal.arrays import Array
 from bayescal.errors import InputError, SimulatorError
 from bayescal.methods.search.surface import Points, Surface
 from bayescal.numerics.designs import sobol
+from bayescal.numerics.spreading import farthest_first
 
 _MOST_SEARCH_RUNS = 20_000
 _GOOD_SHARE = 0.25
@@ -41,12 +42,7 @@ def well_spread(seen: Points, count: int) -> Points:
     """The best point, then each time the good point that lies farthest from those already taken."""
     finite = int(np.isfinite(seen.values).sum())
     good = seen[np.argsort(seen.values, kind="stable")[: min(finite, max(2 * count, int(_GOOD_SHARE * len(seen))))]]
-    taken: list[int] = []
-    gaps = np.full(len(good), np.inf)
-    while len(taken) < min(count, len(good)):
-        taken.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, np.linalg.norm(good.u - good.u[taken[-1]], axis=1))
-    return good[np.array(taken, dtype=int)]
+    return good[farthest_first(good.u, count)]
 
 
 def find_starts(surface: Surface, rng: np.random.Generator, start: object = None, count: int = 1) -> Points:

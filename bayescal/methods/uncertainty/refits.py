@@ -114,11 +114,4 @@ def _simulator(surface: Surface) -> Source:
 def _local_model(surface: Surface, shape: Shape) -> Source:
     """Refits on a noisy simulator would add its noise to the spread, at hundreds of runs each."""
     model = LocalOutputs(surface, shape.design)
-
-    def source(u: Array) -> tuple[Columns, Array]:
-        outputs = model(u)
-        for values in outputs.values():
-            values[~surface.allowed(u)] = np.nan
-        return outputs, np.full(len(u), -1)
-
-    return source
+    return lambda u: (model.where_allowed(u), np.full(len(u), -1))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayescal.arrays import Array
 from bayescal.methods.search.surface import Surface
 from bayescal.methods.uncertainty.shape import convex_hessian, smooth_shape
 from bayescal.numerics.minima import minimise_all
@@ -16,24 +17,25 @@ def polish(surface: Surface, ends: list[End]) -> list[End]:
 
     A search can stop short in a narrow valley. A Newton step sees how far the valley's floor still falls.
     """
-    unit, ends = surface.objective.unit, _without_repeats(ends, surface.objective.unit)
-    curvatures: list = [None] * len(ends)
-    going = list(range(len(ends)))
+    unit = surface.objective.unit
+    ends = [end._replace(converged=False) for end in ends]
+    curvatures: dict[bytes, Array] = {}
     for _ in range(_ROUNDS):
-        shapes = [smooth_shape(surface, ends[row].point, curvatures[row], check=False) for row in going]
+        ends = _without_repeats(ends, unit)
+        going = [end for end in ends if not end.converged]
+        if not going:
+            break
+        shapes = [smooth_shape(surface, end.point, curvatures.get(bytes(end.point)), check=False) for end in going]
         hessians = [convex_hessian(surface, shape) if shape else 100 * unit * np.eye(surface.size) for shape in shapes]
-        points, values = np.array([ends[row].point for row in going]), np.array([ends[row].value for row in going])
+        points, values = np.array([end.point for end in going]), np.array([end.value for end in going])
         found = minimise_all(
             surface.shared, surface.region, points, values, np.array(hessians), unit, _TOLERANCE * unit
         )
-        still = values - found.values > np.maximum(_SETTLED * unit, 1e-12 * np.abs(values))
-        for at, row in enumerate(going):
-            ends[row] = End(found.points[at], float(found.values[at]), not still[at])
-            curvatures[row] = np.diag(found.hessians[at])
-        going = [row for at, row in enumerate(going) if still[at]]
-        if not going:
-            break
-    return ends
+        settled = values - found.values <= np.maximum(_SETTLED * unit, 1e-12 * np.abs(values))
+        ends = [end for end in ends if end.converged]
+        ends += map(End, found.points, found.values.tolist(), settled.tolist())
+        curvatures = dict(zip(map(bytes, found.points), map(np.diag, found.hessians), strict=True))
+    return _without_repeats(ends, unit)
 
 
 def _without_repeats(ends: list[End], unit: float) -> list[End]:

@@ -1,0 +1,69 @@
+"""For every registered method, where the runs were made and whether they were interrupted changes nothing."""
+
+import multiprocessing
+import signal
+
+import pytest
+import xarray as xr
+
+from bayescal.evaluation import placement
+from bayescal.evaluation.parallel.pool import Pool
+from bayescal.methods.registry import METHODS
+from tests.evaluation import small_problems
+from tests.evaluation.small_problems import calibrate, calibrate_until_killed
+from tests.evaluation.support import stored_runs
+
+
+@pytest.fixture(scope="module")
+def lasting_pool():
+    """Worker processes that serve one problem for every method, since starting them costs more than all else."""
+    pools = {}
+
+    class Lasting(Pool):
+        def close(self):
+            pass
+
+    def pool_for(parcel, *settings):
+        if parcel.pickled not in pools:
+            pools[parcel.pickled] = Lasting(parcel, *settings)
+        return pools[parcel.pickled]
+
+    yield pool_for
+    for pool in pools.values():
+        Pool.close(pool)
+
+
+@pytest.fixture(scope="module")
+def new_process():
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["scipy.stats", small_problems.__name__])
+    return context.Process
+
+
+def assert_identical(one, other):
+    for group in ("posterior", "point_estimate", "evaluations"):
+        assert list(one[group].data_vars) == list(other[group].data_vars)
+        for name in one[group].data_vars:
+            xr.testing.assert_equal(one[group][name], other[group][name])
+    for name in ("simulator_runs", "converged", "warnings"):
+        assert one["posterior"].attrs[name] == other["posterior"].attrs[name]
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_workers_dask_and_resuming_give_the_same_draws(
+    name, dask_client, lasting_pool, new_process, monkeypatch, tmp_path
+):
+    alone = calibrate(name)
+    monkeypatch.setattr(placement, "Pool", lasting_pool)
+    assert_identical(calibrate(name, workers=2), alone)
+    assert_identical(calibrate(name, executor=dask_client), alone)
+
+    runs, store = alone["posterior"].attrs["simulator_runs"], tmp_path / "runs.db"
+    killed = new_process(target=calibrate_until_killed, args=(name, store, runs * 3 // 4), daemon=True)
+    killed.start()
+    killed.join()
+    assert killed.exitcode == -signal.SIGKILL
+    # A sample of lives is made anew rather than stored.
+    assert stored_runs(store) > 0 or METHODS[name].needs_microsimulation
+    assert_identical(calibrate(name, store=store), alone)
+    assert stored_runs(store) <= runs

@@ -47,8 +47,8 @@ class OutputReader:
             outputs[name], own_labels = _extra(name, self._entry(returned, name), runs)
             if own_labels is not None:
                 labels[name] = own_labels
-        if runs is None:
-            outputs = {name: values[None] for name, values in outputs.items()}
+        # In the order that a store keeps them, since the order in memory decides how a sum is rounded.
+        outputs = {name: np.ascontiguousarray(rows if runs else rows[None]) for name, rows in outputs.items()}
         return outputs, labels or None
 
     def _entry(self, returned: Mapping[str, Any], name: str) -> Any:

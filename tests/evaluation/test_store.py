@@ -236,3 +236,10 @@ def test_a_store_of_format_1_is_replayed(store):
     x = np.column_stack([np.arange(40) / 40, np.arange(40) / 64])
     assert calls_to_answer(store, format_1_model, x, outputs=["cost"]) <= 8
     assert stored_runs(store) == 40
+
+
+def test_transposed_outputs_are_summed_to_the_same_last_digit_when_replayed(store):
+    ages = np.linspace(0, 1, 50)
+    targets = {"y": bc.targets.Normal(ages, sd=0.1)}
+    problem = problem_of(lambda params: {"y": np.outer(ages, params["a"]).T}, targets=targets, vectorized=True)
+    assert_same(evaluate(problem, X, store=store), evaluate(problem, X, store=store))

@@ -1,0 +1,1 @@
+"""A few dozen trial runs, before a calibration spends hours."""

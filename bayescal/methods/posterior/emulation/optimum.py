@@ -1,0 +1,48 @@
+"""The best parameter set by some objective, found on the emulator."""
+
+import numpy as np
+import scipy
+
+from bayescal.arrays import Array
+from bayescal.methods.posterior.emulation.stand_in import StandIn
+from bayescal.targets.objectives import Objective
+
+_GENERATIONS = 200
+# In units of log-likelihood.
+_PRECISION = 1e-5
+# This normal score is within a billionth of a range from its end.
+_AT_A_BOUND = 6.0
+
+
+def emulated_optimum(stand_in: StandIn, objective: Objective, draws: Array, rng: np.random.Generator) -> Array:
+    """Differential evolution from the posterior's draws and the best runs, kept to where the emulator is sure.
+
+    It takes whole populations at once, and needs no gradient at the edge of a constraint or a failure.
+    """
+    space, surrogate = stand_in.model.space, stand_in.surrogate
+    most_doubt = max(0.5, 3 * np.median(surrogate.doubt(draws)))
+
+    def values_at(x: Array) -> Array:
+        sure = (surrogate.doubt(x) <= most_doubt) & (stand_in.side(x) > 0) & space.allowed(x)
+        return np.where(sure, np.minimum(objective(surrogate.outputs(x), x) / objective.unit, 1e100), 1e100)
+
+    size = 16 + 5 * space.size
+    known = np.concatenate([surrogate.training.x, np.unique(draws, axis=0)])
+    best = known[np.argsort(values_at(known), kind="stable")[: size // 2]]
+    start = space.to_scores(np.concatenate([best, draws[rng.choice(len(draws), size // 2)]]))
+    reach = np.maximum(np.abs(space.to_scores(known)).max(axis=0) + 2, _AT_A_BOUND)
+    found = scipy.optimize.differential_evolution(
+        lambda u: values_at(space.from_scores(u.T)),
+        scipy.optimize.Bounds(-reach, reach),
+        init=start,
+        vectorized=True,
+        updating="deferred",
+        mutation=(0.4, 0.9),
+        recombination=0.9,
+        maxiter=_GENERATIONS,
+        tol=0,
+        atol=_PRECISION,
+        polish=False,
+        rng=rng,
+    )
+    return space.from_scores(found.x[None])[0] if found.fun < 1e100 else draws[0]

@@ -1,0 +1,13 @@
+"""A limit on the linear algebra's threads."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Rounding changes with the number of threads, and a resumed calibration must ask for the very same runs."""
+    # SciPy has a BLAS of its own, and only one that is loaded can be limited.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, user_api="blas")

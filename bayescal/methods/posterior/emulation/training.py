@@ -1,0 +1,88 @@
+"""The runs so far, arranged for an emulator to learn from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from bayescal.arrays import Array, Columns
+from bayescal.evaluation.evaluator import Evaluator
+from bayescal.space import ParameterSpace
+
+# A Gaussian process costs the cube of its points.
+MOST_SETS = 1000
+
+
+def inputs_of(space: ParameterSpace, x: Array, logs: bool = True) -> Array:
+    """Coordinates in which outputs tend to be smooth.
+
+    Normal scores suit priors with tails. They would stretch a range's ends without limit, so a bounded
+    parameter stays on its own scale, or the log of that if the range is positive.
+    """
+    inputs = space.to_scores(x)
+    for column in np.flatnonzero(np.isfinite(space.low) & np.isfinite(space.high)):
+        low, high = space.low[column], space.high[column]
+        share = (x[:, column] - low) / (high - low)
+        if logs and low > 0:
+            inputs[:, column] = np.log1p(share * (high / low - 1))
+        elif logs and low == 0:
+            inputs[:, column] = np.log(share + 0.1)
+        else:
+            inputs[:, column] = share
+    return np.nan_to_num(inputs)
+
+
+@dataclass(frozen=True)
+class Training:
+    """The runs that gave numbers. Repeated runs of one parameter set are gathered into that set."""
+
+    # A row for each distinct set, in the order of their first runs.
+    x: Array
+    # These have a row for each run.
+    set_of_run: Array
+    outputs: Columns
+
+    @classmethod
+    def gather(cls, evaluator: Evaluator, runs: Array) -> "Training":
+        x = evaluator.ledger.x[runs]
+        _, firsts, sorted_set = np.unique(x, axis=0, return_index=True, return_inverse=True)
+        return cls(x[np.sort(firsts)], np.argsort(np.argsort(firsts))[sorted_set.ravel()], evaluator.outputs(runs))
+
+    @cached_property
+    def repeats(self) -> Array:
+        return np.bincount(self.set_of_run)
+
+    def means(self, by_run: Array) -> Array:
+        """Values for each run, averaged for each set."""
+        runs = np.arange(len(by_run))
+        averaging = scipy.sparse.csr_array((1 / self.repeats[self.set_of_run], (self.set_of_run, runs)))
+        return (averaging @ by_run.reshape(len(runs), -1)).reshape(len(self.x), *by_run.shape[1:])
+
+    def noise(self, by_run: Array, scores: Array) -> Array:
+        """Each column's sd between repeated runs, at the better half of the repeated sets. 0 without any."""
+        repeated = self.repeats > 1
+        if not repeated.any():
+            return np.zeros(by_run.shape[1:])
+        chosen = repeated & (scores >= np.median(scores[repeated]))
+        deviations = (by_run - self.means(by_run)[self.set_of_run])[chosen[self.set_of_run]]
+        return np.sqrt((deviations**2).sum(axis=0) / (self.repeats[chosen] - 1).sum())
+
+
+def usable_runs(evaluator: Evaluator) -> Array:
+    """Which runs an emulator can learn from. Outputs of zero likelihood serve; a bare -inf does not."""
+    ledger = evaluator.ledger
+    usable = (
+        ~np.isnan(ledger.log_likelihood) if evaluator.model.targets.has_data else np.isfinite(ledger.log_likelihood)
+    )
+    usable[list(ledger.failures)] = False
+    return usable
+
+
+def most_useful(remoteness: Array) -> Array:
+    """The sets to fit: all of them, or else the nearest with an even sample of the rest."""
+    if len(remoteness) <= MOST_SETS:
+        return np.arange(len(remoteness))
+    order, near = np.argsort(remoteness, kind="stable"), 3 * MOST_SETS // 4
+    rest = np.linspace(near, len(order) - 1, MOST_SETS - near).astype(int)
+    return np.sort(np.concatenate([order[:near], order[rest]]))

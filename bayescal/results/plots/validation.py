@@ -1,0 +1,95 @@
+"""How well an emulator predicted runs before they were made."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayescal.errors import InputError
+from bayescal.results.plots.canvas import BLUE, COLOURS, GREY, INK, PALE_BLUE, Figure, Panel, grid, numeric_axis
+from bayescal.results.reading import Reading
+
+# A run that counts less than this as a test lies outside the posterior.
+_RELEVANT = 0.05
+_LEAST_ERROR = 1e-4
+
+
+def validation(result: Any) -> Figure:
+    """For a result of "emulator": fresh runs' log-likelihoods beside what was predicted before they were made."""
+    reading = Reading(result)
+    if not (panels := validation_panels(reading)):
+        raise InputError(
+            f"This result of {reading.method!r} holds no test of an emulator. "
+            "Calibrate with method='emulator', and a max_runs that allows two waves."
+        )
+    return grid(panels, (3.2, 2.7))
+
+
+def validation_panels(reading: Reading) -> list[Panel]:
+    """Empty unless an emulator was tested."""
+    history = reading.groups.get("history", {})
+    if "run_wave" not in history:
+        return []
+    record = {name: history[name].values for name in history.variables}
+    return [
+        Panel("Runs in the posterior", partial(_against_predictions, record)),
+        Panel("Errors in the last wave", partial(_last_errors, record)),
+        Panel("Error by wave", partial(_by_wave, record)),
+    ]
+
+
+def _tests(record: dict[str, Any]) -> tuple[Any, Any]:
+    """The runs that tested the emulator in the last wave, and those in earlier ones."""
+    shown = np.isfinite(record["predicted"]) & np.isfinite(record["actual"]) & (record["relevance"] > _RELEVANT)
+    last = record["run_wave"] == record["wave"][-1]
+    return shown & last, shown & ~last
+
+
+def _against_predictions(record: dict[str, Any], ax: Any) -> None:
+    (last, earlier), predicted, actual = _tests(record), record["predicted"], record["actual"]
+    ax.set(xlabel="Predicted log-likelihood", ylabel="The run's log-likelihood")
+    if not last.any():
+        _say_untested(ax)
+        return
+    values = np.concatenate([predicted[last], actual[last]])
+    ends = np.array([values.min(), values.max()]) + np.array([-1, 1]) * max(0.1 * np.ptp(values), 0.5)
+    ax.plot(ends, ends, color=INK, linewidth=0.7)
+    if earlier.any():
+        ax.plot(predicted[earlier], actual[earlier], "o", color=GREY, mfc="none", ms=3, mew=0.6, label="Earlier waves")
+    ax.plot(predicted[last], actual[last], "o", color=BLUE, ms=3.5, mew=0, label="Last wave")
+    ax.set(xlim=ends, ylim=ends)
+    numeric_axis(ax.xaxis, ticks=3)
+    numeric_axis(ax.yaxis, ticks=3)
+
+
+def _last_errors(record: dict[str, Any], ax: Any) -> None:
+    last, tolerance, noise = _tests(record)[0], float(record["tolerance"]), np.nan_to_num(record["noise_sd"][-1])
+    ax.set(xlabel="Predicted log-likelihood", ylabel="Run less prediction")
+    if not last.any():
+        _say_untested(ax)
+        return
+    predicted, reach = record["predicted"][last], 2 * np.hypot(record["predicted_sd"][last], noise)
+    ax.axhspan(-tolerance, tolerance, color=PALE_BLUE, linewidth=0, label="Tolerance")
+    ax.axhline(0, color=INK, linewidth=0.7)
+    errors, label = record["actual"][last] - predicted, "2 sd of the prediction" + " and noise" * bool(noise)
+    ax.plot(predicted, errors, "o", color=BLUE, ms=3.5, mew=0)
+    ax.vlines(predicted, errors - reach, errors + reach, color=BLUE, linewidth=0.6, alpha=0.6, label=label)
+    numeric_axis(ax.xaxis, ticks=3)
+    numeric_axis(ax.yaxis)
+
+
+def _by_wave(record: dict[str, Any], ax: Any) -> None:
+    fresh, own = (np.maximum(record[name], _LEAST_ERROR) for name in ("fresh_error", "own_error"))
+    floor, noisy = min(fresh.min(), own.min(), 0.02) / 2, (record["noise_sd"] != 0).any()
+    ax.axhspan(floor, float(record["tolerance"]), color=PALE_BLUE, linewidth=0, label="Tolerance")
+    ax.plot(record["runs"], fresh, "o-", color=INK, ms=3.5, label="Error on fresh runs" + ", beyond noise" * int(noisy))
+    ax.plot(record["runs"], own, "s--", color=COLOURS[1], ms=3, linewidth=1, label="Its own estimate, after the wave")
+    ax.set(xlabel="Simulator runs", ylabel="Error in log-likelihood", ylim=(floor, 5))
+    ax.set_xlim(0, 1.05 * record["runs"][-1])
+    numeric_axis(ax.xaxis)
+    numeric_axis(ax.yaxis, logarithmic=True)
+
+
+def _say_untested(ax: Any) -> None:
+    ax.text(0.5, 0.5, "No run of the last wave\nlay in the posterior", ha="center", va="center", transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])

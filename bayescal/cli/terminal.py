@@ -1,13 +1,21 @@
-"""What the command line prints when it stops early, and the status that it ends with."""
+"""How the command line prints notes and errors, and the status that it ends with."""
 
 import sys
-from collections.abc import Callable
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from enum import IntEnum
+from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 
-from bayescal.errors import InputError, SimulatorError
+from bayescal.errors import CalibrationWarning, InputError, SimulatorError
 from bayescal.results.wording import printable
+
+_PACKAGE = Path(__file__).parents[1]
+_CALLS = "The model's calls, the innermost last:"
 
 
 class Status(IntEnum):
@@ -16,7 +24,6 @@ class Status(IntEnum):
     # The parser gives a wrong flag this status too.
     BAD_INPUT = 2
     NOT_TO_BE_TRUSTED = 3
-    INTERRUPTED = 130
 
 
 def console() -> Console:
@@ -26,7 +33,28 @@ def console() -> Console:
 
 def say(text: object, *, error: bool = False) -> None:
     """Unwrapped, so that a path can be copied, and without characters that would steer the terminal."""
-    print("\n".join(map(printable, str(text).splitlines())), file=sys.stderr if error else sys.stdout, flush=True)
+    print("\n".join(map(printable, str(text).split("\n"))), file=sys.stderr if error else sys.stdout, flush=True)
+
+
+@contextmanager
+def notes_shown() -> Iterator[None]:
+    """Print our own warnings as sentences, without the line of code that raised them."""
+    show_other = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
+        if category is CalibrationWarning:
+            say(f"Warning: {message}", error=True)
+        else:
+            show_other(message, category, *rest, **named)
+
+    with warnings.catch_warnings(action="always", category=CalibrationWarning):
+        warnings.showwarning = show
+        yield
+
+
+def warnings_kept_for_later() -> warnings.catch_warnings:
+    """For a job whose result holds its warnings, and prints them."""
+    return warnings.catch_warnings(action="ignore", category=CalibrationWarning)
 
 
 def exit_status(command: Callable[[], object]) -> int:
@@ -39,6 +67,18 @@ def exit_status(command: Callable[[], object]) -> int:
     except SystemExit as ending:
         return int(ending.code or Status.DONE)
     except (InputError, SimulatorError) as error:
-        say(f"Error: {error}", error=True)
+        say(f"Error: {_account(error)}", error=True)
         return Status.BAD_INPUT if isinstance(error, InputError) else Status.SIMULATOR_FAILED
+    except OSError as error:
+        say(f"Error: {error}. Check the path, its permissions, and the room on its disk.", error=True)
+        return Status.BAD_INPUT
     return Status.DONE
+
+
+def _account(error: Exception) -> str:
+    """The message, with where the user's own code failed, and none of our calls."""
+    frames = traceback.extract_tb(error.__cause__.__traceback__) if error.__cause__ else []
+    own = traceback.format_list([frame for frame in frames if _PACKAGE not in Path(frame.filename).parents])
+    # From a worker, the calls arrive within the message.
+    text = str(error).replace("Traceback (most recent call last):", _CALLS)
+    return f"{text}\n\n{_CALLS}\n{''.join(own[-20:])}".rstrip() if own else text

@@ -83,10 +83,13 @@ def _timed_survey(evaluator: Evaluator, x: Array, workers: int) -> float:
     """Run the sets, and return the seconds of one run. The first runs start processes and compile code."""
     first = min(workers, len(x) // 2)
     evaluator.run(x[:first])
-    before, started = evaluator.runs, time.perf_counter()
-    evaluator.run(x[first:])
-    runs = max(evaluator.runs - before, 1)
-    return (time.perf_counter() - started) / (runs if evaluator.model.vectorized else math.ceil(runs / workers))
+    vectorized, times = evaluator.model.vectorized, []
+    # R compiles a function at its second call, and the median of three parts takes no notice.
+    for part in np.array_split(x[first:], 1 if vectorized or len(x) - first < 3 * workers else 3):
+        started = time.perf_counter()
+        evaluator.run(part)
+        times.append((time.perf_counter() - started) / (len(part) if vectorized else math.ceil(len(part) / workers)))
+    return float(np.median(times))
 
 
 def _failure_notices(evaluator: Evaluator) -> list[Notice]:

@@ -1,12 +1,14 @@
 """What the trial runs showed, for programs and for people."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from bayescal.methods.base import Method
+from bayescal.methods.posterior.amis import AMIS
 from bayescal.model import Model
 from bayescal.results.wording import counted, joined, number, printable, seconds
 from bayescal.targets.labels import cell_label
@@ -46,14 +48,16 @@ class Check:
     _workers: int
 
     def __repr__(self) -> str:
-        return f"{targets_as_read(self._model)}\n\n{self._findings()}"
+        return f"{targets_as_read(self._model)}\n\n{self._findings([(AMIS(), {})])}"
 
-    def _findings(self, ess: int = 1000) -> str:
+    def _findings(self, planned: Iterable[tuple[Method, Mapping[str, int]]]) -> str:
+        """`planned` holds each method to come, with its `ess` and `max_runs` if it has any."""
         lines = [
             f"Outputs  They match the targets, in {counted(self.runs, 'trial run')}.",
             f"Reach    {self._reach()}",
             f"Noise    {self._noise()}",
-            f"Time     {self._time(ess)}",
+            f"Time     One run takes {seconds(self.seconds_per_run)}.",
+            *(f"         {self._time(method, limits)}" for method, limits in planned),
             "",
             f"{counted(len(self.warnings), 'warning')}:" if self.warnings else "No check found a problem.",
             *(f"- {warning}" for warning in self.warnings),
@@ -77,17 +81,15 @@ class Check:
             return "None: a repeated run gave the same outputs."
         return f"The simulator is stochastic: near a fit, the log-likelihood varies with sd {self.noise_sd:.2g}."
 
-    def _time(self, ess: int) -> str:
+    def _time(self, method: Method, limits: Mapping[str, int]) -> str:
+        ess, size = limits.get("ess", 1000), self._model.space.size
+        runs, bound = limits.get("max_runs") or method._run_cap(size, ess), "at most"
         # A rough rule, from the runs that amis takes on the ready problems.
-        usual = int(round(1.4 * ess + 200 * self._model.space.size, -2))
+        if isinstance(method, AMIS) and (usual := int(round(1.4 * ess + 200 * size, -2))) < runs:
+            runs, bound = usual, "about"
         workers = f" on {self._workers} workers" if self._workers > 1 else ""
-        return (
-            f"One run takes {seconds(self.seconds_per_run)}. "
-            f"Expect about {usual:,} runs from amis, or {self._time_of(usual)} of simulation{workers}."
-        )
-
-    def _time_of(self, runs: int) -> str:
-        return seconds(self.seconds_per_run * math.ceil(runs / self._workers))
+        time = seconds(self.seconds_per_run * math.ceil(runs / self._workers))
+        return f"{method.name} will make {bound} {counted(runs, 'run')}: {time} of simulation{workers}."
 
 
 def targets_as_read(model: Model) -> str:

@@ -83,7 +83,7 @@ def _misses(evaluator: Evaluator) -> dict[str, Miss | None]:
         out = gaps > -scipy.special.ndtri(_FALSE_ALARM / 2 / max(counted(target).sum(), 1))
         worst = tuple(map(int, np.unravel_index(np.argmax(np.where(out, gaps, 0)), np.shape(gaps))))
         with np.errstate(all="ignore"):
-            at_worst = expected(target, name, made)[:, *worst]
+            at_worst = np.moveaxis(expected(target, name, made), 0, -1)[worst]
         misses[name] = Miss(name, target, int(out.sum()), worst, at_worst) if out.any() else None
     return misses
 

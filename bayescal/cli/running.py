@@ -1,0 +1,100 @@
+"""`bayescal run`: from a study to a folder of results."""
+
+from pathlib import Path
+from typing import Any
+
+from bayescal.calibrate import calibrate
+from bayescal.cli.terminal import Status, console, notes_shown, say, warnings_kept_for_later
+from bayescal.errors import InputError
+from bayescal.evaluation.store.database import Database
+from bayescal.files.exports import write_draws, write_summary
+from bayescal.files.folder import Folder
+from bayescal.files.study.plan import Calibration
+from bayescal.files.study.reader import Study, open_study
+from bayescal.predict import predict
+from bayescal.results.container import Result
+from bayescal.results.reading import Reading
+from bayescal.results.report import report
+from bayescal.results.storage import save
+from bayescal.results.terminal import show
+
+_STORE = "store.db"
+_OF_EACH_METHOD = ("result.nc", "draws.csv")
+_SUMMARY, _REPORT = "summary.csv", "report.html"
+
+
+def run_study(path: Path, out: Path, overrides: dict[str, Any], restart: bool) -> Status:
+    folder = Folder(out)
+    with notes_shown(), open_study(path, overrides) as study:
+        methods = [each.method.name for each in study.plan.calibrations]
+        files = {
+            method: [f"{method}/{name}" if len(methods) > 1 else name for name in _OF_EACH_METHOD] for method in methods
+        }
+        names = [*(name for method in methods for name in files[method]), _SUMMARY, _REPORT]
+        folder.require_free(names)
+        _prepare_store(folder, restart)
+        results = {}
+        for each in study.plan.calibrations:
+            results[each.method.name] = _calibrate(study, each, folder, *files[each.method.name])
+    with folder.writing(_SUMMARY) as file:
+        write_summary(results, file)
+    with folder.writing(_REPORT) as file:
+        report(results, file, title=study.title)
+    say("")
+    show(results, console())
+    say("\n".join(f"Wrote {folder.shown(name)}" for name in names))
+    for stale in folder.left_over(names):
+        say(f"Note: {stale} is left from an earlier run.")
+    return Status.DONE if all(Reading(result).converged for result in results.values()) else Status.NOT_TO_BE_TRUSTED
+
+
+def _prepare_store(folder: Folder, restart: bool) -> None:
+    store = folder.path / _STORE
+    if not store.exists():
+        return
+    # Opening it refuses any file that is not a store.
+    with Database(store):
+        pass
+    if restart:
+        store.unlink()
+    else:
+        say(f"Resuming: the runs in {folder.shown(_STORE)} are used again where they apply.")
+
+
+def _calibrate(study: Study, calibration: Calibration, folder: Folder, result_name: str, draws_name: str) -> Result:
+    plan = study.plan
+    where: dict[str, Any] = {"workers": plan.workers, "timeout": plan.timeout, "store": folder.path / _STORE}
+    say(f"Calibrating with {calibration.method.name}.")
+    try:
+        with warnings_kept_for_later():
+            result = calibrate(study.problem, calibration.method, seed=plan.seed, **(calibration.limits | where))
+        with_outputs = _with_outputs(study, result, calibration.limits.get("max_runs"), where)
+    except InputError as error:
+        if "new store" not in str(error):
+            raise
+        raise InputError(f"{error}\nAdd --restart to discard the stored runs, or give another --out.") from None
+    except KeyboardInterrupt:
+        say(f"\nInterrupted. The finished runs are in {folder.shown(_STORE)}: the same command resumes.", error=True)
+        raise
+    if len(Reading(with_outputs).draws) == len(Reading(result).draws):
+        result = with_outputs
+    with folder.writing(result_name) as file:
+        save(result, file)
+    with folder.writing(draws_name) as file:
+        write_draws(with_outputs, study.problem.outputs, file)
+    return result
+
+
+def _with_outputs(study: Study, result: Result, max_runs: int | None, where: dict[str, Any]) -> Result:
+    """An optimiser never ran its draws, so their further outputs cost new runs, which count toward `max_runs`."""
+    reading, outputs = Reading(result), study.problem.outputs
+    if all(name in reading.groups.get("model_outputs", ()) for name in outputs):
+        return result
+    held = len(reading.draws)
+    draws = held if max_runs is None else min(held, max_runs - int(reading.attrs["simulator_runs"]))
+    if draws < 1:
+        say("Note: max_runs leaves no run for the outputs at the draws, so their columns are empty.")
+        return result
+    capped = f" max_runs leaves no more, of {held:,}." if draws < held else ""
+    say(f"Running the model at {draws:,} draws, for their outputs.{capped}")
+    return predict(study.problem, result, draws, **where)

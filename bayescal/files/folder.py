@@ -1,0 +1,87 @@
+"""A folder of results, in which nothing is overwritten that we did not write."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bayescal.errors import InputError
+from bayescal.results.replacing import replacing
+
+FORMAT_VERSION = 1
+_RECORD = ".bayescal.json"
+
+
+class Folder:
+    """A hidden record keeps the checksum of each file as written. A file that was edited since is its user's."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._shown = path.absolute(), path
+
+    def shown(self, name: str) -> Path:
+        """As the user would type it."""
+        return self._shown / name
+
+    def require_free(self, names: Iterable[str]) -> None:
+        record = self._record()
+        for name in names:
+            file = self.path / name
+            try:
+                blocker = next((each for each in file.parents if each.exists() and not each.is_dir()), None)
+                taken = file.is_symlink() or (file.exists() and _checksum(file) not in record.get(name, []))
+            except OSError as error:
+                raise InputError(f"{self.shown(name)} cannot be read ({error.strerror}). Give another --out.") from None
+            if blocker:
+                raise InputError(f"{blocker} is a file, where a folder is needed. Move it, or give another --out.")
+            if taken:
+                why = "has changed since bayescal wrote it" if name in record else "was not written by this command"
+                raise InputError(f"{self.shown(name)} {why}, so it is not overwritten. Move it, or give another --out.")
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[Path]:
+        """A path to write to, which then takes the place of `name`."""
+        with replacing(self.path / name) as partial:
+            yield partial
+            self.require_free([name])
+            # The record comes first and holds both versions, so that a kill at any moment leaves the file ours.
+            self._note(name, [partial, self.path / name])
+
+    def adopt(self, names: Iterable[str]) -> None:
+        """Record files that were free, and have since been written in place."""
+        for name in names:
+            if (self.path / name).is_file():
+                self._note(name, [self.path / name])
+
+    def left_over(self, current: Iterable[str]) -> list[Path]:
+        """Files that we wrote earlier, and that still stand beside the current ones."""
+        names = sorted(self._record().keys() - set(current))
+        return [self.shown(name) for name in names if (self.path / name).is_file()]
+
+    def _note(self, name: str, versions: list[Path]) -> None:
+        files = self._record() | {name: [_checksum(file) for file in versions if file.is_file()]}
+        with replacing(self.path / _RECORD) as partial:
+            partial.write_text(json.dumps({"format": FORMAT_VERSION, "files": files}, indent=1) + "\n")
+
+    def _record(self) -> dict[str, list[str | None]]:
+        try:
+            record = json.loads((self.path / _RECORD).read_bytes())
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+        except (OSError, ValueError):
+            record = None
+        match record:
+            case {"format": version, "files": dict(files)} if version == FORMAT_VERSION:
+                if all(isinstance(checksums, list) for checksums in files.values()):
+                    return files
+        raise InputError(
+            f"{self.shown(_RECORD)} should list the files that bayescal wrote there, but is unreadable, damaged, "
+            "or from a later version. Give another --out."
+        )
+
+
+def _checksum(file: Path) -> str | None:
+    if not file.is_file():
+        return None
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest()

@@ -1,0 +1,1 @@
+"""The study file: a calibration described in TOML. docs/study-file.md describes its format."""

@@ -22,6 +22,7 @@ from bayescal.fit import Task
 from bayescal.methods.base import Method
 from bayescal.methods.registry import resolve
 from bayescal.model import Model, global_generators_kept
+from bayescal.numerics.convergence import import_arviz
 from bayescal.problem import Problem
 from bayescal.results import settings
 from bayescal.results.builder import build_result
@@ -64,7 +65,6 @@ def calibrate(
 
     Check `result["posterior"].attrs["converged"]` and `["warnings"]` before you use the draws.
     """
-    started = time.perf_counter()
     model = model_of(problem)
     chosen = resolve(method, options, _KEYWORDS)
     ess = whole_number("ess", ess)
@@ -73,6 +73,9 @@ def calibrate(
     seeds = Seeds(read_seed(seed, store))
     budget = max_runs or chosen._run_cap(model.space.size, ess)
     where = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
+    # Now, so that its seconds are not charged to the method, and a broken install shows before any run is spent.
+    import_arviz()
+    started = time.perf_counter()
     with open_evaluator(model, seeds, budget, chosen.name, progress, **where) as evaluator:
         task = Task(evaluator, seeds.method_generator(), ess, draws, max_runs)
         try:
@@ -135,10 +138,11 @@ def open_evaluator(
     # An R process that is left from earlier calls may hold an older model.
     model.stop()
     with global_generators_kept(), ExitStack() as resources:
+        display = resources.enter_context(Progress(title, show))
         runner = placement.open(model, notices, resources)
         if store is not None:
             database = resources.enter_context(Database(store))
-            runner = resources.enter_context(closing(Replay(database, runner, model, placement.timeout, notices)))
+            replay = Replay(database, runner, model, placement.timeout, notices, display)
+            runner = resources.enter_context(closing(replay))
         archive = resources.enter_context(Archive(shapes))
-        display = resources.enter_context(Progress(title, show))
         yield Evaluator(model, runner, archive, seeds, budget, display, notices)

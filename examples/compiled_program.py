@@ -24,5 +24,5 @@ with tempfile.TemporaryDirectory() as folder:
     )
     result = bc.calibrate(problem, seed=1, ess=400)
 
-print(bc.summary(result)[["estimate", "lower", "upper", "runs", "converged"]])
+print(bc.compare(result)[["estimate", "lower", "upper", "runs", "converged"]])
 print("The counts were made with", TRUTH)

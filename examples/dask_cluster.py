@@ -20,7 +20,7 @@ def main():
             result = bc.calibrate(problem, seed=1, executor=client, store=store)
         replayed = bc.calibrate(problem, seed=1, store=store)
 
-    print(bc.summary(result)[["estimate", "lower", "upper", "runs", "converged"]])
+    print(bc.compare(result)[["estimate", "lower", "upper", "runs", "converged"]])
     print("The replay gave the same draws:", replayed["posterior"]["hr_s1"].equals(result["posterior"]["hr_s1"]))
 
 

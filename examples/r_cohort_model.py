@@ -13,6 +13,6 @@ problem = bc.Problem(
 )
 result = bc.calibrate(problem, seed=1)
 
-print(bc.summary(result)[["estimate", "lower", "upper", "runs", "converged"]])
+print(bc.compare(result)[["estimate", "lower", "upper", "runs", "converged"]])
 low, median, high = result["model_outputs"]["qalys"].quantile([0.025, 0.5, 0.975]).values
 print(f"Discounted QALYs: {median:.2f} (95% interval {low:.2f} to {high:.2f})")

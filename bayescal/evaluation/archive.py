@@ -1,7 +1,10 @@
 """The outputs of every run, kept so that no draw needs a second run."""
 
+import math
+import os
 import tempfile
-from typing import Self
+from itertools import accumulate, pairwise
+from typing import IO, Self
 
 import numpy as np
 
@@ -16,14 +19,16 @@ class Archive:
 
     def __init__(self, shapes: dict[str, tuple[int, ...]]) -> None:
         self.shapes = shapes
-        self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115
+        self._memory = bytearray()
+        self._file: IO[bytes] | None = None
         self._row_of_run: dict[int, int] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._file.close()
+        if self._file:
+            self._file.close()
 
     def check_shapes(self, outputs: Columns) -> None:
         """An extra output's shape is set by the first run that gives it."""
@@ -35,26 +40,28 @@ class Archive:
                 )
 
     def add(self, runs: Array, outputs: Columns) -> None:
-        rows = np.concatenate([outputs[name].reshape(len(runs), -1) for name in self.shapes], axis=1)
+        rows = np.concatenate([outputs[name].reshape(len(runs), -1) for name in self.shapes], axis=1, dtype=float)
+        self._memory += rows.tobytes()
+        if self._file or len(self._memory) > _BYTES_IN_MEMORY:
+            self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+            self._file.seek(0, os.SEEK_END)
+            self._file.write(self._memory)
+            self._file.flush()
+            self._memory.clear()
         first = len(self._row_of_run)
-        self._file.seek(first * rows[0].nbytes)
-        self._file.write(rows.tobytes())
         self._row_of_run.update(zip(runs.tolist(), range(first, first + len(runs)), strict=True))
 
     def fetch(self, runs: Array) -> dict[str, Array]:
         """Outputs with a row for each of `runs`: NaN for one that gave none."""
-        sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
+        ends = list(accumulate(map(math.prod, self.shapes.values()), initial=0))
         wanted = np.array([self._row_of_run.get(run, -1) for run in runs.tolist()], dtype=np.int64)
-        rows = np.full((len(runs), sum(sizes)), np.nan)
-        found = np.flatnonzero(wanted >= 0)
-        if len(found):
-            breaks = np.flatnonzero((np.diff(wanted[found]) != 1) | (np.diff(found) != 1)) + 1
-            width = rows[0].nbytes
-            for start, stop in zip([0, *breaks], [*breaks, len(found)], strict=True):
-                self._file.seek(int(wanted[found[start]]) * width)
-                self._file.readinto(rows[found[start] : found[stop - 1] + 1].data.cast("B"))
-        columns = np.split(rows, np.cumsum(sizes)[:-1], axis=1)
+        if self._row_of_run:
+            numbers = np.asarray(np.memmap(self._file, float, "r")) if self._file else np.frombuffer(self._memory)
+            rows = numbers.reshape(-1, ends[-1])[wanted]
+            rows[wanted < 0] = np.nan
+        else:
+            rows = np.full((len(runs), ends[-1]), np.nan)
         return {
-            name: values.reshape(len(runs), *shape)
-            for (name, shape), values in zip(self.shapes.items(), columns, strict=True)
+            name: rows[:, start:end].reshape(len(runs), *shape)
+            for (name, shape), (start, end) in zip(self.shapes.items(), pairwise(ends), strict=True)
         }

@@ -22,7 +22,7 @@ class Progress:
     def __init__(self, title: str, show: bool | None) -> None:
         self._title, self._display = title, _choose_display(show)
         self._started = self._shown_at = time.monotonic()
-        self._runs, self._expected_runs = 0, 0.0
+        self._runs, self._replayed, self._expected_runs = 0, 0, 0.0
         self._status = ""
         self._advice: tuple[float, str] | None = None
 
@@ -30,17 +30,21 @@ class Progress:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._display:
+        if self._display and self._runs:
             self._display.close(self._line(finished=True))
 
     def advance(self, runs: int) -> None:
         self._runs += runs
         if self._display and time.monotonic() - self._shown_at >= self._display.interval:
             self._shown_at = time.monotonic()
-            if self._advice and self._runs >= 3 and self._seconds_left() > self._advice[0]:
+            if self._advice and self._runs - self._replayed >= 3 and self._seconds_left() > self._advice[0]:
                 self._display.say(f"This will take about {duration(self._seconds_left())}. {self._advice[1]}")
                 self._advice = None
             self._display.show(self._line(finished=False))
+
+    def note_replayed(self, runs: int) -> None:
+        """These come from the store, so they say nothing of the time left."""
+        self._replayed += runs
 
     def report(self, status: str, runs_left: float | None = None) -> None:
         """What the method has so far, such as its effective draws, and how many more runs it expects."""
@@ -52,11 +56,12 @@ class Progress:
         self._advice = seconds, advice
 
     def _seconds_left(self) -> float:
-        return (time.monotonic() - self._started) * (self._expected_runs / max(self._runs, 1) - 1)
+        made = self._runs - self._replayed
+        return (time.monotonic() - self._started) * (self._expected_runs - self._runs) / made if made > 0 else 0.0
 
     def _line(self, finished: bool) -> str:
         parts = [
-            f"{self._title}: {self._runs:,} runs",
+            f"{self._title}: {self._runs:,} runs" + (f" ({self._replayed:,} from the store)" if self._replayed else ""),
             self._status,
             duration(time.monotonic() - self._started),
         ]

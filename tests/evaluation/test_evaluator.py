@@ -185,3 +185,15 @@ def test_ctrl_c_is_not_reported_as_a_failing_simulator():
 def test_bad_settings_are_refused_by_name(settings, words):
     with pytest.raises(bc.InputError, match=words):
         bc.calibrate(problem_of(echo), "sir", **settings)
+
+
+@pytest.mark.parametrize("bytes_in_memory", [10**6, 200])
+def test_outputs_come_back_from_memory_or_from_disk(monkeypatch, bytes_in_memory):
+    monkeypatch.setattr("bayescal.evaluation.archive._BYTES_IN_MEMORY", bytes_in_memory)
+    x = points(30)
+    with evaluator_for(problem_of(echo)) as evaluator:
+        assert np.isnan(evaluator.outputs(np.array([-1]))["y"]).all()
+        for end in (10, 20, 30):
+            evaluator.run(x[end - 10 : end])
+            fetched = evaluator.outputs(np.array([end - 1, 3, -1, 3]))["y"]
+            np.testing.assert_array_equal(fetched, [x[end - 1], x[3], [np.nan] * 2, x[3]])

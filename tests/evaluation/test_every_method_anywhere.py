@@ -36,7 +36,7 @@ def lasting_pool():
 @pytest.fixture(scope="module")
 def new_process():
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["scipy.stats", small_problems.__name__])
+    context.set_forkserver_preload(["arviz", "scipy.stats", small_problems.__name__])
     return context.Process
 
 

@@ -69,3 +69,13 @@ def test_a_notebook_updates_one_output(clock, monkeypatch):
     calibrate_for_a_while(clock, None)
     assert [action for action, _ in shown] == ["new"] + 4 * ["update"]
     assert shown[-1][1] == "amis: 400 runs, ESS [bold] 12, 4 minutes"
+
+
+def test_replayed_runs_are_shown_and_do_not_shorten_the_time_left(clock, capsys):
+    with Progress("amis", True) as display:
+        display.report("", runs_left=1000)
+        display.note_replayed(800)
+        display.advance(800)
+        clock.seconds += 600
+        display.advance(100)
+    assert "amis: 900 runs (800 from the store), 10 minutes, about 10 minutes left" in capsys.readouterr().err

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayescal.errors import Notice
 from bayescal.evaluation.parallel.mixing import MixedRuns
+from bayescal.evaluation.progress import Progress
 from bayescal.evaluation.runner import Runner
 from bayescal.evaluation.store.audit import Audit
 from bayescal.evaluation.store.database import Database
@@ -26,8 +27,15 @@ class Replay:
     """
 
     def __init__(
-        self, database: Database, runner: Runner, model: Model, timeout: float | None, notices: list[Notice]
+        self,
+        database: Database,
+        runner: Runner,
+        model: Model,
+        timeout: float | None,
+        notices: list[Notice],
+        progress: Progress,
     ) -> None:
+        self._progress = progress
         self._database, self._runner, self._model, self._notices = database, runner, model, notices
         self._timeout, self._source = timeout or math.inf, fingerprint(model.simulator)
         usable = usable_series(database, model)
@@ -46,6 +54,7 @@ class Replay:
         new = []
         for at, (call, row) in enumerate(zip(calls, rows, strict=True)):
             if row and row.series in self._series and row.is_of(call) and (row.timeout or math.inf) >= self._timeout:
+                self._progress.note_replayed(len(call.x))
                 yield at, self._series[row.series].outcome(row)
             else:
                 new.append(at)

@@ -73,9 +73,12 @@ def nothing_fits(surface: Surface) -> Exception:
 
 
 def _run_start(surface: Surface, start: object) -> Points:
-    point = surface.run(surface.coordinates.read_start(start)[None])
-    if np.isfinite(point.values).all():
-        return point
+    u, model = surface.coordinates.read_start(start), surface.evaluator.model
+    # A stochastic simulator can give zero likelihood by chance.
+    for _ in range(4 if model.takes_rng or model.n else 1):
+        point = surface.run(u[None])
+        if np.isfinite(point.values).all():
+            return point
     failure = surface.evaluator.ledger.failures.get(int(point.runs[0]))
     culprits = [repr(name) for name, count in surface.evaluator.ruled_out_by.items() if count]
     why = f"the simulator gave {failure.message}" if failure else f"the {surface.objective.name} is not finite"

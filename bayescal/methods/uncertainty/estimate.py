@@ -32,12 +32,16 @@ class Estimate:
         return 0.0 if self.noise is None else float(np.nan_to_num(self.noise.sd))
 
 
-def estimate_at(surface: Surface, u: Array) -> Estimate:
-    """It never raises BudgetSpent. A point on a bound is put exactly on it if the simulator can run there."""
+def estimate_at(surface: Surface, u: Array, last: bool = False) -> Estimate:
+    """It never raises BudgetSpent. A point on a bound is put exactly on it if the simulator can run there.
+
+    `last` says that no runs need be left for the curvature.
+    """
     u, evaluator = np.clip(u, surface.low, surface.high), surface.evaluator
     if surface.is_noisy():
         x = surface.coordinates.to_user(u)
-        measured = measure(evaluator, x, surface.score, min(_REPEATS, max(surface.remaining // 8, 4)))
+        spare = surface.remaining - 9 if last else surface.remaining // 8
+        measured = measure(evaluator, x, surface.score, min(_REPEATS, max(spare, 4)))
         good = measured.runs[np.isfinite(measured.values)]
         outputs = {
             name: rows.mean(axis=0, keepdims=True) for name, rows in evaluator.outputs(good).items() if len(good)

@@ -18,6 +18,7 @@ from bayescal.methods.uncertainty.covariance import Covariance, covariance_of
 from bayescal.methods.uncertainty.estimate import Estimate, estimate_at, settled, shape_about, shortfall
 from bayescal.methods.uncertainty.identification import Undetermined, not_identified_notice, undetermined
 from bayescal.methods.uncertainty.optima import distinct_optima, several_optima_notices
+from bayescal.methods.uncertainty.shape import Shape
 from bayescal.numerics.quadratic import term_count
 
 _STALLED = 4.0
@@ -53,6 +54,7 @@ def finish(
     attrs: Mapping[str, Any] | None = None,
     ends: tuple[Array, Array] | None = None,
     settle: bool = False,
+    shape: Shape | None = None,
 ) -> Fit:
     """The fit for an optimum at the coordinates `u`. It releases `surface.reserve`, and never raises BudgetSpent.
 
@@ -60,12 +62,14 @@ def finish(
         converged: Whether the search ended by its own rule. If not, and `notices` is empty, a notice is added.
         ends: The coordinates and values at which searches from several starts converged.
         settle: For a method that noise or roughness can stall: move on to the least point of fitted quadratics.
+        shape: The objective's shape about `u`, if the method has measured it.
     """
     notices = list(notices)
     if not converged and not notices:
         notices.append(_unconverged_notice(task, surface))
     surface.reserve, surface.stream = 0, None
-    found = _Findings(estimate_at(surface, u))
+    found = _Findings(estimate_at(surface, u, last=shape is not None or (uncertainty == "none" and not settle)))
+    found.estimate.shape = shape
     if np.isfinite(found.estimate.value) and (settle or uncertainty != "none"):
         try:
             _examine(surface, found, settle)
@@ -94,7 +98,7 @@ def finish(
 
 def _examine(surface: Surface, found: _Findings, settle: bool) -> None:
     surface.evaluator.progress.report("measuring the curvature")
-    found.estimate.shape = shape_about(surface, found.estimate)
+    found.estimate.shape = found.estimate.shape or shape_about(surface, found.estimate)
     if settle:
         found.estimate = settled(surface, found.estimate)
     shape = found.estimate.shape

@@ -11,23 +11,15 @@ from bayescal.laws import Bernoulli, Categorical, Poisson
 from bayescal.microsimulation.errors import MicrosimulationError
 from bayescal.microsimulation.request import Request
 
-# Told of every draw: the request, the lives that it was for, and their values.
-Listener = Callable[[Request, Array, Array], None]
-
 
 class Draw:
     """Draws from the model's laws by name, for `n` lives at once. `rng` is for what no parameter touches."""
 
     def __init__(
-        self,
-        laws: Mapping[str, Any],
-        n: int,
-        uniforms: Callable[[str], Array],
-        rng: np.random.Generator,
-        listener: Listener | None = None,
+        self, laws: Mapping[str, Any], n: int, uniforms: Callable[[str], Array], rng: np.random.Generator
     ) -> None:
         self.n, self.rng = n, rng
-        self._laws, self._uniforms, self._listener = laws, uniforms, listener
+        self._laws, self._uniforms = laws, uniforms
 
     def __call__(
         self, name: str, *, where: Any = None, index: Any = None, given: Mapping[str, Any] | None = None
@@ -56,20 +48,15 @@ class Draw:
             tuple(self._positions(name, self._by_life(name, "index", axis)[rows]) for axis in axes),
             {key: np.array(self._by_life(name, key, values)[rows]) for key, values in (given or {}).items()},
         )
-        values = np.asarray(request.law(self._laws[name]).ppf(u))
-        if values.shape != u.shape:
-            raise MicrosimulationError(
-                f"The law {name!r} gave shape {values.shape} for {len(u)} lives. Its ppf must work elementwise."
-            )
-        if values.dtype.kind == "f" and np.isnan(values).any():
-            raise ValueError(f"The law {name!r} drew NaN. Check its arguments.")
-        if self._listener:
-            self._listener(request, np.arange(self.n) if where is None else rows, values.copy())
+        values = self._values(request, u, rows)
         if where is None:
             return values
         spread = np.zeros(self.n, values.dtype)
         spread[rows] = values
         return spread
+
+    def _values(self, request: Request, u: Array, rows: Any) -> Array:
+        return request.values(self._laws, u)
 
     def _by_life(self, name: str, argument: str, values: Any) -> Array:
         array = np.asarray(values)

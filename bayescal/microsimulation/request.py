@@ -1,6 +1,6 @@
 """One call of `draw`: which lives it is for, and the law that each of them follows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,29 @@ class Request:
     size: int
     index: tuple[Array, ...]
     given: Mapping[str, Array]
+
+    @property
+    def kind(self) -> tuple[Any, ...]:
+        """Requests of one kind can be joined."""
+        return self.name, len(self.index), *((key, values.shape[1:]) for key, values in self.given.items())
+
+    @classmethod
+    def join(cls, parts: "Sequence[Request]") -> "Request":
+        index = tuple(np.concatenate(axis) for axis in zip(*(part.index for part in parts), strict=True))
+        given = {key: np.concatenate([part.given[key] for part in parts]) for key in parts[0].given}
+        return cls(parts[0].name, sum(part.size for part in parts), index, given)
+
+    def take(self, rows: Array) -> "Request":
+        given = {key: values[rows] for key, values in self.given.items()}
+        return Request(self.name, len(rows), tuple(axis[rows] for axis in self.index), given)
+
+    def values(self, laws: Mapping[str, Any], u: Array) -> Array:
+        values = np.asarray(self.law(laws[self.name]).ppf(u))
+        if values.shape != u.shape:
+            raise self._error(f"got shape {values.shape} for {len(u)} lives. Its law's ppf must work elementwise")
+        if values.dtype.kind == "f" and np.isnan(values).any():
+            raise ValueError(f"The law {self.name!r} drew NaN. Check its arguments.")
+        return values
 
     def law(self, entry: Any) -> Any:
         """The law of each life, from the entry that `laws` gave for this name."""

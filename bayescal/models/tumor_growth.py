@@ -38,8 +38,7 @@ def tumor_growth(*, simulated: bool = False) -> Problem:
 def growth_laws(params: Mapping[str, float]) -> dict[str, Any]:
     return {
         "exposure": laws.Exponential(math.exp(params["log_gamma"])),
-        "drift": laws.Gamma(2 * params["mu"] + 0.5, 2),
-        "shock": laws.Normal(0, 0.5),
+        "growth": laws.Gamma(1 + 2 * params["mu"], 2),
     }
 
 
@@ -48,10 +47,12 @@ def grow_until_detected(draw: Draw) -> dict[str, Array]:
 
     Time is counted in exposure, the integral of the volume, so that the path's long spells at tiny volumes
     take none and detection comes at an exponential time. On that clock four times the volume is a squared
-    Bessel process of dimension 2 + 4 mu (Lamperti 1972), whose step over any span is a noncentral chi-square.
+    Bessel process of dimension 2 + 4 mu (Lamperti 1972), whose step over any span is a noncentral chi-square:
+    a gamma draw from the drift, and a Poisson mixture of gammas from the starting volume.
     """
     exposure = draw("exposure")
-    volume = exposure * draw("drift") + (math.sqrt(_CELL_VOLUME) + np.sqrt(exposure) * draw("shock")) ** 2
+    head_start = draw.rng.gamma(draw.rng.poisson(2 * _CELL_VOLUME / exposure)) / 2
+    volume = exposure * (draw("growth") + head_start)
     size_class = (volume > _EDGE_VOLUMES[:, None]).sum(axis=0, dtype=np.int8)
     return {"size": (size_class == np.arange(len(_EDGE_VOLUMES) + 1)[:, None]).T}
 

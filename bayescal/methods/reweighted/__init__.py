@@ -1,0 +1,1 @@
+"""The methods that reweight a microsimulation's lives, and what they share."""

@@ -1,0 +1,117 @@
+"""Samples of lives for a calibration. Each is one simulator run."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayescal.arrays import Array
+from bayescal.errors import InputError, SimulatorError
+from bayescal.fit import Task
+from bayescal.microsimulation.engine import REPLICATES, Engine, Pool
+from bayescal.microsimulation.layout import Laws
+from bayescal.microsimulation.recording import FailedReferences
+from bayescal.microsimulation.simulator import Microsimulation
+from bayescal.model import Call, Failure, Model, Outcome
+from bayescal.targets.objectives import Objective
+
+_PROBES = 24
+_MOST_GROWTH = 100
+# A method raises n no further than this, since every life stays in memory.
+_MOST_LIVES = 2_000_000
+
+
+class LifeSource:
+    def __init__(self, task: Task, method: str) -> None:
+        self.task, self.space, self.evaluator = task, task.space, task.evaluator
+        model = task.evaluator.model
+        if not isinstance(model.simulator, Microsimulation) or model.n is None:
+            raise InputError(
+                f"The method {method!r} reweights simulated lives, but the simulator is {repr(model.simulator)[:60]}. "
+                "Write it as bc.Microsimulation(laws, lives, summarize), or use a method such as 'amis' or 'rsm'."
+            )
+        if model.vectorized:
+            raise InputError("A Microsimulation takes one parameter set at a time. Drop vectorized=True.")
+        self._simulator, self.n = model.simulator, model.n
+        self._most_lives = max(self.n, min(_MOST_GROWTH * self.n, _MOST_LIVES))
+        self._summarizer = Model(self._summarize, task.space, task.targets, model.extras, False, None)
+        self._means = np.empty(0)
+        corners = self.space.from_scores(3 * task.rng.choice([-1.0, 1.0], (_PROBES // 3, self.space.size)))
+        probes = np.concatenate([self.space.sample_prior(_PROBES, task.rng), corners[self.space.allowed(corners)]])
+        self._engine = Engine(self._simulator, self.usable(probes)[1])
+
+    def laws(self, point: Array) -> Laws | Failure:
+        try:
+            return self._simulator._laws_at(self.space.params(point))
+        except SimulatorError:
+            raise
+        except Exception as error:
+            return Failure.of(error)
+
+    def usable(self, x: Array) -> tuple[Array, list[Laws]]:
+        """The rows of `x` for which there are laws, and those laws."""
+        found = [self.laws(point) for point in x]
+        return x[[not isinstance(laws, Failure) for laws in found]], [
+            laws for laws in found if not isinstance(laws, Failure)
+        ]
+
+    def sample(self, references: Array, replicates: int = REPLICATES) -> Pool | None:
+        """`n` lives from the rows of `references`. None if that fails, or if no run is left."""
+        x, laws = self.usable(references)
+        while self.evaluator.remaining > 0:
+            point = x[0] if len(x) else references[0]
+            made = self.evaluator.spend(point, partial(self._simulate, point, laws, replicates), n=self.n)
+            if isinstance(made, Pool):
+                self._enter_log_likelihood(made, point, laws[0])
+                return made
+            failure, culprits = made
+            self.evaluator.ledger.fail(self.evaluator.runs - 1, failure)
+            self.evaluator.first_runs.succeeded = len(self.evaluator.ledger.failures) < self.evaluator.runs
+            self.evaluator.first_runs.note_failure(failure, self.space.params(point))
+            kept = [at for at in range(len(laws)) if at not in culprits]
+            if not culprits or not kept:
+                break
+            x, laws = x[kept], [laws[at] for at in kept]
+        return None
+
+    def raise_n(self, factor: float) -> bool:
+        """Multiply the lives in later samples. False if they cannot rise."""
+        # A whole multiple keeps any division of lives into groups whole.
+        before, self.n = self.n, self.n * min(int(np.ceil(factor)), self._most_lives // self.n)
+        return self.n > before
+
+    def outcome(self, means: Array, point: Array) -> Outcome:
+        """The simulator's outputs, given the means of the lives' outcomes."""
+        self._means = means
+        return self._summarizer(Call(point[None], 0, None), seed_globals=False)
+
+    def values(self, objective: Objective, means: Array, x: Array) -> Array:
+        """The objective for each row of `means` and `x`; inf where the summary fails."""
+        outcomes = [self.outcome(*row) for row in zip(means, x, strict=True)]
+        good = [at for at, outcome in enumerate(outcomes) if outcome.failure is None]
+        values = np.full(len(x), np.inf)
+        if good:
+            outputs = {name: np.concatenate([outcomes[at].outputs[name] for at in good]) for name in objective.targets}
+            values[good] = objective(outputs, x[good])
+        return values
+
+    def _summarize(self, params: Mapping[str, float]) -> Any:
+        return self._simulator._outputs(self._engine.named(self._means, self.n), params)
+
+    def _simulate(
+        self, point: Array, references: list[Laws], replicates: int, rng: np.random.Generator
+    ) -> Pool | tuple[Failure, list[int]]:
+        try:
+            references = references or [self._simulator._laws_at(self.space.params(point))]
+            return self._engine.simulate(references, self.n, rng, replicates)
+        except FailedReferences as failed:
+            return Failure.of(failed.error), failed.positions
+        except (SimulatorError, MemoryError):
+            raise
+        except Exception as error:
+            return Failure.of(error), []
+
+    def _enter_log_likelihood(self, pool: Pool, point: Array, laws: Laws) -> None:
+        objective = Objective("likelihood", self.task.targets, self.space)
+        self.evaluator.ledger.log_likelihood[-1] = -self.values(objective, pool.totals([laws]).means, point[None])[0]

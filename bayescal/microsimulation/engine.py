@@ -1,0 +1,131 @@
+"""A microsimulation's means at any parameter set, from lives that were simulated at others."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from bayescal.arrays import Array
+from bayescal.microsimulation.errors import MicrosimulationError
+from bayescal.microsimulation.kernel import Totals, added, totals_of
+from bayescal.microsimulation.layout import IMPOSSIBLE, Laws, Layout
+from bayescal.microsimulation.lives import Lives, Table
+from bayescal.microsimulation.recording import RecordingDraw
+from bayescal.microsimulation.simulator import Microsimulation, call_sizes
+from bayescal.numerics.weights import log_sum_exp
+
+REPLICATES = 8
+# Outcomes with more values than this are stored sparse, if most are 0.
+_MOST_DENSE = 2**22
+_MOST_VALUES = 2**22
+# Likelihood ratios have a mean of 1. This is the most that the log of their mean may stray.
+_MOST_LOST = 0.3
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Lives, weighed against the mixture of all the references that any of them followed (Veach and Guibas 1995)."""
+
+    layout: Layout
+    blocks: tuple[Lives, ...]
+    references: tuple[Laws, ...]
+    # How many lives followed each reference.
+    counts: Array
+
+    @property
+    def size(self) -> int:
+        return int(self.counts.sum())
+
+    def totals(self, sets: Sequence[Laws]) -> Totals:
+        return added(totals_of(self.blocks, sets, self.layout.coefficients(sets)))
+
+    def by_replicate(self, sets: Sequence[Laws]) -> list[Totals]:
+        totals = totals_of(self.blocks, sets, self.layout.coefficients(sets))
+        replicates = [block.replicate for block in self.blocks]
+        return [
+            added([own for own, its in zip(totals, replicates, strict=True) if its == replicate])
+            for replicate in sorted(set(replicates))
+        ]
+
+    def support(self, totals: Totals) -> Array:
+        """The effective lives for each set, or 0 if its weights' mean shows that its typical lives are missing."""
+        return np.where(np.abs(totals.log_weight - np.log(self.size)) < _MOST_LOST, totals.effective_lives, 0.0)
+
+    def joined(self, *others: "Pool") -> "Pool":
+        pools = (self, *others)
+        return _pooled(
+            self.layout,
+            [block for pool in pools for block in pool.blocks],
+            [laws for pool in pools for laws in pool.references],
+            np.concatenate([pool.counts for pool in pools]),
+        )
+
+
+class Engine:
+    """Simulates pools of lives, and turns their weighted means back into named outcomes."""
+
+    def __init__(self, simulator: Microsimulation, probes: Sequence[Laws]) -> None:
+        self._simulator, self._probes = simulator, probes
+        self._layout: Layout | None = None
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        # The columns in which some life has had NaN or an infinite value.
+        self._spoilt: Any = False
+
+    def simulate(self, references: Sequence[Laws], n: int, rng: np.random.Generator, replicates: int) -> Pool:
+        """`n` lives, shared evenly among the references."""
+        layout = self._layout or Layout(references[0], [*self._probes, *references[1:]])
+        blocks, counts = [], np.zeros(len(references))
+        for size in call_sizes(n):
+            draw = RecordingDraw(references, layout, size, replicates, rng, check=self._layout is None)
+            lives = Lives(self._table(self._simulator._outcomes(draw), n), *draw._record(), np.zeros(size))
+            counts += np.bincount(draw._points.references, minlength=len(references))
+            for replicate, rows in enumerate(draw._points.replicates):
+                if len(rows):
+                    blocks.append(replace(lives.take(np.sort(rows)), replicate=replicate))
+        self._layout = layout
+        return _pooled(layout, blocks, references, counts)
+
+    def named(self, means: Array, n: int) -> dict[str, Any]:
+        """One set's means by outcome. They are NaN where a run of `n` lives would be likely to hold one."""
+        means = np.where(self._spoilt, np.nan, means[:-1]) if means[-1] * n > 0.5 else means[:-1].copy()
+        named, start = {}, 0
+        for name, shape in self._shapes.items():
+            named[name] = means[start : (start := start + math.prod(shape))].reshape(shape)[()]
+        return named
+
+    def _table(self, outcomes: Mapping[str, Array], n: int) -> Table:
+        """The outcomes side by side. A last column marks the lives with a value that is not finite."""
+        shapes = {name: values.shape[1:] for name, values in outcomes.items()}
+        self._shapes = self._shapes or shapes
+        if shapes != self._shapes:
+            raise MicrosimulationError(
+                f"lives returned outcomes of the shapes {self._shapes} in one call and {shapes} in another. Return "
+                "the same each time, whatever is drawn."
+            )
+        columns = [outcomes[name].reshape(len(outcomes[name]), -1) for name in self._shapes]
+        table = np.empty((len(columns[0]), sum(part.shape[1] for part in columns) + 1))
+        np.concatenate([*columns, np.zeros((len(table), 1))], axis=1, out=table)
+        finite = np.isfinite(table)
+        if not finite.all():
+            self._spoilt = self._spoilt | ~finite[:, :-1].all(axis=0)
+            table[~finite], table[:, -1] = 0, ~finite.all(axis=1)
+        if n * table.shape[1] > _MOST_DENSE and np.count_nonzero(table[::16]) < table[::16].size / 4:
+            return scipy.sparse.csr_array(table)
+        return table
+
+
+def _pooled(layout: Layout, blocks: Sequence[Lives], references: Sequence[Laws], counts: Array) -> Pool:
+    references, counts = [laws for laws, count in zip(references, counts, strict=True) if count], counts[counts > 0]
+    coefficients, log_shares, based = layout.coefficients(references), np.log(counts / counts.sum()), []
+    for block in blocks:
+        step, parts = max(_MOST_VALUES // len(block), 1), []
+        for at in range(0, len(references), step):
+            some = slice(at, at + step)
+            logs = block.log_densities(references[some], coefficients[:, some])
+            logs[np.isnan(logs)] = IMPOSSIBLE
+            parts.append(log_sum_exp(np.add(logs.T, log_shares[some, None], order="C")))
+        based.append(replace(block, log_base=np.logaddexp.reduce(parts)))
+    return Pool(layout, tuple(based), tuple(references), counts)

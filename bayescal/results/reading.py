@@ -83,7 +83,5 @@ def chosen(what: str, wanted: str | Sequence[str] | None, known: Sequence[str]) 
 
 
 def leading(readings: Mapping[str, Reading]) -> str:
-    """The label of the calibration to show in full: the first posterior, or else the first."""
-    return next(
-        (label for label, reading in readings.items() if reading.draws_are == "posterior"), next(iter(readings))
-    )
+    """The label of the calibration to show in full: the first posterior, with those that converged ahead."""
+    return max(readings, key=lambda label: (readings[label].converged, readings[label].draws_are == "posterior"))

@@ -1,11 +1,13 @@
 """The look that all figures share, and the grid that holds their panels."""
 
 import math
-import textwrap
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from bayescal.results.wording import printable
 
@@ -107,7 +109,14 @@ def add_legend(figure: Figure, axes: Sequence[Any], width: float) -> None:
 
 def wrapped(text: str, width: int = 32, lines: int = 3) -> str:
     """A user's text, made to fit."""
-    parts = textwrap.wrap(printable(text), width, break_on_hyphens=False)
+    parts: list[str] = []
+    # A line may end after a space or an underscore, and inside a word only if that is too long for any line.
+    for word in re.findall(rf"[^ _]{{1,{width}}}[ _]?|[ _]", printable(text)):
+        if parts and len(parts[-1] + word.rstrip()) <= width:
+            parts[-1] += word
+        else:
+            parts.append(word)
+    parts = [part.strip() for part in parts]
     return "\n".join(parts if len(parts) <= lines else [*parts[: lines - 1], parts[lines - 1][: width - 1] + "…"])
 
 
@@ -115,12 +124,25 @@ def numeric_axis(axis: Any, logarithmic: bool = False, ticks: int = 4) -> None:
     """Few enough ticks that long numbers do not touch."""
     from matplotlib import ticker
 
-    if not logarithmic:
-        axis.set_major_locator(ticker.MaxNLocator(ticks + 1, steps=[1, 2, 5, 10], min_n_ticks=3))
-        return
-    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    if logarithmic:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = sorted(axis.get_view_interval())
-    steps = (1.0,) if high > 30 * low else (1.0, 3.0) if high > 8 * low else (1.0, 2.0, 5.0)
-    axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=ticks + 1))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:.4g}"))
-    axis.set_minor_locator(ticker.NullLocator())
+    # A power of ten at the axis's end is easily missed, or taken for the neighbouring panel's.
+    exponents = not 1e-3 <= max(abs(low), abs(high)) < 1e6 or (logarithmic and low < 1e-5)
+    if logarithmic:
+        steps = (1.0,) if high > 30 * low else (1.0, 3.0) if high > 8 * low else (1.0, 2.0, 5.0)
+        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=ticks + 1))
+        axis.set_minor_locator(ticker.NullLocator())
+    elif exponents and axis.axis_name == "x":
+        axis.set_major_locator(ticker.MaxNLocator(3, steps=[1, 2, 3, 4, 5, 10], min_n_ticks=2))
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(ticks + 1, steps=[1, 2, 5, 10], min_n_ticks=3))
+    if exponents:
+        axis.set_major_formatter(_with_exponent)
+    elif logarithmic:
+        axis.set_major_formatter("{x:g}")
+
+
+def _with_exponent(value: float, _: int) -> str:
+    text = np.format_float_scientific(value, precision=11, trim="-", exp_digits=1)
+    return text.replace("+", "").replace(".e", "e").replace("-", "−") if value else "0"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayescal.results.plots.canvas import BLUE, GREY, INK, PALE_GREY, Figure, Panel, grid, numeric_axis
+from bayescal.results.plots.canvas import BLUE, GREY, INK, PALE_GREY, Figure, Panel, grid, numeric_axis, wrapped
 from bayescal.results.plots.densities import density, is_logarithmic, prior_density, span
 from bayescal.results.reading import Reading, chosen
 from bayescal.results.summary import estimates
@@ -40,7 +40,7 @@ def marginal_panels(reading: Reading, names: Sequence[str]) -> list[Panel]:
 
 def _draw(reading: Reading, name: str, row: Any, ax: Any) -> None:
     draws, prior = reading.column(name), reading.prior[:, reading.names.index(name)]
-    logarithmic = is_logarithmic(prior) and draws.min() > 0
+    logarithmic = is_logarithmic(prior) and bool(draws.min() > 0)
     ends, whole = _window(prior, draws, logarithmic)
     x, heights = prior_density(reading, name, ends, logarithmic)
     ax.fill_between(x, heights, facecolor=PALE_GREY, edgecolor=GREY, linewidth=0.6, label="Prior")
@@ -53,8 +53,12 @@ def _draw(reading: Reading, name: str, row: Any, ax: Any) -> None:
         ax.plot([row.lower, row.upper], [-0.07, -0.07], color=INK, linewidth=1.1, label="95% interval")
     notes = [f"narrowed by {percent(row.narrowed)}"] * bool(np.isfinite(row.narrowed))
     notes += ["prior shown in part"] * (not whole) + ["log scale"] * logarithmic
+    # Refits can end exactly on a bound, and a smooth curve hides that.
+    piled = max((draws == end).mean() for end in (draws.min(), draws.max()))
+    if reading.draws_are == "bootstrap" and piled > max(0.01, 1 / len(draws)):
+        notes.append(f"{percent(piled)} on a bound")
     ax.set(xlim=ends, ylim=(-0.15, 1.08), yticks=[])
-    ax.set_xlabel("; ".join(notes).capitalize(), color="#555555", fontsize=7.5)
+    ax.set_xlabel(wrapped("; ".join(notes).capitalize(), 44), color="#555555", fontsize=7.5)
     ax.spines["left"].set_visible(False)
     numeric_axis(ax.xaxis, logarithmic)
 

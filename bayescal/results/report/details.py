@@ -34,6 +34,8 @@ def chains_table(reading: Reading) -> Table | None:
     if reading.draws_are != "posterior" or chains < 2 or len(reading.draws) < 8 * chains:
         return None
     r_hats, sizes = chain_statistics(reading.draws.reshape(chains, -1, len(reading.names)))
+    # ArviZ counts every copy of a constant as a draw.
+    sizes = np.minimum(sizes, len(np.unique(reading.draws, axis=0)))
     rows = [[name, f"{size:,.0f}", f"{r:.3f}"] for name, size, r in zip(reading.names, sizes, r_hats, strict=True)]
     return Table(["Parameter", "Effective draws", "R-hat"], rows)
 
@@ -44,7 +46,7 @@ def priors_table(reading: Reading) -> Table:
         [name, prior_in_words(prior), " to ".join(number(end, 2) for end in ends.get(name, ()))]
         for name, prior in reading.settings["priors"].items()
     ]
-    return Table(["Parameter", "Prior", "About 95% of its draws"], rows, text_columns=2)
+    return Table(["Parameter", "Prior", "Central 95%"], rows, text_columns=2)
 
 
 def families_table(reading: Reading) -> Table:

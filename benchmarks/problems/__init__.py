@@ -1,0 +1,1 @@
+"""Problems whose posteriors are known without any of the package's samplers."""

@@ -1,0 +1,39 @@
+"""The problems of the false-confidence benchmark, by name."""
+
+from collections.abc import Callable
+from functools import partial
+
+from benchmarks.problems import shapes, simulators
+from benchmarks.problems.bundled import SMALL, bundled
+from benchmarks.problems.known import Known
+
+HARD: dict[str, Callable[[], Known]] = {
+    "funnel, 2": shapes.funnel,
+    "funnel, 6": partial(shapes.funnel, 6, 1.5),
+    "banana, 2": partial(shapes.banana, 2, 0.03),
+    "banana, 8": partial(shapes.banana, 8, 0.2, 2),
+    "ring": shapes.ring,
+    "product of three": simulators.product,
+    "3 unequal modes": shapes.unequal_modes,
+    "6 modes, 4": partial(shapes.scattered_modes, 4, 6),
+    "2 modes, 10": partial(shapes.scattered_modes, 10, 2),
+    "1% basin, 2": shapes.small_basin,
+    "1% basin, 4": partial(shapes.small_basin, 4),
+    "Student t, 3": shapes.heavy_tails,
+    "Cauchy, 2": partial(shapes.heavy_tails, 2, 1.0),
+    "plateau": simulators.plateau,
+    "terraces": simulators.terraces,
+    "island": simulators.island,
+    "ordered": simulators.ordered,
+    "far tail": simulators.far_tail,
+    "linear, 30": partial(simulators.linear, 30),
+    "rates, 20": partial(simulators.rates, 20),
+    "noise, with n": simulators.noisy,
+    "noise, without n": partial(simulators.noisy, 400, raisable=False),
+}
+
+EASY: dict[str, Callable[[], Known]] = {
+    **{name: partial(bundled, name) for name in SMALL if name != "three_state"},
+    "linear, 1": partial(simulators.linear, 1),
+    "linear, 4": partial(simulators.linear, 4, 12, 0.02),
+}

@@ -31,7 +31,8 @@ class Marginal:
         upper = scores > 0
         values = np.empty_like(tail)
         values[upper], values[~upper] = self.law.isf(tail[upper]), self.law.ppf(tail[~upper])
-        return values
+        # SciPy's inverses give up far in some tails.
+        return np.where(np.isnan(values), np.where(upper, self.high, self.low), values)
 
     def to_scores(self, values: Array) -> Array:
         below, above = self._tails(values)

@@ -6,10 +6,35 @@ from typing import Any
 from bayescal.checks import one_of, spelling_hint
 from bayescal.errors import InputError
 from bayescal.methods.base import Method
+from bayescal.methods.point.annealing import Annealing
+from bayescal.methods.point.bfgs import BFGS
+from bayescal.methods.point.bootstrap import Bootstrap
+from bayescal.methods.point.genetic import Genetic
+from bayescal.methods.point.grid import Grid
+from bayescal.methods.point.lhs import LHS
+from bayescal.methods.point.nelder_mead import NelderMead
 from bayescal.methods.posterior.amis import AMIS
+from bayescal.methods.posterior.emulator import Emulator
 from bayescal.methods.posterior.sir import SIR
+from bayescal.methods.reweighted.reweighting import Reweighting
+from bayescal.methods.reweighted.robbins_monro import RobbinsMonro
+from bayescal.methods.reweighted.score_function import ScoreFunction
 
-_CLASSES: tuple[type[Method], ...] = (AMIS, SIR)
+_CLASSES: tuple[type[Method], ...] = (
+    AMIS,
+    SIR,
+    Emulator,
+    Reweighting,
+    LHS,
+    Grid,
+    NelderMead,
+    BFGS,
+    Annealing,
+    Genetic,
+    Bootstrap,
+    ScoreFunction,
+    RobbinsMonro,
+)
 METHODS = {method.name: method for method in _CLASSES}
 
 

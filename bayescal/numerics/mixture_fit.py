@@ -7,36 +7,33 @@ import numpy as np
 
 from bayescal.arrays import Array
 from bayescal.numerics.mixtures import Mixture
-from bayescal.numerics.weights import log_sum_exp
+from bayescal.numerics.quadratic import term_count
 
 _MOST_COMPONENTS = 64
 _ITERATIONS = 12
 _LEAST_SHARE = 1e-5
 
 
-def parameter_count(dimensions: int) -> int:
-    """Of one component: its share, its mean and its covariance."""
-    return (dimensions + 1) * (dimensions + 2) // 2
-
-
 def fit_mixture(
-    points: Array, weights: Array, previous: Mixture, rng: np.random.Generator, penalty: float = 1.0
-) -> Mixture:
-    """The best of `previous` refitted, a split of it, and fresh starts with fewer and more components.
+    points: Array, weights: Array, memberships: Array, guess: Array, rng: np.random.Generator
+) -> tuple[Mixture, float]:
+    """The best of an earlier fit's `memberships` refitted, a split of them, and fresh starts with fewer and more.
 
-    `penalty` is the price of a parameter, in log-likelihood of the effective points: 1 is Akaike's.
+    `guess` is a root of a rough covariance, for when the points are too few to give one. Also returns the mean log
+    density less Akaike's penalty, by which it was chosen.
     """
     dimensions, size = points.shape[1], 1 / (weights @ weights)
-    centre, frame = _frame(points, weights, previous)
+    centre, frame = _frame(points, weights, guess)
     into_frame = np.linalg.inv(frame)
     points = (points - centre) @ into_frame.T
     most = int(np.clip(size / (2 * dimensions + 3), 1, _MOST_COMPONENTS))
 
     def scored(memberships: Array) -> tuple[float, Mixture]:
         mixture, fit = _maximise_expectation(points, weights, memberships, 0.3 / size)
-        return fit - penalty * len(mixture) * parameter_count(dimensions) / size, mixture
+        # A component has as many parameters as a quadratic has terms.
+        return fit - len(mixture) * term_count(dimensions) / size, mixture
 
-    candidates = [scored(_memberships(previous.mapped(-into_frame @ centre, into_frame), points)[0])]
+    candidates = [scored(memberships)]
     current = len(candidates[0][1])
     if current < most:
         candidates.append(scored(_split(candidates[0][1], points, weights, min(most - current, 1 + current // 3))))
@@ -48,14 +45,14 @@ def fit_mixture(
         current = len(best)
         candidates = [(score, best), scored(_clusters(points, weights, min(2 * current + 1, most), rng))]
         score, best = max(candidates, key=lambda candidate: candidate[0])
-    return best.mapped(centre, frame)
+    return best.mapped(centre, frame), score - np.linalg.slogdet(frame)[1]
 
 
-def _frame(points: Array, weights: Array, previous: Mixture) -> tuple[Array, Array]:
+def _frame(points: Array, weights: Array, guess: Array) -> tuple[Array, Array]:
     """The points' mean and a root of their covariance, by QR so that a ridge 1e-8 thin keeps its digits."""
     centre, dimensions = weights @ points, points.shape[1]
-    # A trace of the previous shape keeps the frame regular when there are fewer points than dimensions.
-    trace = min(1.0, (dimensions * (weights @ weights)) ** 2) * previous.factors[previous.shares.argmax()].T
+    # A trace of the guess keeps the frame regular when there are fewer points than dimensions.
+    trace = min(1.0, (dimensions * (weights @ weights)) ** 2) * guess.T
     rows = np.concatenate([(points - centre) * np.sqrt(weights)[:, None], trace])
     return centre, np.linalg.qr(rows, mode="r").T
 
@@ -64,17 +61,11 @@ def _maximise_expectation(points: Array, weights: Array, memberships: Array, tol
     fit = -np.inf
     for _ in range(_ITERATIONS):
         mixture = _components(points, memberships * weights)
-        memberships, log_density = _memberships(mixture, points)
+        memberships, log_density = mixture.memberships(points)
         fit, gain = weights @ log_density, weights @ log_density - fit
         if gain < tolerance * len(mixture) or len(mixture) == 1:
             break
     return mixture, float(fit)
-
-
-def _memberships(mixture: Mixture, points: Array) -> tuple[Array, Array]:
-    joint = mixture.log_heights - mixture.distances(points) / 2
-    log_density = log_sum_exp(joint)
-    return np.exp(joint - log_density), log_density
 
 
 def _components(points: Array, masses: Array) -> Mixture:
@@ -96,7 +87,7 @@ def _components(points: Array, masses: Array) -> Mixture:
 
 def _split(mixture: Mixture, points: Array, weights: Array, count: int) -> Array:
     """Memberships with the `count` least normal components each cut in two, across their most skewed direction."""
-    memberships, offsets = _memberships(mixture, points)[0], mixture.offsets(points)
+    memberships, offsets = mixture.memberships(points)[0], mixture.offsets(points)
     masses = memberships * weights / mixture.shares[:, None]
     radii = np.einsum("kdn,kdn->kn", offsets, offsets)
     skews = np.einsum("kn,kdn->kd", masses * radii, offsets)

@@ -1,18 +1,15 @@
-"""Mixtures of multivariate normals, and their heavy-tailed form for proposing points."""
+"""Mixtures of multivariate normals."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from bayescal.arrays import Array
-from bayescal.numerics.designs import sobol
 from bayescal.numerics.weights import log_sum_exp
 
 _LOG_TWO_PI = math.log(2 * math.pi)
-_TAIL_DEGREES = 4.0
 _MOST_OFFSETS = 2**21
 
 
@@ -65,6 +62,12 @@ class Mixture:
     def log_density(self, points: Array) -> Array:
         return log_sum_exp(self.log_heights - self.distances(points) / 2)
 
+    def memberships(self, points: Array) -> tuple[Array, Array]:
+        """(component, point): each component's share of the density. And the log density."""
+        joint = self.log_heights - self.distances(points) / 2
+        log_density = log_sum_exp(joint)
+        return np.exp(joint - log_density), log_density
+
     def component_of(self, points: Array) -> Array:
         return (self.log_heights - self.distances(points) / 2).argmax(axis=0)
 
@@ -83,43 +86,3 @@ class Mixture:
     def mapped(self, shift: Array, matrix: Array) -> "Mixture":
         """The law of shift + matrix @ point."""
         return Mixture(self.shares, shift + self.means @ matrix.T, matrix @ self.factors)
-
-
-@dataclass(frozen=True)
-class Proposal:
-    """A mixture with `tail_share` of each component moved to a wider Student-t copy, which bounds the weights."""
-
-    mixture: Mixture
-    tail_share: float = 0.0
-
-    @property
-    def _tail_variance(self) -> float:
-        # In many dimensions a small widening already reaches far beyond the core.
-        return 1 + 1.5 / math.sqrt(self.mixture.dimensions)
-
-    def log_density(self, points: Array) -> Array:
-        distances, heights, d = self.mixture.distances(points), self.mixture.log_heights, self.mixture.dimensions
-        core = log_sum_exp(heights - distances / 2)
-        if not self.tail_share:
-            return core
-        spread, power = _TAIL_DEGREES * self._tail_variance, (_TAIL_DEGREES + d) / 2
-        constant = math.lgamma(power) - math.lgamma(_TAIL_DEGREES / 2) - d / 2 * math.log(spread / 2)
-        tail = constant + log_sum_exp(heights - power * np.log1p(distances / spread))
-        return np.logaddexp(math.log1p(-self.tail_share) + core, math.log(self.tail_share) + tail)
-
-    def draw(self, size: int, rng: np.random.Generator) -> Array:
-        """Evenly spread points. Any leading part of them is a fair sample too."""
-        return self.from_unit(sobol(size, self.mixture.dimensions + 2, rng))
-
-    def from_unit(self, unit: Array) -> Array:
-        """Map uniform points with d + 2 coordinates: the last two pick a component and a tail's stretch."""
-        mixture = self.mixture
-        edges = np.cumsum(np.outer([1 - self.tail_share, self.tail_share], mixture.shares))
-        in_tail, components = np.divmod(np.searchsorted(edges, unit[:, -2] * edges[-1]), len(mixture))
-        points, stretched = scipy.special.ndtri(unit[:, :-2]), in_tail == 1
-        chi_square = 2 * scipy.special.gammaincinv(_TAIL_DEGREES / 2, unit[stretched, -1])
-        points[stretched] *= np.sqrt(self._tail_variance * _TAIL_DEGREES / chi_square)[:, None]
-        for component in np.unique(components):
-            own = components == component
-            points[own] = mixture.means[component] + points[own] @ mixture.factors[component].T
-        return points

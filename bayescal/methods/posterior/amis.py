@@ -10,6 +10,7 @@ from bayescal.fit import Fit, Task
 from bayescal.methods.base import Method, budget_notice
 from bayescal.methods.posterior.density import SimulatorDensity
 from bayescal.methods.posterior.outcome import heavy_tail_notice, weighted_fit
+from bayescal.numerics.importance.coverage import tail_is_light
 from bayescal.numerics.importance.sampler import WAVE, Sample, StageRecord, sample
 
 _SLOW_SECONDS = 1800
@@ -52,8 +53,10 @@ class AMIS(Method):
             found.points,
             found.log_weights,
             _faults(task, found),
-            history={name: (("stage",), np.array(values)) for name, values in columns},
-            attrs={"pareto_k": found.tail_shape},
+            history={
+                **{name: (("stage",), np.array(values)) for name, values in columns},
+                "pareto_k": ((), found.tail_shape),
+            },
         )
 
 
@@ -63,6 +66,6 @@ def _faults(task: Task, found: Sample) -> list[Notice]:
     if found.ess < task.ess:
         return [budget_notice(task, f"with {found.ess:,.0f} of the {task.ess:,} effective draws asked for")]
     faults = [budget_notice(task, "before its checks for heavy weights and lost modes had passed")]
-    if found.tail_shape > 0.7:
+    if not tail_is_light(found.log_weights)[0]:
         faults.append(heavy_tail_notice(found.tail_shape, "Reparameterise the model, or narrow its priors."))
     return faults

@@ -18,6 +18,9 @@ class _Constrained(Density):
     def __init__(self, space: ParameterSpace) -> None:
         self.space, self.dimensions = space, space.size
 
+    def values(self, scores: Array) -> Array:
+        return self.space.from_scores(scores)
+
     def allowed(self, scores: Array) -> Array:
         return self.space.allowed(self.space.from_scores(scores)) if self.space.constrained else super().allowed(scores)
 

@@ -7,7 +7,7 @@ import numpy as np
 from bayescal.arrays import Array
 from bayescal.numerics.importance.density import Density, Points
 from bayescal.numerics.importance.scouts import Peak, Search
-from bayescal.numerics.mixtures import Proposal
+from bayescal.numerics.proposal import Proposal
 
 _MOST_DRAWS = 2**20
 

@@ -58,6 +58,10 @@ class Density:
         """False where the prior is cut away. Asking costs nothing."""
         return np.ones(len(scores), dtype=bool)
 
+    def values(self, scores: Array) -> Array:
+        """The points on the scale on which the answer is reported."""
+        return scores
+
     def steady(self, point: Points) -> bool:
         """Look at the noise near the fit. True if it was then lowered, which outdates all earlier values."""
         return False

@@ -6,11 +6,11 @@ import numpy as np
 
 from bayescal.arrays import Array
 from bayescal.numerics.importance.density import Points
-from bayescal.numerics.mixtures import Proposal
-from bayescal.numerics.weights import log_sum_exp
+from bayescal.numerics.proposal import Proposal
+from bayescal.numerics.weights import log_sum_exp, normalised
 
-# A stage this much less efficient than the best would add more risk than information.
-_LEAST_RELATIVE_EFFICIENCY = 0.2
+# A proposal covers a place where its density is at least this share of the posterior's.
+_ENOUGH_COVER = 0.25
 
 
 @dataclass(frozen=True)
@@ -49,29 +49,31 @@ class Pool:
         return np.where(feasible, self.log_prior_weights + tempered, -np.inf)
 
     def efficiencies(self) -> Array:
-        """For each stage, the effective draws that one of its points is worth, judged on all the points."""
-        log_weights = self.log_weights()
-        log_evidence = log_sum_exp(log_weights)
-        log_ratios = self.points.log_posterior - log_evidence - self._log_proposals
-        return np.exp(-log_sum_exp(log_weights - log_evidence + log_ratios, axis=1))
+        """For each stage, the effective draws that one of its points is worth where it covers the posterior."""
+        return 1 / ((1 / np.maximum(self._cover(), _ENOUGH_COVER)) @ normalised(self.log_weights()))
 
     def fresh_log_weights(self) -> Array:
-        """Each point against the proposal that drew it, which it had no part in shaping.
+        """Each point against the proposal that drew it, which it had no part in shaping. They sum to the evidence.
 
-        Stages count by their efficiency, and poor ones not at all. The weights sum to the evidence.
+        The stages share each place by their efficiency. Only where a stage is too thin does its share pass to
+        the others: this is the balance heuristic of Veach and Guibas (1995), with a ceiling.
         """
+        drawn, cover = np.array([stage.drawn for stage in self.stages]), self._cover()
+        kept = np.array([stage.rows.stop - stage.rows.start for stage in self.stages])
         # A stage that was itself fitted to the points looks a little better on them than it is.
-        worth = np.minimum(
-            self.efficiencies(), [stage.drawn / max(len(self.points[stage.rows]), 1) for stage in self.stages]
-        )
-        worth = np.where(worth >= _LEAST_RELATIVE_EFFICIENCY * worth.max(), np.maximum(worth, 1e-300), 0)
-        worth /= worth @ [stage.drawn for stage in self.stages]
-        log_weights = np.full(len(self), -np.inf)
-        log_posterior = self.points.log_posterior
-        for stage, share, log_proposal in zip(self.stages, worth, self._log_proposals, strict=True):
-            if share:
-                log_weights[stage.rows] = np.log(share) + log_posterior[stage.rows] - log_proposal[stage.rows]
-        return log_weights
+        worth = np.minimum(self.efficiencies(), drawn / np.maximum(kept, 1))
+        own_cover = cover[np.repeat(np.arange(len(kept)), kept), np.arange(len(self))]
+        total = (drawn * worth) @ np.minimum(cover, _ENOUGH_COVER)
+        weights = np.repeat(worth, kept) * np.minimum(1, _ENOUGH_COVER / own_cover) / total
+        return np.where(self.points.log_likelihood > -np.inf, np.log(weights) + self.log_evidence, -np.inf)
+
+    @property
+    def log_evidence(self) -> float:
+        return float(log_sum_exp(self.log_weights()))
+
+    def _cover(self) -> Array:
+        """(stage, point): the proposal's density over the posterior's."""
+        return np.exp(np.clip(self._log_proposals - (self.points.log_posterior - self.log_evidence), -300, 300))
 
     def _update(self) -> None:
         drawn = np.array([stage.drawn for stage in self.stages])

@@ -7,14 +7,17 @@ import numpy as np
 
 from bayescal.arrays import Array
 from bayescal.numerics.convergence import pareto_shape
+from bayescal.numerics.importance.adaptation import patched, refit
 from bayescal.numerics.importance.courier import Courier
+from bayescal.numerics.importance.coverage import Coverage
 from bayescal.numerics.importance.density import Density, Points
 from bayescal.numerics.importance.pool import Pool
 from bayescal.numerics.importance.scouts import find_lost_modes
-from bayescal.numerics.importance.tempering import Level, highest_level, leap
-from bayescal.numerics.mixture_fit import fit_mixture, parameter_count
-from bayescal.numerics.mixture_polish import polish
-from bayescal.numerics.mixtures import Mixture, Proposal
+from bayescal.numerics.importance.tempering import Level, highest_level
+from bayescal.numerics.importance.trends import leap, surprises
+from bayescal.numerics.mixtures import Mixture
+from bayescal.numerics.proposal import Proposal
+from bayescal.numerics.quadratic import term_count
 from bayescal.numerics.weights import effective_size, log_sum_exp, normalised
 
 WAVE = 64
@@ -22,7 +25,6 @@ WAVE = 64
 _BLIND_HITS = 8
 # Fewer fresh draws than this say too little about the weights' tail.
 _LEAST_ESS = 300
-_MOST_FITTED = 6000
 _GOOD_EFFICIENCY = 0.9
 
 
@@ -53,20 +55,13 @@ class Sample:
 
 
 def sample(
-    density: Density, ess: float, rng: np.random.Generator, wave: int = WAVE, first: Mixture | None = None
+    density: Density, ess: float, rng: np.random.Generator, wave: int = WAVE, first: Proposal | Mixture | None = None
 ) -> Sample:
     """Weighted draws from the posterior, `ess` effective ones if the budget allows.
 
     `first` is a guess at the posterior. It takes the place of the prior, and of the search for lost modes.
     """
     return _Sampler(density, max(ess, _LEAST_ESS), rng, wave, first).run()
-
-
-def tail_is_light(log_weights: Array) -> tuple[bool, float]:
-    """Whether the largest weights can be trusted, and their Pareto shape."""
-    shape, heaviest = pareto_shape(log_weights), normalised(log_weights).max()
-    # Where no draw holds much of the weight, the shape of their differences does not matter.
-    return bool(shape < 0.7 or heaviest < max(0.008, 6 / effective_size(log_weights))), shape
 
 
 def typical_point(points: Points, log_weights: Array) -> Points:
@@ -77,13 +72,13 @@ def typical_point(points: Points, log_weights: Array) -> Points:
 
 class _Sampler:
     def __init__(
-        self, density: Density, ess: float, rng: np.random.Generator, wave: int, first: Mixture | None
+        self, density: Density, ess: float, rng: np.random.Generator, wave: int, first: Proposal | Mixture | None
     ) -> None:
         self.density, self.goal, self.rng = density, ess, rng
         self.dimensions, self.budget = density.dimensions, density.remaining
         self.courier = Courier(density, wave, rng)
-        self.mixture = first or Mixture.standard(self.dimensions)
-        self.proposal = Proposal(self.mixture, 0.15 if first else 0.0)
+        self.fitted = first if isinstance(first, Proposal) else Proposal(first or Mixture.standard(self.dimensions))
+        self.proposal = self.fitted.widened(0.15 if first else 0.0)
         self.scouted, self.steadied = first is not None, False
         self.stages: list[StageRecord] = []
         self.density.report("searching the prior", 1.3 * ess + 250 * self.dimensions)
@@ -94,23 +89,30 @@ class _Sampler:
         self._find_some_likelihood()
         while True:
             level = highest_level(self.pool, self._keep())
-            fresh = self.pool.fresh_log_weights() if level.temperature == 1 else None
-            ess = 0.0 if fresh is None else effective_size(fresh)
-            self.stages.append(StageRecord(self._runs(), level.temperature, len(self.mixture), ess))
+            coverage = self._coverage() if level.temperature == 1 else None
+            ess = coverage.ess if coverage else 0.0
+            self.stages.append(StageRecord(self._runs(), level.temperature, len(self.fitted.mixture), ess))
             if self.density.remaining > 0 and self._lowered_noise(level):
                 continue
-            if fresh is not None and ess >= self.goal:
-                light, shape = tail_is_light(fresh)
-                if light and self._no_mode_is_lost():
-                    return Sample(self.pool.points, fresh, shape, True, self.proposal, self.stages)
+            if coverage and coverage.suffices_for(self.goal) and self._no_mode_is_lost():
+                return self._sample(coverage.log_weights, converged=True)
             if self.density.remaining <= 0:
-                return self._unfinished()
+                # An answer cut short this early needs every point at its steadiest weight.
+                return self._sample(coverage.log_weights if coverage and ess > _LEAST_ESS else self.pool.log_weights())
             if self.courier.peaks:
                 self._add_peaks()
-            elif fresh is None:
-                self._temper(level)
+            elif coverage:
+                self._draw_answer(level, coverage)
             else:
-                self._draw_answer(level, ess)
+                self._temper(level)
+
+    def _coverage(self) -> Coverage:
+        return Coverage(
+            self.density.values(self.pool.points.scores), self.pool.fresh_log_weights(), self.pool.log_weights()
+        )
+
+    def _sample(self, log_weights: Array, converged: bool = False) -> Sample:
+        return Sample(self.pool.points, log_weights, pareto_shape(log_weights), converged, self.proposal, self.stages)
 
     def _runs(self) -> int:
         return self.budget - self.density.remaining
@@ -118,10 +120,10 @@ class _Sampler:
     def _keep(self) -> float:
         """The effective points that a fit of the mixture needs."""
         d = self.dimensions
-        return max(30 + 5 * d, len(self.mixture) * (2 * d + 6))
+        return max(30 + 5 * d, len(self.fitted.mixture) * (2 * d + 6))
 
     def _stage_size(self) -> int:
-        wanted = max(2.8 * self._keep(), 1.5 * parameter_count(self.dimensions), self._runs() / 12)
+        wanted = max(2.8 * self._keep(), 1.5 * term_count(self.dimensions), self._runs() / 12)
         return max(round(wanted / WAVE), 2) * WAVE
 
     def _draw(self, proposal: Proposal, size: int) -> None:
@@ -140,39 +142,25 @@ class _Sampler:
             self._draw(self.proposal, max(len(points) // 2, WAVE))
         self.early = self.pool.points
 
-    def _refit(self, level: Level, penalty: float) -> None:
-        weights = normalised(level.log_weights)
-        mixture_weights = normalised(self.mixture.log_density(self.pool.points.scores) - self.pool.log_intensity)
-        # Points that neither the target nor the last fit cares for are left out, and a crowd is thinned.
-        chances = np.minimum((weights + mixture_weights) * _MOST_FITTED, 1)
-        rows = np.flatnonzero(self.rng.random(len(weights)) < chances)
-        scores, weights = self.pool.points.scores[rows], weights[rows] / chances[rows]
-        weights /= weights.sum()
-        held = weights > 1e-3 * (weights @ weights)
-        self.mixture = fit_mixture(scores[held], weights[held] / weights[held].sum(), self.mixture, self.rng, penalty)
-        if level.temperature > 0:
-            self.mixture = polish(self.mixture, scores, weights, self.pool.log_intensity[rows] + np.log(chances[rows]))
-
     def _temper(self, level: Level) -> None:
         self.density.report("closing in on the posterior", 1.3 * self.goal + 3 * self._stage_size())
         if effective_size(level.log_weights) > 1.5:
-            self._refit(level, penalty=1.0)
-        mixture, ahead = self.mixture.flattened(0.5), leap(self.pool, level)
-        self._draw(Proposal(mixture.joined(ahead, 0.6) if ahead else mixture, 0.2), self._stage_size())
+            self.fitted = refit(self.fitted, self.pool, level.log_weights, self.rng, level.temperature > 0)
+        proposal, ahead = self.fitted.widened(0.2, 0.5), leap(self.pool, level, self.fitted.warp)
+        self._draw(proposal.joined(ahead, 0.6) if ahead else proposal, self._stage_size())
         if len(self.stages) == 1:
             self.early = self.pool.points
 
-    def _draw_answer(self, level: Level, ess: float) -> None:
-        efficiency = self._last_efficiency()
-        if efficiency < _GOOD_EFFICIENCY or ess < self.goal / 8:
-            self._refit(level, penalty=0.5)
-        pooled = effective_size(level.log_weights)
-        if not self.scouted and pooled > 2 * self._keep():
+    def _draw_answer(self, level: Level, coverage: Coverage) -> None:
+        efficiency, ess, heavy = self._last_efficiency(), coverage.ess, self.pool.points.scores[coverage.heavy]
+        if efficiency < _GOOD_EFFICIENCY or ess < self.goal / 8 or len(heavy):
+            self.fitted = refit(self.fitted, self.pool, level.log_weights + np.log(coverage.emphasis), self.rng)
+        if not self.scouted and ess > 2 * self._keep():
             self._send_scouts()
         needed = max(self.goal - ess, self.goal / 8 if ess >= self.goal else 1) / max(efficiency, 0.02)
         self.density.report(f"{ess:,.0f} of {self.goal:,.0f} effective draws", needed)
-        size = min(needed, max(self._stage_size(), 1.2 * pooled if efficiency > 0.5 else pooled))
-        self._draw(Proposal(self.mixture.flattened(0.9), 0.1), int(size) + 1)
+        size = min(needed, max(self._stage_size(), 1.2 * ess if efficiency > 0.5 else ess))
+        self._draw(patched(self.fitted.widened(0.1, 0.9), heavy), int(size) + 1)
 
     def _last_efficiency(self) -> float:
         """Effective draws for each run of the last stage."""
@@ -195,11 +183,11 @@ class _Sampler:
         self.scouted = True
         if self.density.noisy:
             return
-        points, log_weights = self.pool.points, self.pool.log_weights()
-        heights, components = points.log_posterior, self.mixture.component_of(points.scores)
+        points, early = (each[each.log_likelihood > -np.inf] for each in (self.pool.points, self.early))
+        heights, components = points.log_posterior, self.fitted.component_of(points.scores)
         summits = [np.where(components == each, heights, -np.inf).argmax() for each in np.unique(components)]
-        evidence = float(log_sum_exp(log_weights))
-        self.courier.take_along(find_lost_modes(self.early, points[summits], self.mixture, evidence))
+        high = surprises(self.density, points, early, self.fitted)
+        self.courier.take_along(find_lost_modes(early, high, points[summits], self.fitted, self.pool.log_evidence))
 
     def _no_mode_is_lost(self) -> bool:
         if not self.scouted:
@@ -208,15 +196,11 @@ class _Sampler:
         return not self.courier.searching and not self.courier.peaks
 
     def _add_peaks(self) -> None:
-        """Cover the new modes. Stages that missed them now look inefficient, and so drop out of the answer."""
+        """Cover the new modes, with most of a stage, since the stages so far have left them empty."""
+        found = Proposal(self.courier.peaks[0].normal)
+        for peak in self.courier.peaks[1:]:
+            found = found.joined(peak.normal, 1 / (len(found.mixture) + 1))
         for peak in self.courier.peaks:
-            self.mixture = self.mixture.joined(peak.normal, 1 / (len(self.mixture) + 1))
+            self.fitted = self.fitted.joined(self.fitted.warped(peak.normal), 1 / (len(self.fitted.mixture) + 1))
         self.courier.peaks, self.scouted = [], False
-        self._draw(Proposal(self.mixture, 0.3), 2 * self._stage_size())
-
-    def _unfinished(self) -> Sample:
-        """The better of the two weightings, since an answer cut short has few fresh draws."""
-        pooled = self.pool.log_weights()
-        fresh = self.pool.fresh_log_weights() if effective_size(pooled) > _LEAST_ESS else pooled
-        log_weights = fresh if effective_size(fresh) > effective_size(pooled) / 2 else pooled
-        return Sample(self.pool.points, log_weights, pareto_shape(log_weights), False, self.proposal, self.stages)
+        self._draw(found.widened(0.4), self._stage_size())

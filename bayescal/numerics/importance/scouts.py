@@ -17,6 +17,7 @@ import scipy
 from bayescal.arrays import Array
 from bayescal.numerics.importance.density import Points
 from bayescal.numerics.mixtures import Mixture
+from bayescal.numerics.proposal import Proposal
 
 T = TypeVar("T")
 Search = Generator[Array, Array, T]
@@ -35,13 +36,17 @@ class Peak(NamedTuple):
     log_mass: float
 
 
-def find_lost_modes(early: Points, summits: Points, known: Mixture, log_evidence: float) -> Search[list[Peak]]:
-    """Peaks of some mass outside `known`. `summits` are the best points of the modes that it covers."""
-    dimensions = known.dimensions
-    candidates = _outstanding(early[early.log_likelihood > -np.inf][:_MOST_POINTS], known)
-    if not len(candidates):
-        return []
-    suspects = yield from _across_valleys(candidates, summits)
+def find_lost_modes(
+    early: Points, surprises: Points, summits: Points, known: Proposal, log_evidence: float
+) -> Search[list[Peak]]:
+    """Peaks of some mass outside `known`. `summits` are the best points of the modes that it covers.
+
+    `surprises` are climbed from in any case.
+    """
+    dimensions, suspects = early.scores.shape[1], surprises
+    candidates = _outstanding(early[:_MOST_POINTS], known)
+    if len(candidates):
+        suspects = Points.joined([surprises, (yield from _across_valleys(candidates, summits))])
     peaks: list[Peak] = []
     climbs = [_climb(suspects.scores[at], known, log_evidence) for at in range(len(suspects))]
     for peak in (yield from _in_lockstep(climbs, runs=60 * (dimensions + 1))):
@@ -50,11 +55,11 @@ def find_lost_modes(early: Points, summits: Points, known: Mixture, log_evidence
     return peaks
 
 
-def _inside(mixture: Mixture, scores: Array) -> Array:
-    return mixture.distances(scores).min(axis=0) < scipy.special.chdtri(mixture.dimensions, 0.003)
+def _inside(modes: Proposal | Mixture, scores: Array) -> Array:
+    return modes.distances(scores).min(axis=0) < scipy.special.chdtri(scores.shape[1], 0.003)
 
 
-def _outstanding(points: Points, known: Mixture) -> Points:
+def _outstanding(points: Points, known: Proposal) -> Points:
     """The points outside the known modes that beat the most of their nearest neighbours."""
     heights, outside = points.log_posterior, ~_inside(known, points.scores)
     distances = scipy.spatial.distance.cdist(points.scores[outside], points.scores, "sqeuclidean")
@@ -106,7 +111,7 @@ def _slope(point: Array) -> Search[tuple[float, Array]]:
     return heights[0], (heights[1:] - heights[0]) / _DIFFERENCE
 
 
-def _climb(point: Array, known: Mixture, log_evidence: float) -> Search[Peak | None]:
+def _climb(point: Array, known: Proposal, log_evidence: float) -> Search[Peak | None]:
     """BFGS within a trust radius, given up as soon as it reaches a known mode."""
     dimensions, radius = len(point), 0.2
     height, slope = yield from _slope(point)

@@ -1,0 +1,128 @@
+"""Fitting a warp to weighted points, by sparse regressions of each coordinate on the others."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bayescal.arrays import Array
+from bayescal.numerics.warp import STRAIGHT, Layer, Warp, monomials
+from bayescal.numerics.weights import weighted_moments
+
+_MOST_DIMENSIONS = 40
+_MOST_TERMS = 12
+# In log density for each point. A smaller gain is left to the mixture.
+_LEAST_GAIN = 0.03
+
+
+class _Candidate(NamedTuple):
+    gain: float
+    layer: Layer
+
+
+def fit_warp(points: Array, weights: Array) -> Warp:
+    """The better of a warp on the parameters' own axes and one on the principal axes, if either gains anything."""
+    dimensions, size = points.shape[1], 1 / (weights @ weights)
+    if not 1 < dimensions <= _MOST_DIMENSIONS or size < 3 * dimensions + 10:
+        return STRAIGHT
+    centre, covariance = weighted_moments(points, weights)
+    variances, axes = np.linalg.eigh(covariance)
+    if variances[0] <= 1e-11 * variances[-1]:
+        return STRAIGHT
+    best, best_gain = STRAIGHT, 0.0
+    for frame in (np.diag(np.sqrt(np.diag(covariance))), axes * np.sqrt(variances)):
+        peeled = _peel((points - centre) @ np.linalg.inv(frame).T, weights)
+        gain = sum(candidate.gain for candidate in peeled)
+        if gain > best_gain:
+            best, best_gain = Warp(centre, frame, tuple(candidate.layer for candidate in peeled)), gain
+    return best
+
+
+@cache
+def _all_powers(dimensions: int) -> Array:
+    """The constant, the linear terms, all products of two, and the cubes."""
+    columns, (first, second) = np.arange(dimensions), np.triu_indices(dimensions)
+    rows = [[-1, -1, -1], *([at, -1, -1] for at in columns)]
+    return np.array([*rows, *([a, b, -1] for a, b in zip(first, second, strict=True)), *([at] * 3 for at in columns)])
+
+
+def _peel(points: Array, weights: Array) -> list[_Candidate]:
+    """Take off the coordinate that the others predict best, and go on with the rest."""
+    powers = _all_powers(points.shape[1])
+    terms = monomials(points, powers)
+    gram = (terms.T * weights) @ terms
+    # What a term must gain to be more than the luckiest of so many.
+    price = (np.log(len(powers)) + 2) * (weights @ weights)
+
+    def ranked(hopeful: list[int], left: list[int]) -> list[_Candidate]:
+        candidates = []
+        for column in hopeful if len(left) > 1 else []:
+            allowed = np.zeros(points.shape[1] + 1, dtype=bool)
+            allowed[[-1, *(other for other in left if other != column)]] = True
+            usable = allowed[powers].all(axis=1)
+            chosen, gain = _select(gram, 1 + column, usable & (powers[:, 1] < 0), usable, price)
+            candidates.append(_regress(points, weights, column, powers[chosen], terms[:, chosen], gain, price))
+        return sorted((each for each in candidates if each.gain > _LEAST_GAIN), key=lambda each: -each.gain)
+
+    def beginning_with(at: int, candidates: list[_Candidate], left: list[int]) -> list[_Candidate]:
+        left = [column for column in left if column != candidates[at].layer.column]
+        rest = ranked([each.layer.column for each in candidates if each.layer.column in left], left)
+        return [candidates[at], *(beginning_with(0, rest, left) if rest else [])]
+
+    columns = list(range(points.shape[1]))
+    firsts = ranked(columns, columns)
+    # In a chain of bends the best single step can spoil the next, so a few first steps are followed through.
+    orders = [beginning_with(at, firsts, columns) for at in range(min(len(firsts), 3))]
+    return max(orders, key=lambda order: sum(each.gain for each in order), default=[])
+
+
+def _select(gram: Array, target: int, linear: Array, usable: Array, price: float) -> tuple[list[int], float]:
+    """Forward selection after the `linear` terms. Returns all the terms, and their net gain over those."""
+    chosen = np.flatnonzero(linear).tolist()
+    # Each row is one more orthonormal predictor's product with every term.
+    basis = np.linalg.solve(np.linalg.cholesky(gram[np.ix_(chosen, chosen)]), gram[chosen])
+    spread = np.diag(gram) - (basis**2).sum(axis=0)
+    shared, gain = gram[target] - basis[:, target] @ basis, 0.0
+    for _ in range(_MOST_TERMS):
+        explained = np.where(usable & (spread > 1e-9), shared**2 / np.maximum(spread, 1e-9), 0)
+        term = int(explained.argmax())
+        step = -0.5 * np.log(max(1 - explained[term] / max(spread[target], 1e-13), 1e-8))
+        if step <= price:
+            break
+        row = (gram[term] - basis[:, term] @ basis) / np.sqrt(spread[term])
+        basis, spread, shared = np.vstack([basis, row]), spread - row**2, shared - row[target] * row
+        chosen, gain = [*chosen, term], gain + step - price
+    return chosen, gain
+
+
+def _regress(
+    points: Array, weights: Array, column: int, powers: Array, terms: Array, gain: float, price: float
+) -> _Candidate:
+    """The layer with these terms; with a varying scale too, where that gains more than its price."""
+    target = points[:, column]
+
+    def fitted(precisions: Array) -> tuple[Array, Array]:
+        weighed = terms.T * (weights * precisions)
+        normal = weighed @ terms
+        coefficients = np.linalg.solve(normal + 1e-12 * np.diag(np.diag(normal)), weighed @ target)
+        return coefficients, (target - terms @ coefficients) ** 2 + 1e-30
+
+    coefficients, squares = fitted(np.ones(len(points)))
+    plain = _Candidate(gain, Layer(column, powers, coefficients, column, 0.0))
+    others = powers[(powers[:, 0] >= 0) & (powers[:, 1] < 0), 0]
+    variance = weights @ squares
+    slopes = ((weights * np.log(squares / variance + 0.01)) @ points)[others] / 2
+    driver, slope = int(others[np.abs(slopes).argmax()]), float(slopes[np.abs(slopes).argmax()])
+    if slope**2 < max(price, _LEAST_GAIN) / 2:
+        return plain
+    for _ in range(4):
+        precisions = np.exp(-2 * np.clip(slope * points[:, driver], -12, 12))
+        coefficients, squares = fitted(precisions)
+        # A Newton step on the normal likelihood. The driver has mean 0 and variance 1.
+        tilted = weights * precisions * squares
+        mean = tilted @ points[:, driver] / tilted.sum()
+        bend = tilted @ (points[:, driver] - mean) ** 2 / tilted.sum()
+        slope += float(np.clip(mean / (2 * max(bend, 0.3)), -0.5, 0.5))
+    precisions = np.exp(-2 * np.clip(slope * points[:, driver], -12, 12))
+    extra = 0.5 * np.log(variance / (weights @ (precisions * squares))) - 2 * price
+    return _Candidate(gain + extra, Layer(column, powers, coefficients, driver, slope)) if extra > 0 else plain

@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayescal as bc
 from bayescal.evaluation.parallel import remote
@@ -138,6 +139,15 @@ def test_threads_warn_if_they_share_a_global_generator(draw, notices):
     np.testing.assert_equal((np.random.get_state()[1], random.getstate()), state)
     if not notices:
         assert_same(made, evaluate(problem, points(100)))
+
+
+def test_threads_do_not_each_start_all_blas_threads():
+    def blas_threads():
+        return max(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as threads:
+        made = evaluate(problem_of(lambda params: {"y": [blas_threads(), 1]}), points(4), executor=threads)
+        assert (made.outputs["y"] == 1).all() and blas_threads() == 2
 
 
 def test_a_timeout_is_refused_on_threads_however_they_are_wrapped():

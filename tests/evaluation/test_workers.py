@@ -49,7 +49,8 @@ def test_two_workers_give_what_one_does_and_leave_nothing_behind():
 
 
 def test_each_worker_gets_the_data_once_and_its_share_of_the_threads(tmp_path, monkeypatch):
-    monkeypatch.delenv("OMP_NUM_THREADS"), monkeypatch.delenv("OPENBLAS_NUM_THREADS")
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "64")
 
     class Heavy:
         def __init__(self):

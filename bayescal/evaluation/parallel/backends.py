@@ -5,7 +5,7 @@ import os
 import pickle
 import secrets
 import tempfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -40,8 +40,9 @@ class Backend:
     def width(self) -> int:
         return getattr(self.executor, "_max_workers", None) or os.cpu_count() or 1
 
-    def submit(self, task: Callable[[], Any]) -> Any:
-        return self.executor.submit(task)
+    def submit(self, tasks: list[Callable[[], Any]]) -> Iterable[Any]:
+        """A future for each task."""
+        return map(self.executor.submit, tasks)
 
     def results(self, futures: list[Any]) -> Iterator[Callable[[], Any]]:
         """For each finished future, a function that returns its result or raises its error."""

@@ -1,8 +1,9 @@
 """A Dask client as an executor. Importing this needs the `cluster` extra."""
 
+import operator
 import secrets
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -36,8 +37,9 @@ class DaskBackend(Backend):
     def width(self) -> int:
         return sum(self.executor.nthreads().values()) or 1
 
-    def submit(self, task: Callable[[], Any]) -> Any:
-        return self.executor.submit(task, key=f"bayescal-{secrets.token_hex(16)}")
+    def submit(self, tasks: list[Callable[[], Any]]) -> Iterable[Any]:
+        # One message for all: each by itself would cost the scheduler a millisecond.
+        return self.executor.map(operator.call, tasks, key=[f"bayescal-{secrets.token_hex(16)}" for _ in tasks])
 
     def results(self, futures: list[Any]) -> Iterator[Callable[[], Any]]:
         # One round trip for all, where none has failed.

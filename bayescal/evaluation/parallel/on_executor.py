@@ -1,7 +1,8 @@
 """Calls carried out by an executor that the user owns."""
 
 import queue
-from collections.abc import Callable, Generator, Sequence
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing
@@ -17,6 +18,7 @@ from bayescal.model import Call, Model, Outcome
 
 _CHUNK_SECONDS = 0.1
 _WAIT_SECONDS = 0.25
+_GATHER_SECONDS = 0.05
 _SHARED_GENERATOR = Notice(
     "shared-generator",
     "The simulator drew on the global numpy.random or random, which the executor's threads share, so the result "
@@ -71,12 +73,14 @@ class OnExecutor:
         window = len(calls) if self._pace.slow else 2 * width
         try:
             while backlog or running:
-                while backlog and len(running) < window:
-                    positions = backlog.take(self._pace.size(len(backlog), width))
-                    future = self._submit(backlog, positions)
+                chunks: list[list[int]] = []
+                while backlog and len(running) + len(chunks) < window:
+                    chunks.append(backlog.take(self._pace.size(len(backlog), width)))
+                for future, positions in self._submit(backlog, chunks) if chunks else ():
                     running[future] = positions
                     future.add_done_callback(done.put)
-                futures = _wait(done)
+                # Fetching many results costs little more than fetching one, and no worker waits for it meanwhile.
+                futures = _wait(done, _GATHER_SECONDS if self._pace.slow and len(running) > width + 1 else 0)
                 if not futures:
                     window = min(2 * window, len(calls))
                 for future, result in zip(futures, self._backend.results(futures), strict=True):
@@ -85,13 +89,16 @@ class OnExecutor:
             if running:
                 self._backend.cancel(running)
 
-    def _submit(self, backlog: Backlog, positions: list[int]) -> Any:
+    def _task(self, backlog: Backlog, positions: list[int]) -> Callable[[], Report | None]:
         ticket = self._backend.ticket
         if self._parcels_due:
             ticket, self._parcels_due = ticket._replace(parcel=self._backend.parcel), self._parcels_due - 1
-        task = partial(run_chunk, ticket, backlog.chunk(positions), backlog.suspects(positions[0]))
+        return partial(run_chunk, ticket, backlog.chunk(positions), backlog.suspects(positions[0]))
+
+    def _submit(self, backlog: Backlog, chunks: list[list[int]]) -> Iterator[tuple[Any, list[int]]]:
+        tasks = [self._task(backlog, positions) for positions in chunks]
         try:
-            return self._backend.submit(task)
+            yield from zip(self._backend.submit(tasks), chunks, strict=True)
         except BrokenProcessPool:
             raise
         except Exception as error:
@@ -124,8 +131,10 @@ class OnExecutor:
         return list(zip(positions, outcomes, strict=False))
 
 
-def _wait(done: "queue.SimpleQueue[Any]") -> list[Any]:
+def _wait(done: "queue.SimpleQueue[Any]", linger: float) -> list[Any]:
     try:
-        return [done.get(timeout=_WAIT_SECONDS), *(done.get() for _ in range(done.qsize()))]
+        first = done.get(timeout=_WAIT_SECONDS)
     except queue.Empty:
         return []
+    time.sleep(linger)
+    return [first, *(done.get() for _ in range(done.qsize()))]

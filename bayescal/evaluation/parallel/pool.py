@@ -40,7 +40,7 @@ class _Worker:
         self.deadline = math.inf
         self.child = Child()
         names = [*(f"{library}_NUM_THREADS" for library in _THREAD_SETTINGS), "VECLIB_MAXIMUM_THREADS"]
-        limits = {name: os.environ.get(name, str(threads)) for name in names}
+        limits = {name: _at_most(threads, os.environ.get(name, "")) for name in names}
         self.child.start([sys.executable, "-P", str(_START), json.dumps(list(map(str, sys.path)))], limits)
         self._listener = threading.Thread(target=self._listen, args=(setup, events), daemon=True)
         self._listener.start()
@@ -165,3 +165,8 @@ class Pool:
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _at_most(threads: int, setting: str) -> str:
+    """Batch systems set these to a whole job's cores, so the caller's setting may only lower a worker's share."""
+    return str(min(threads, int(setting)) if setting.isdecimal() and int(setting) else threads)

@@ -47,6 +47,7 @@ class Resident:
         self._lock = threading.Lock()
         self._pools: dict[int, Pool] = {}
         self._libraries: Any = None
+        self._until_stopped = ExitStack()
         self._stopped = False
 
     def run(self, calls: list[Call], timeout: float | None, isolated: bool) -> Report:
@@ -57,7 +58,7 @@ class Resident:
             raise SetupError(THREADS_REFUSAL)
         if timeout or isolated:
             return self._run_in_child(calls, timeout)
-        model, before = self._load(), _global_states()
+        model, before = self._load(threaded), _global_states()
         started, outcomes = time.perf_counter(), []
         with ExitStack() as stack:
             used_files = stack.enter_context(watching_files())
@@ -72,12 +73,13 @@ class Resident:
 
     def stop(self) -> None:
         self._stopped = True
+        self._until_stopped.close()
         for pool in list(self._pools.values()):
             pool.close()
         if self._model is not None:
             self._model.stop()
 
-    def _load(self) -> Model:
+    def _load(self, threaded: bool) -> Model:
         from threadpoolctl import ThreadpoolController
 
         with self._lock:
@@ -87,6 +89,9 @@ class Resident:
             if self._libraries is None:
                 self._model.start()
                 self._libraries = ThreadpoolController()
+                if threaded:
+                    # BLAS has one setting for the process, which threads cannot each change and restore.
+                    self._until_stopped.enter_context(self._libraries.limit(limits=1, user_api="blas"))
             return self._model
 
     def _run_in_child(self, calls: list[Call], timeout: float | None) -> Report:

@@ -1,0 +1,1 @@
+"""Minimisers of functions that give another value on each call."""

@@ -12,6 +12,8 @@ SharedFunction = Callable[[Array, Array], Array]
 
 # Difference steps, in standard errors. The longer one is for descents whose first gradients misled them.
 _FORWARD_STEP, _CENTRAL_STEP, _LONGEST_STEP = 1e-3, 3e-2, 1e-3
+# A guessed Hessian serves while steps gain this many units. A share of the slope is added, lest it be singular.
+_GUESS_WHILE, _DAMPING = 1e-3, 3e-3
 _BACKTRACKS = 8
 _SUFFICIENT = 1e-3
 
@@ -26,6 +28,8 @@ class Descents:
         hessians: Positive definite: one for all, or one for each.
         unit: A change of the function that matters, as 1 does in a log-likelihood.
         fixed: For each descent, the coordinates that it may not move.
+        guess: From a point, and the steps of its gradient, to a positive Hessian or None. It replaces the
+            learnt one while the descent is far from its end, as in Fletcher and Xu (1987).
     """
 
     def __init__(
@@ -37,6 +41,7 @@ class Descents:
         hessians: Array,
         unit: float,
         fixed: Array | None = None,
+        guess: Callable[[Array, Array], Array | None] | None = None,
     ) -> None:
         count, size = points.shape
         self.points, self.values = points.copy(), values.copy()
@@ -46,14 +51,18 @@ class Descents:
         self._function, self._region, self._unit = function, region, unit
         self._central, self._blind = np.zeros((2, count), dtype=bool)
         self._reach = np.ones(count)
+        self._guess, self._steps = guess, np.zeros((count, size))
 
     def run(self, tolerance: float | Array, iterations: int, gradients: Array | None = None) -> None:
         """Descend until a step promises less than `tolerance`. One that is stuck before that has not converged."""
         tolerance = np.maximum(tolerance, 1e-14 * np.abs(self.values))
         rows = np.flatnonzero(np.isfinite(self.values))
         gradients = self._gradients(rows) if gradients is None else gradients[rows]
+        falls = np.full(len(rows), np.inf)
         for _ in range(iterations):
-            points, hessians = self.points[rows], self.hessians[rows]
+            far = falls > _GUESS_WHILE * self._unit
+            self._replace_hessians(rows[far], gradients[far])
+            points, hessians, before = self.points[rows], self.hessians[rows], self.values[rows]
             ends = self._region.best_ends(points, gradients, hessians, self.fixed[rows], self._reach[rows])
             slopes = np.einsum("ki,ki->k", gradients, ends - points)
             promised = -slopes - np.einsum("ki,kij,kj->k", ends - points, hessians, ends - points) / 2
@@ -66,8 +75,15 @@ class Descents:
             if not going.any():
                 return
             rows, earlier = rows[going], gradients[going]
-            gradients = self._gradients(rows)
+            gradients, falls = self._gradients(rows), before[going] - self.values[rows]
             self._learn(rows, self.points[rows] - points[going], gradients - earlier)
+
+    def _replace_hessians(self, rows: Array, gradients: Array) -> None:
+        if self._guess is None:
+            return
+        for row, gradient in zip(rows, gradients, strict=True):
+            if (hessian := self._guess(self.points[row], self._steps[row])) is not None:
+                self.hessians[row] = hessian + _DAMPING * np.linalg.norm(gradient) * np.eye(len(gradient))
 
     def _search_lines(self, rows: Array, ends: Array, slopes: Array, last: Array) -> Array:
         """Move each descent toward its end, as far as pays. One on its `last` step tries once."""
@@ -96,6 +112,7 @@ class Descents:
         free = ~self.fixed[rows]
         ahead = self._slopes(rows, steps, free)
         behind = self._slopes(rows, -steps, free & (central | np.isnan(ahead)))
+        self._steps[rows] = np.where(np.isnan(ahead), -steps, steps)
         bias = curvatures * steps / 2
         gradients = np.where(
             np.isnan(ahead), behind + bias, np.where(np.isnan(behind), ahead - bias, (ahead + behind) / 2)

@@ -8,6 +8,9 @@ import numpy as np
 from bayescal.arrays import Array
 from bayescal.numerics.region import Region
 
+# For each vertex. A first simplex that needs more is crawling along a valley, which a Newton step does better.
+_FIRST_MOVES, _LATER_MOVES = 40, 200
+
 
 class End(NamedTuple):
     point: Array
@@ -23,9 +26,10 @@ def simplex_search(
     A simplex can flatten against an edge and stop short, so up to `restarts` new ones start from its end,
     until one gains nothing.
     """
-    end = yield from _one_simplex(start, value, steps, region, tolerance)
+    end = yield from _one_simplex(start, value, steps, region, tolerance, _FIRST_MOVES)
     for attempt in range(restarts):
-        again = yield from _one_simplex(end.point, end.value, steps * (-0.5) ** (attempt % 4 + 1), region, tolerance)
+        shorter = steps * (-0.5) ** (attempt % 4 + 1)
+        again = yield from _one_simplex(end.point, end.value, shorter, region, tolerance, _LATER_MOVES)
         if end.value - again.value <= 10 * tolerance:
             return again
         end = again._replace(converged=False)
@@ -44,13 +48,13 @@ def first_vertices(start: Array, steps: Array, region: Region) -> Array:
 
 
 def _one_simplex(
-    start: Array, value: float, steps: Array, region: Region, tolerance: float
+    start: Array, value: float, steps: Array, region: Region, tolerance: float, moves: int
 ) -> Generator[Array, Array, End]:
     others = first_vertices(start, steps, region)
     if not len(others):
         return End(start, value, True)
     vertices, values = np.concatenate([start[None], others]), np.append(value, (yield others))
-    for _ in range(200 * len(vertices)):
+    for _ in range(moves * len(vertices)):
         order = np.argsort(values, kind="stable")
         vertices, values = vertices[order], values[order]
         width = np.abs(vertices - vertices[0]).max()

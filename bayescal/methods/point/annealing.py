@@ -27,6 +27,9 @@ class Annealing(GlobalOptimiser):
         super().__post_init__()
         whole_number("temperatures", self.temperatures)
 
+    def _most_exploring(self, parameters: int) -> int:
+        return 2 * parameters * int(self.temperatures)
+
     def _explore(self, function: Explored, first: Points, box: Array, rng: np.random.Generator) -> None:
         scipy.optimize.dual_annealing(
             # SciPy would draw new starts without end if the first value were not finite.

@@ -25,6 +25,9 @@ class GlobalOptimiser(SearchingOptimiser):
         """Call `function` where the optimum may be. `box` has a row (low, high) for each coordinate."""
         raise NotImplementedError
 
+    def _most_exploring(self, parameters: int) -> int:
+        raise NotImplementedError
+
     def _first_points(self, surface: Surface, rng: np.random.Generator) -> Points:
         return search_prior(surface, rng)
 
@@ -41,7 +44,7 @@ class GlobalOptimiser(SearchingOptimiser):
         return descend(surface, Points.join([explored.best, well_spread(first, _OTHER_STARTS)]))
 
     def _search_cap(self, parameters: int) -> int:
-        return 25_000 + 10_000 * (parameters + 1)
+        return 25_000 + 10_000 * (parameters + 1) + 2 * self._most_exploring(parameters)
 
 
 class Explored:

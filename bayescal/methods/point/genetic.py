@@ -37,6 +37,9 @@ class Genetic(GlobalOptimiser):
     def _members(self, parameters: int) -> int:
         return int(self.population or 20 + 5 * parameters)
 
+    def _most_exploring(self, parameters: int) -> int:
+        return self._members(parameters) * int(self.generations)
+
     def _first_points(self, surface: Surface, rng: np.random.Generator) -> Points:
         return search_prior(surface, rng, max(self._members(surface.size), 20 + 10 * surface.size))
 
@@ -50,7 +53,7 @@ class Genetic(GlobalOptimiser):
             init=founders.u,
             maxiter=int(self.generations),
             recombination=0.9,
-            strategy="randtobest1bin",
+            strategy="rand1bin",
             tol=0,
             atol=_AGREED,
             polish=False,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayescal.checks import whole_number
+from bayescal.errors import Notice
 from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.fit import Fit, Task
 from bayescal.methods.point.base import Optimiser, check_by_parameter
@@ -14,10 +15,10 @@ from bayescal.methods.search.starts import find_starts, nothing_fits
 from bayescal.methods.search.surface import Points, Surface
 from bayescal.methods.uncertainty.draws import REFITS
 from bayescal.methods.uncertainty.finish import finish, runs_to_finish
-from bayescal.methods.uncertainty.polish import polish
+from bayescal.methods.uncertainty.polish import polish, without_repeats
 from bayescal.numerics.simplex import End
 
-_STARTS = 6
+_STARTS, _FURTHER_ROUNDS = 6, 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,8 +51,7 @@ class SearchingOptimiser(Optimiser):
             if surface.is_noisy():
                 first = self._prepare_for_noise(surface, first)
             task.evaluator.progress.report("searching")
-            ends = self._search(surface, first, task.rng)
-            ends = ends if surface.noisy else polish(surface, ends)
+            ends, notices = self._optima(surface, first, task.rng)
         except BudgetSpent:
             if surface.best is None:
                 raise nothing_fits(surface) from None
@@ -65,10 +65,15 @@ class SearchingOptimiser(Optimiser):
             best.point,
             uncertainty=self.uncertainty,
             # Under noise, it is the fitted quadratic that tells.
-            converged=best.converged or bool(surface.noisy),
+            converged=(best.converged or bool(surface.noisy)) and not surface.ran_out,
+            notices=notices if best.converged else (),
             ends=(np.array([end.point for end in optima]), np.array([end.value for end in optima])),
             settle=True,
         )
+
+    def _optima(self, surface: Surface, first: Points, rng: np.random.Generator) -> tuple[list[End], list[Notice]]:
+        ends = self._search(surface, first, rng)
+        return (ends if surface.noisy else polish(surface, ends)), []
 
     def _prepare_for_noise(self, surface: Surface, first: Points) -> Points:
         surface.reserve = min(4 * runs_to_finish(surface.size, "hessian", noisy=True), surface.remaining // 2)
@@ -101,5 +106,29 @@ class LocalOptimiser(SearchingOptimiser):
     def _search(self, surface: Surface, first: Points, rng: np.random.Generator) -> list[End]:
         return descend(surface, first)
 
+    def _optima(self, surface: Surface, first: Points, rng: np.random.Generator) -> tuple[list[End], list[Notice]]:
+        """While most starts end at optima of their own, a better one may lie unseen, so more starts are made."""
+        (ends, _), tried = super()._optima(surface, first, rng), len(first)
+        for _ in range(_FURTHER_ROUNDS if self.starts is None and self.start is None else 0):
+            if not _still_finding(surface, ends, tried):
+                break
+            more = find_starts(surface, rng, None, tried)
+            if not len(more):
+                raise BudgetSpent
+            ends, tried = without_repeats(ends + super()._optima(surface, more, rng)[0], surface), tried + len(more)
+        if not _still_finding(surface, ends, tried):
+            return ends, []
+        text = (
+            f"{tried} starts ended at {len(ends)} different optima, so a better one may have been missed. Use the "
+            "method 'genetic' or 'annealing', or give more starts."
+        )
+        return ends, [Notice("many-optima", text)]
+
     def _search_cap(self, parameters: int) -> int:
-        return 25_000 + self._start_count * 1000 * (parameters + 1)
+        return 25_000 + self._start_count * 2000 * (parameters + 1)
+
+
+def _still_finding(surface: Surface, ends: list[End], tried: int) -> bool:
+    """Optima of one height, such as mirror images or points of a plateau, count once."""
+    heights = 1 + int((np.diff(sorted(end.value for end in ends)) > 0.01 * surface.objective.unit).sum())
+    return not surface.noisy and heights > max(3, tried / 3)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayescal.arrays import Array
+from bayescal.methods.search.gauss_newton import GaussNewton
 from bayescal.methods.search.surface import Points, Surface
 from bayescal.numerics.descent import Descents
 from bayescal.numerics.lockstep import in_lockstep
@@ -17,7 +18,8 @@ def descend(surface: Surface, first: Points) -> list[End]:
     if surface.noisy:
         return _by_simplex(surface, first)
     unit = surface.objective.unit
-    descents = Descents(surface.shared, surface.region, first.u, first.values, _first_hessians(surface, first), unit)
+    function, hessians = GaussNewton(surface, first), _first_hessians(surface, first)
+    descents = Descents(function, surface.region, first.u, first.values, hessians, unit, guess=function.hessian)
     descents.run(_TOLERANCE * unit, 40 + 20 * surface.size)
     return [End(*end) for end in zip(descents.points, descents.values.tolist(), descents.converged, strict=True)]
 

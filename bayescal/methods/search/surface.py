@@ -53,6 +53,8 @@ class Surface:
         self.best: Points | None = None
         # None until `is_noisy` has looked. A method that has found out for itself may set it.
         self.noisy: bool | None = None
+        # Whether the budget has ever cut a batch short.
+        self.ran_out = False
 
     @property
     def remaining(self) -> int:
@@ -78,6 +80,7 @@ class Surface:
             streams = np.full(len(x), self.stream)
         batch = self.evaluator.run(x, n=n, streams=streams)
         points = Points(u[: len(batch)], batch.x, batch.runs, self.score(batch))
+        self.ran_out |= len(points) < len(u)
         if (points.runs >= 0).any():
             lowest = np.lexsort((points.runs < 0, points.values))[:1]
             if self.best is None or points.values[lowest[0]] < self.best.values[0]:

@@ -88,6 +88,12 @@ def _misfit_notices(surface: Surface, estimate: Estimate, x: Array, scale: float
     values = surface.run(u).values
     if len(values) < _CHECKED_DRAWS:
         return ()
+    if (lost := int(np.isinf(values).sum())) > 1:
+        text = (
+            f"Of {len(values)} of the Hessian's normal draws that were run, {lost} failed or had zero likelihood. The "
+            "estimate may lie at an edge, which the standard errors do not see. Use bc.profile or a posterior method."
+        )
+        return (Notice("not-normal", text),)
     # On a bound, the slope adds to the rise that is due.
     rises = values - estimate.value - np.maximum((u - estimate.u) @ estimate.shape.gradient, 0)
     excess, due = float(np.median(rises)) / scale, surface.size / 2

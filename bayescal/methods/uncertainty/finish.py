@@ -14,6 +14,7 @@ from bayescal.methods.base import budget_notice
 from bayescal.methods.noise import noise_notice
 from bayescal.methods.search.surface import Surface
 from bayescal.methods.uncertainty import draws
+from bayescal.methods.uncertainty.constraint import constraint_notices
 from bayescal.methods.uncertainty.covariance import Covariance, covariance_of
 from bayescal.methods.uncertainty.estimate import Estimate, estimate_at, settled, shape_about, shortfall
 from bayescal.methods.uncertainty.identification import Undetermined, not_identified_notice, undetermined
@@ -82,6 +83,7 @@ def finish(
     fit = _with_draws(task, surface, found, uncertainty)
     scale = surface.objective.unit if found.covariance is None else float(found.covariance.scales.mean())
     notices += [*found.faults, *several_optima_notices(surface, optima, values, scale), *fit.notices]
+    notices += constraint_notices(surface, estimate.shape)
     if settle and estimate.noise is not None and estimate.noise_sd > scale:
         harm = "the estimate is less precise than its standard errors say"
         notices.append(noise_notice(estimate.noise, scale, harm, "objective", "Or use the method 'rsm'."))
@@ -137,8 +139,8 @@ def _with_draws(task: Task, surface: Surface, found: _Findings, uncertainty: str
 
 
 def _unconverged_notice(task: Task, surface: Surface) -> Notice:
-    if not surface.remaining:
-        return budget_notice(task, "before it had found an optimum")
+    if surface.ran_out or not surface.remaining:
+        return budget_notice(task, "before its search had ended")
     text = (
         "The search ended without reaching an optimum. Run it again with start= at this estimate, try another "
         "method, or look for jumps in the simulator's outputs."

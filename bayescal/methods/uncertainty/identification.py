@@ -41,7 +41,7 @@ def undetermined(surface: Surface, shape: Shape, value: float) -> Undetermined:
     """From the Hessian, and from a few runs along any ridge that it shows. `value` is the optimum's."""
     hessian, unit = straight_hessian(surface, shape), surface.objective.unit
     straight = np.diag(hessian) < _NO_CURVATURE * unit
-    if not shape.smooth:
+    if shape.relative_error > _MOST_RELATIVE_ERROR:
         straight |= np.diag(hessian) * shape.reach**2 < shape.scatter / 2
     pushing = on_bound(surface, shape.u) & (np.abs(shape.gradient) > 0.01 * unit)
     weak = _in_weak_directions(hessian, ~straight, shape)

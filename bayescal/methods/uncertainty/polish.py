@@ -21,7 +21,7 @@ def polish(surface: Surface, ends: list[End]) -> list[End]:
     ends = [end._replace(converged=False) for end in ends]
     curvatures: dict[bytes, Array] = {}
     for _ in range(_ROUNDS):
-        ends = _without_repeats(ends, unit)
+        ends = without_repeats(ends, surface)
         going = [end for end in ends if not end.converged]
         if not going:
             break
@@ -35,10 +35,12 @@ def polish(surface: Surface, ends: list[End]) -> list[End]:
         ends = [end for end in ends if end.converged]
         ends += map(End, found.points, found.values.tolist(), settled.tolist())
         curvatures = dict(zip(map(bytes, found.points), map(np.diag, found.hessians), strict=True))
-    return _without_repeats(ends, unit)
+    return without_repeats(ends, surface)
 
 
-def _without_repeats(ends: list[End], unit: float) -> list[End]:
+def without_repeats(ends: list[End], surface: Surface) -> list[End]:
+    """From the lowest up."""
+    unit = surface.objective.unit
     kept: list[End] = []
     for end in sorted(ends, key=lambda end: end.value):
         if not any(np.abs(end.point - other.point).max() < 0.02 and end.value - other.value < unit for other in kept):

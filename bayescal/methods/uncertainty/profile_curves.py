@@ -8,6 +8,8 @@ from bayescal.arrays import Array
 from bayescal.methods.search.coordinates import Coordinates
 from bayescal.numerics.profile_walk import Walk
 
+_LEVEL_HEIGHT, _FLAT_STRETCH = 0.03, 0.3
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -19,6 +21,8 @@ class Curve:
     pieces: list[tuple[float, float]]
     # What ends the first piece below, and the last above.
     ends: tuple[str, str]
+    # Whether it stays level for a good part of the prior's spread, or to no end.
+    flat: bool
 
 
 def curve_of(walks: list[Walk], coordinates: Coordinates) -> Curve:
@@ -39,7 +43,13 @@ def curve_of(walks: list[Walk], coordinates: Coordinates) -> Curve:
             upper = float(np.maximum(upper, earlier))
         pieces.append((lower, upper))
     ends = spans[0][0][1], max(upper for _, upper in spans)[1]
-    return Curve(_to_user(positions[kept], axis, coordinates), heights[kept] ** 2, pieces, ends)
+    flat = "open" in ends or any(_level_stretch(*branch) > _FLAT_STRETCH for branch in branches)
+    return Curve(_to_user(positions[kept], axis, coordinates), heights[kept] ** 2, pieces, ends, flat)
+
+
+def _level_stretch(positions: Array, heights: Array) -> float:
+    level = heights < _LEVEL_HEIGHT
+    return float(np.diff(positions)[level[1:] & level[:-1]].sum())
 
 
 def _end(walk: Walk, coordinates: Coordinates) -> tuple[float, str]:

@@ -22,10 +22,10 @@ def profile_notices(surface: Surface, best: Estimate, profiler: Profiler, curves
     if profiler.met_a_lower or profiler.unconverged > _MOST_UNCONVERGED * profiler.refits:
         text = "Refits along the profiles reached no optimum, so the intervals may be wrong. Use a posterior method."
         notices.append(Notice("not-converged", text))
-    if names := [name for name, curve in by_name.items() if "open" in curve.ends or curve.ends == ("bound", "bound")]:
+    if names := [name for name, curve in by_name.items() if curve.flat]:
         text = (
-            f"The targets leave {listed(names)} without limits of their own: the profile stays below the cutoff as far "
-            "as the prior reaches. Fix a parameter, or add a target that informs it."
+            f"The profile of {listed(names)} is flat, or stays below the cutoff without end, so the targets give no "
+            "single estimate. Fix a parameter, or add a target that informs it."
         )
         notices.append(Notice("not-identified", text))
     if split := {name: curve.pieces for name, curve in by_name.items() if len(curve.pieces) > 1}:

@@ -38,7 +38,8 @@ class Profiler:
         self._model = LocalOutputs(self.surface, self.shape.design) if self.surface.noisy else None
         self._steps: dict[int, Generator[Request, Stop, None]] = {}
         if self._model is not None:
-            found = self._minimise(self.shape.u[None], convex_hessian(self.surface, self.shape), None)
+            u = self.shape.u[None]
+            found = self._minimise(u, self._values(u), convex_hessian(self.surface, self.shape), None)
             self.lowest, self.lowest_value = found.points[0], float(found.values[0])
             self.value = self.lowest_value
 
@@ -75,7 +76,12 @@ class Profiler:
     def _refit(self, requests: list[Request], axes: list[int]) -> list[Stop]:
         fixed = np.eye(self.surface.size, dtype=bool)[axes]
         starts = np.array([self._allowed_start(*each) for each in zip(requests, fixed, strict=True)])
-        found = self._minimise(starts, np.array([request.near.hessian for request in requests]), fixed)
+        values = self._values(starts)
+        # Beside an edge where runs fail, the last stop's other coordinates may still serve.
+        plain = np.where(fixed, starts, [request.near.point for request in requests])
+        if (again := np.isinf(values) & (plain != starts).any(axis=1)).any():
+            starts[again], values[again] = plain[again], self._values(plain[again])
+        found = self._minimise(starts, values, np.array([request.near.hessian for request in requests]), fixed)
         self.refits += len(axes)
         self.unconverged += int((~found.converged & np.isfinite(found.values)).sum())
         if found.values.min() < self.lowest_value:
@@ -83,15 +89,22 @@ class Profiler:
         ends = zip(found.points, found.values, found.hessians, axes, strict=True)
         return [Stop(point, self._height(value, axis), hessian) for point, value, hessian, axis in ends]
 
-    def _minimise(self, starts: Array, hessians: Array, fixed: Array | None) -> Descents:
+    def _minimise(self, starts: Array, values: Array, hessians: Array, fixed: Array | None) -> Descents:
         region, unit = self.surface.region, self.surface.objective.unit
         smooth = self.shape.smooth or self._model is not None
-        values = self._values(starts, starts)
         return minimise_all(
-            self._values, region, starts, values, hessians, unit, _TOLERANCE * unit, fixed=fixed, smooth=smooth
+            lambda _, u: self._values(u),
+            region,
+            starts,
+            values,
+            hessians,
+            unit,
+            _TOLERANCE * unit,
+            fixed=fixed,
+            smooth=smooth,
         )
 
-    def _values(self, asking: Array, u: Array) -> Array:
+    def _values(self, u: Array) -> Array:
         if self._model is None:
             return self.surface(u)
         return self.surface.objective(self._model.where_allowed(u), self.surface.coordinates.to_user(u))

@@ -12,7 +12,7 @@ from bayescal.arrays import Array
 from bayescal.results.container import Result
 from bayescal.results.dimensions import free_name
 from bayescal.results.reading import Reading
-from bayescal.results.summary import summary
+from bayescal.results.summary import compare
 from bayescal.results.wording import printable
 
 
@@ -40,7 +40,7 @@ def write_draws(result: Result, outputs: Sequence[str], path: Path) -> None:
 
 
 def write_summary(results: Mapping[str, Result], path: Path) -> None:
-    _write(summary(results).reset_index().rename(columns={"calibration": "method"}), path)
+    _write(compare(results).reset_index().rename(columns={"calibration": "method"}), path)
 
 
 def _cells(name: str, output: Any) -> list[tuple[str, Array]]:

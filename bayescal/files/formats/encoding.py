@@ -15,7 +15,11 @@ _MARKS = (
 _OTHER_CODE_PAGES = ["cp1251", "cp932", "cp949", "gb18030", "cp950", "cp1250", "cp1253", "cp1255", "cp1256", "cp874"]
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 # Western text has no long run of accents, no capital accent inside a word, and no symbol between letters.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{4}|[a-z][À-ÞŠŽŸŒ]|[A-Z][ŠŽŸŒ][a-z]|[A-Za-z][ƒˆ‡†‰˜™¡-³¹-¿][a-z]|\ufffd")
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7f\xa0]{4}|[a-z][À-ÞŠŽŸŒ]|[A-Z][ŠŽŸŒ][a-z]|[A-Za-z][ƒˆ‡†‰˜™¡-³¹-¿][a-z]|ƒ\S|\ufffd"
+)
+# Another alphabet, read as Cyrillic, mixes its cases and has symbols and Latin letters within its words.
+_CYRILLIC_WORD = re.compile("[А-ЯЁІЇЄҐ]?[а-яёіїєґ]+|[А-ЯЁІЇЄҐ]+")
 _SAMPLE = 20_000
 
 
@@ -57,11 +61,18 @@ def _from_code_page(content: bytes, as_utf8: str) -> tuple[str, str]:
         return western, "cp1252"
     if not re.search(rb"[\x80-\xff]{3}", content) and not _NOT_WESTERN.search(mac := content.decode("mac_roman")):
         return mac, "mac_roman"
+    # The detector needs more text than a table's few labels, and these two are plain from a single word.
+    cyrillic, japanese = (content.decode(page, "replace") for page in ("cp1251", "cp932"))
+    words = [word for word in re.findall(r"[^\x00-@\[-`{-\x7f\xa0«»№–—]+", cyrillic[:_SAMPLE]) if not word.isascii()]
+    if all(map(_CYRILLIC_WORD.fullmatch, words)):
+        return cyrillic, "cp1251"
+    if re.search("[ぁ-ヶ]{2}", japanese) and "\ufffd" not in japanese:
+        return japanese, "cp932"
     import charset_normalizer
 
     # The detector does better on the foreign words alone than on a table that is mostly digits.
-    words = b" ".join(field for field in re.split(rb'[,;\t\r\n"]', content) if not field.isascii())
+    foreign = b" ".join(field for field in re.split(rb'[,;\t\r\n"]', content) if not field.isascii())
     best = charset_normalizer.from_bytes(
-        words[:_SAMPLE].rpartition(b" ")[0] or words, cp_isolation=_OTHER_CODE_PAGES
+        foreign[:_SAMPLE].rpartition(b" ")[0] or foreign, cp_isolation=_OTHER_CODE_PAGES
     ).best()
     return (content.decode(best.encoding, "replace"), best.encoding) if best else (western, "cp1252")

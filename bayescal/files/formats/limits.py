@@ -12,7 +12,7 @@ from bayescal.checks import spelling_hint
 from bayescal.errors import InputError
 
 MOST_BYTES = 32 * 2**20
-MOST_CELLS = 2_000_000
+MOST_CELLS = 1_000_000
 _PACKERS = ((rb"\x1f\x8b", gzip), (rb"BZh\d1AY&SY", bz2), (rb"\xfd7zXZ\x00", lzma))
 _SMALLER = "Save the targets alone in a file of their own."
 

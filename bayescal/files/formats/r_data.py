@@ -15,6 +15,8 @@ from bayescal.files.sheet import Cell, Row, Sheet, tidy
 
 R_MAGIC = re.compile(rb"RD[XAB][23]\r?\n|X\n\0|B\n[\0\2\3]|A\r?\n[23]\r?\n")
 _VECTORS = ("LGL", "INT", "REAL", "STR")
+# How an ASCII, a UTF-8 and a Latin-1 text begin, and what NA and NULL are.
+_SMALL_OBJECTS = (b"\0\4\0\t", b"\0\0\x80\t", b"\0\0\x40\t", b"\0\0\0\t\xff\xff\xff\xff", b"\0\0\0\xfe")
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
@@ -26,6 +28,9 @@ def read_r_data(place: str, content: bytes) -> list[Sheet]:
     """
     from rdata.parser import DEFAULT_ALTREP_MAP, parse_data
 
+    # The parser is slow on many small objects, so they are counted before it starts.
+    in_text = re.match(rb"(RDA.\r?\n)?A", content)
+    CellCount(place).add(content.count(b"\n") // 3 if in_text else sum(map(content.count, _SMALL_OBJECTS)))
     count = CellCount(place)
     compact = {kind: _counted(DEFAULT_ALTREP_MAP[kind], count) for kind in (b"compact_intseq", b"compact_realseq")}
     try:

@@ -11,6 +11,7 @@ from bayescal.errors import InputError
 from bayescal.files.formats.limits import CellCount, require_size
 from bayescal.files.sheet import Cell, Percent, Row, Sheet, tidy
 
+_LAST_ROW = 2**20
 _MERGED_RANGE = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 
@@ -45,20 +46,23 @@ def _open(content: bytes, results: bool) -> Any:
 
 
 def _sheet(place: str, content: bytes, page: Any, count: CellCount) -> Sheet:
+    # In its streaming mode, openpyxl tells of neither formulas nor merged cells, and is slow to reach the limit.
+    with page._get_source() as source:
+        xml = source.read()
+    CellCount(place).add(xml.count(b"<c ") + xml.count(b"<c>"))
     # The size that a sheet declares is often wrong, and rows beyond it would be lost.
     page.reset_dimensions()
     rows: dict[int, Row] = {}
     without_result = set()
     for number, cells in enumerate(page.iter_rows(), 1):
-        count.add(len(cells))
+        if number > _LAST_ROW:
+            raise InputError(f"{place} is a damaged workbook: it has more rows than a sheet can. Save it again.")
         if cells:
+            count.add(len(cells))
             rows[number] = Row(number, [_cell(cell) for cell in cells])
             without_result |= {
                 (number, at) for at, cell in enumerate(cells) if cell.value is None and cell.data_type == "n"
             }
-    # In its streaming mode, openpyxl tells of neither formulas nor merged cells.
-    with page._get_source() as source:
-        xml = source.read()
     if without_result and _FORMULA.search(xml):
         _mark_formulas(rows, without_result, _open(content, results=False)[page.title])
     for merged in _MERGED_RANGE.findall(xml):

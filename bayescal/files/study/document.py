@@ -2,13 +2,14 @@
 
 import re
 import tomllib
+import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from bayescal.checks import spelling_hint
-from bayescal.errors import InputError
+from bayescal.errors import CalibrationWarning, InputError
 from bayescal.files.formats.encoding import decode
 from bayescal.files.formats.limits import read_bytes
 
@@ -39,7 +40,10 @@ def read_document(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} is larger than {_MOST_BYTES >> 20} MB. Give a study file; `bayescal init` writes one."
         )
-    text = decode(str(path), content)[0]
+    text, guess = decode(str(path), content)
+    if guess and not re.sub(r"(?m)^\s*#.*", "", text).isascii():
+        doubt = f"{path} is not UTF-8, and its encoding was taken to be {guess}. If a name is wrong, save it as UTF-8."
+        warnings.warn(f"study-file: {doubt}", CalibrationWarning, stacklevel=2)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

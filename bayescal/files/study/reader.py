@@ -47,7 +47,7 @@ def _require_format(version: Any) -> None:
     if type(version) is not int or version != FORMAT_VERSION:
         raise InputError(
             f"format is {version!r:.40}, and this bayescal reads format {FORMAT_VERSION}. "
-            f"Upgrade bayescal, or write format = {FORMAT_VERSION}."
+            f"Upgrade bayescal, or write format = {FORMAT_VERSION}, without quotes."
         )
 
 

@@ -77,7 +77,9 @@ def _lacking(block: Block) -> InputError:
     if has("count"):
         return block.absent("n", "Counts need an 'n' or an 'exposure', or else family='poisson' or 'multinomial'.")
     if has("value"):
-        return block.absent("se", "Values need a standard error ('se'), or a 95% interval ('lower' and 'upper').")
+        need = "Values need a standard error ('se'), or a 95% interval ('lower' and 'upper')."
+        counts = " If they are counts, give family='binomial' or 'poisson'." * (has("n") or has("exposure"))
+        return block.absent("se", need + counts)
     if has("lower") and has("upper") and not block.header.having("value"):
         return block.absent("value", "For ranges that the output must lie in, give family='interval'.")
     role = "value" if block.header.having("se") or block.header.having("value") else "count"

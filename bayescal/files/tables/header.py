@@ -114,6 +114,7 @@ class Header:
     def __init__(self, sheet: Sheet, row: Row, columns: list[Column]) -> None:
         self.sheet, self.row, self.columns = sheet, row, columns
         self._read_n_as_count()
+        self._read_target_as_value()
 
     def having(self, role: str) -> list[Column]:
         """The columns with the best claim to a role."""
@@ -144,3 +145,10 @@ class Header:
         lone = lone if len(lone) == 1 else [column for column in lone if column.title == "n"]
         if len(lone) == 1 and len(denominators) == 2 and not self.having("count"):
             lone[0].roles = {"count": 0}
+
+    def _read_target_as_value(self) -> None:
+        """In "time, target, se", the target is the number to fit and not its name."""
+        if self.having("se") and not (self.having("value") or self.having("count") or self.chosen("target")):
+            for column in self.columns:
+                if column.key == "target":
+                    column.roles = {"value": 0}

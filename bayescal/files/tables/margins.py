@@ -52,36 +52,54 @@ def _drop_notes(table: Table) -> None:
     first = next(column for column in columns if column(full[0]) != "")
     numbered = sum(is_numeral(first(row)) for row in full) > len(full) / 2
     kept: list[Row] = []
-    closed = False
+    # The data have ended once an empty row or a note has followed the last full row.
+    ended = False
     for before, row in zip([table.header.row, *table.rows], table.rows, strict=False):
-        opening = as_text(row.filled[0])
-        closed = row.number > full[-1].number and (closed or row.number > before.number + 1)
-        if _NOTE.match(opening) and not is_full(row, columns) and (opening[0] == "#" or row.number > full[-1].number):
-            if not re.match(r"#[A-Z/0]+[!?]?$|#\s*[\d.]+$", opening):
-                continue
-        elif row.number > full[-1].number and _is_prose(row, columns, set_apart=closed and numbered):
-            if not (closed or numbered):
-                table.sheet.remark(row, f"{row} has no numbers, and was taken for a note.")
-            continue
-        kept.append(row)
+        below = row.number > full[-1].number
+        ended = below and (ended or row.number > before.number + 1)
+        if _is_marked_note(row, columns, below):
+            ended = below
+        elif below and _is_prose(row, columns, ended, numbered):
+            if _could_be_data(row, columns, ended, numbered):
+                table.sheet.remark(
+                    row, f"{row} was taken for a note, and left out. If it is data, fill in its numbers."
+                )
+        else:
+            kept.append(row)
     table.rows = kept
-    for row in kept:
-        _refuse_heading(table, row, numbered)
-
-
-def _is_prose(row: Row, columns: list[Column], set_apart: bool) -> bool:
-    if not re.search(r"[^\W\d]{2}", as_text(row.filled[0])) or is_numeral(row.filled[0]):
-        return False
-    measures = [column(row) for column in columns if column.is_measure]
-    if any(is_missing(cell) and cell != "" for cell in measures):
-        return False
-    labels = [column(row) for column in columns if "index" in column.roles]
-    sentence = len(as_text(row.filled[0]).split()) > 3 or ":" in as_text(row.filled[0])
-    return set_apart or sentence or not (has_figures(row, columns) or any(map(is_numeral, labels)))
-
-
-def _refuse_heading(table: Table, row: Row, numbered: bool) -> None:
     titles = set(table.header.titles)
+    for row in kept:
+        _refuse_heading(table, row, titles, numbered)
+
+
+def _is_marked_note(row: Row, columns: list[Column], below: bool) -> bool:
+    """A comment anywhere, or a footnote below the data. A spreadsheet's #N/A is neither."""
+    opening = as_text(row.filled[0])
+    if not (_NOTE.match(opening) and (below or opening[0] == "#")):
+        return False
+    return not is_full(row, columns) and not re.match(r"#[A-Z/0]+[!?]?$|#\s*[\d.]+$", opening)
+
+
+def _is_prose(row: Row, columns: list[Column], ended: bool, numbered: bool) -> bool:
+    """`numbered` says that the rows of data start with a number, as prose does not."""
+    opening = as_text(row.filled[0])
+    if not re.search(r"[^\W\d]" if ended else r"[^\W\d]{2}", opening) or is_numeral(opening):
+        return False
+    if any(column(row) != "" and is_missing(column(row)) for column in columns if column.is_measure):
+        return False
+    labelled = any(is_numeral(column(row)) for column in columns if "index" in column.roles)
+    return (ended and numbered) or ":" in opening or not (labelled or has_figures(row, columns))
+
+
+def _could_be_data(row: Row, columns: list[Column], ended: bool, numbered: bool) -> bool:
+    opening = as_text(row.filled[0])
+    sentence = len(opening.split()) > 3 or ":" in opening
+    if len(row.filled) == 1:
+        return not (ended or numbered or sentence)
+    return has_figures(row, columns) or not (numbered or (ended and sentence))
+
+
+def _refuse_heading(table: Table, row: Row, titles: set[str], numbered: bool) -> None:
     if len(titles.intersection(row.cells)) > 1 and not any(map(is_numeral, row.cells)):
         raise table.sheet.error(
             row,

@@ -12,6 +12,8 @@ _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans
 _NUMBER = re.compile(
     r"([-+]?) ?[$€£¥]? ?([.,]?\d(?:[\d.,' ]*\d)?[.,]?)(?:[eE]([-+]?\d{1,3}))? ?(?:[$€£¥]|([%‰]))?", re.ASCII
 )
+# Most cells are such, and need none of the care below. 1.234 is not among them.
+_CLEAN = re.compile(r"-?(?![1-9]\d?\d?\.\d{3}$)\d+(\.\d+)?", re.ASCII)
 _LONGEST = 400
 
 
@@ -33,6 +35,8 @@ def readings(cell: Cell) -> dict[str, float]:
 
 @lru_cache(maxsize=2**16)
 def _readings(text: str) -> dict[str, float]:
+    if plain := _CLEAN.fullmatch(text):
+        return dict.fromkeys("." if plain[1] else ".,", float(text))
     # Spreadsheets keep a number as text by writing '0.5 or ="0.5".
     text = re.sub(r"^'|^=\"(.*)\"$", r"\1", text.translate(_PLAIN))
     if re.fullmatch(r"[-+]?(inf|infinity|∞)", text, re.IGNORECASE | re.ASCII):

@@ -21,6 +21,7 @@ class Block:
 
     def __init__(self, table: Table, rows: list[Row], numbers: Numbers) -> None:
         self.sheet, self.header, self.rows, self.numbers = table.sheet, table.header, rows, numbers
+        self._read: dict[int, list[float]] = {}
         self._refuse_short_rows()
 
     def has(self, role: str) -> bool:
@@ -46,7 +47,7 @@ class Block:
 
     def plain(self, role: str) -> Array:
         column = self.column(role)
-        values = np.array([self.numbers.read(column, row) for row in self.rows])
+        values = np.array(self._values(column))
         return values / 100 if self._unit(column) == "header" else values
 
     def beside(self, role: str, observed_role: str) -> Array:
@@ -92,9 +93,14 @@ class Block:
             row = self.rows[int(np.argmax(wrong))]
             raise self.sheet.error(row, f"{cause} The row is {row}.")
 
+    def _values(self, column: Column) -> list[float]:
+        if id(column) not in self._read:
+            self._read[id(column)] = [self.numbers.read(column, row) for row in self.rows]
+        return self._read[id(column)]
+
     def _unit(self, column: Column) -> str | None:
         """Where a column says that it is in per cent: in its "cells", in its "header", or nowhere."""
-        values = [(row, self.numbers.read(column, row)) for row in self.rows]
+        values = list(zip(self.rows, self._values(column), strict=True))
         if not any(isinstance(value, Percent) for _, value in values):
             return "header" if says_percent(f"{column.title} {column.unit}") else None
         for row, value in values:

@@ -44,5 +44,8 @@ class ComponentProcesses:
         means, variances = zip(*(process.predict(inputs) for process in self._processes), strict=True)
         return np.hstack(means), np.hstack(variances)
 
+    def mean(self, inputs: Array) -> Array:
+        return np.hstack([process.mean(inputs) for process in self._processes])
+
     def restore(self, components: Array) -> Array:
         return self.centre + components @ self.axes

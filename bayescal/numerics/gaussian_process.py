@@ -50,6 +50,17 @@ class GaussianProcess:
         means, variances = zip(*(self._predict(inputs[at : at + _ROWS_AT_ONCE]) for at in starts), strict=True)
         return np.concatenate(means), np.concatenate(variances)
 
+    def mean(self, inputs: Array) -> Array:
+        """As `predict`, at a fraction of the cost."""
+        standard = (inputs - self._centre) / self._spread
+        starts = range(0, len(inputs), _ROWS_AT_ONCE)
+        smooth = [
+            self._kernel(standard[at : at + _ROWS_AT_ONCE] / self.shape.lengths, self._regressor.X_train_)
+            @ self._weights
+            for at in starts
+        ]
+        return self._terms(standard) @ self._coefficients + (np.concatenate(smooth) if smooth else 0)
+
     def _predict(self, inputs: Array) -> tuple[Array, Array]:
         standard, columns = (inputs - self._centre) / self._spread, len(self._variances)
         with warnings.catch_warnings():
@@ -78,6 +89,7 @@ class GaussianProcess:
         # Smoothing the trend's own terms tells how much its uncertainty adds at any point.
         columns = np.column_stack([seen.values - seen.terms @ fit.coefficients, seen.terms])
         self._regressor = GaussianProcessRegressor(kernel, alpha=diagonal, optimizer=None).fit(scaled, columns)
+        self._kernel, self._weights = kernel, self._regressor.alpha_[:, : seen.values.shape[1]].copy()
 
         precisions = np.maximum(np.diag(fit.precision), 1e-100)[:, None]
         # Each value less its prediction from all the others.

@@ -9,12 +9,13 @@ from bayescal.checks import listed, one_of
 from bayescal.errors import Notice
 from bayescal.fit import Fit, Task, in_chains
 from bayescal.methods.base import Method, budget_notice
+from bayescal.methods.posterior.emulation.belief import Belief
+from bayescal.methods.posterior.emulation.lost_modes import SURVEY_RUNS
 from bayescal.methods.posterior.emulation.optimum import emulated_optimum
 from bayescal.methods.posterior.emulation.record import TOLERANCE, history
 from bayescal.methods.posterior.emulation.reporting import reported_outputs
-from bayescal.methods.posterior.emulation.stand_in import StandIn, draws_of
 from bayescal.methods.posterior.emulation.threads import one_thread
-from bayescal.methods.posterior.emulation.waves import Waves
+from bayescal.methods.posterior.emulation.waves import Waves, usual_runs
 from bayescal.numerics.importance.sampler import Sample
 from bayescal.targets.objectives import OBJECTIVES, Objective
 
@@ -44,30 +45,31 @@ class Emulator(Method):
         one_of("objective", self.objective, OBJECTIVES)
 
     def _run_cap(self, parameters: int, ess: int) -> int:
-        return max(120, 60 * parameters)
+        return usual_runs(parameters) + SURVEY_RUNS + 20 * (parameters + 1)
 
     def _fit(self, task: Task) -> Fit:
         objective = Objective(self.objective, task.targets, task.space)
-        waves = Waves(task.evaluator, task.rng)
+        waves = Waves(task)
         # One run is kept for the point estimate.
         waves.run(max(task.evaluator.budget - 1, 1), _GOAL)
-        if waves.stand_in is None:
+        if waves.belief is None:
             return _without_an_emulator(task, objective)
         task.evaluator.progress.report("sampling the emulated posterior", 0)
         with one_thread():
-            fit = _emulated_fit(task, waves, waves.stand_in, objective)
+            fit = _emulated_fit(task, waves, waves.belief, objective)
         return fit if waves.noisy else _with_a_run_at_the_point(task, fit, objective)
 
 
-def _emulated_fit(task: Task, waves: Waves, stand_in: StandIn, objective: Objective) -> Fit:
+def _emulated_fit(task: Task, waves: Waves, rough: Belief, objective: Objective) -> Fit:
     # Draws cost no runs here, so sampling should add next to nothing to the emulator's own error.
-    sample = stand_in.posterior(max(2 * task.ess, min(task.draws, 4000)), task.rng)
+    stand_in, trusted = rough.stand_in, waves.verdict is not None and not waves.verdict.faults()
+    belief = Belief.form(
+        stand_in, rough, task.rng, max(2 * task.ess, min(task.draws, 4000)), task.draws, exact_walls=trusted
+    )
+    sample, x = belief.sample, belief.draws
     notices = _doubts(task, waves, sample)
     converged = not notices
-    if converged:
-        sample = _where_possible(stand_in, sample)
-    x = draws_of(sample, task.draws, task.space, task.rng)
-    point = emulated_optimum(stand_in, objective, waves.draws, task.rng)
+    point = emulated_optimum(stand_in, objective, rough.draws, task.rng)
     at_point = stand_in.surrogate.outputs(point[None])
     outputs = reported_outputs(stand_in, np.concatenate([point[None], x]), bool(waves.noisy)) if converged else {}
     if missing := [name for name in stand_in.model.extras if outputs and name not in outputs]:
@@ -118,14 +120,6 @@ def _doubts(task: Task, waves: Waves, sample: Sample) -> list[Notice]:
         )
         return [Notice("emulator-sampling", text)]
     return []
-
-
-def _where_possible(stand_in: StandIn, sample: Sample) -> Sample:
-    """Without the few draws that only the emulator's uncertainty lets into an Interval."""
-    if not any(target._family == "interval" for target in stand_in.model.targets.values()):
-        return sample
-    possible = np.isfinite(stand_in.log_likelihood(stand_in.model.space.from_scores(sample.points.scores)))
-    return replace(sample, log_weights=np.where(possible, sample.log_weights, -np.inf))
 
 
 def _with_a_run_at_the_point(task: Task, fit: Fit, objective: Objective) -> Fit:

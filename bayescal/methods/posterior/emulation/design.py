@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayescal.arrays import Array
-from bayescal.methods.posterior.emulation.stand_in import StandIn, draws_of
+from bayescal.methods.posterior.emulation.belief import Belief
 from bayescal.methods.posterior.emulation.training import inputs_of
 from bayescal.numerics.designs import sobol
 from bayescal.space import ParameterSpace
@@ -19,10 +19,12 @@ def space_filling(space: ParameterSpace, size: int, rng: np.random.Generator) ->
     return x if len(x) == size else np.concatenate([x, space.sample_prior(size - len(x), rng)])
 
 
-def where_unsure(stand_in: StandIn, size: int, taken: Array, rng: np.random.Generator) -> Array:
-    """Plausible sets at which the emulator knows least, kept apart from each other and from those `taken`."""
-    space = stand_in.model.space
-    candidates = np.unique(draws_of(stand_in.plausible(rng), _CANDIDATES, space, rng), axis=0)
+def where_unsure(belief: Belief, size: int, taken: Array, rng: np.random.Generator) -> Array:
+    """Sets around the posterior at which the emulator knows least, apart from each other and from those `taken`."""
+    stand_in, space = belief.stand_in, belief.stand_in.model.space
+    candidates = np.unique(belief.outskirts(max(_CANDIDATES, 4 * size), rng), axis=0)
+    if len(candidates) < 2 * size:
+        candidates = np.unique(np.concatenate([candidates, belief.draws]), axis=0)
     if len(candidates) < 2 * size:
         candidates = np.concatenate([candidates, space_filling(space, 2 * size - len(candidates), rng)])
     points, others = _whitened(inputs_of(space, candidates), inputs_of(space, taken))
@@ -34,6 +36,12 @@ def where_unsure(stand_in: StandIn, size: int, taken: Array, rng: np.random.Gene
     need[on_boundary] = 0
     elsewhere = _far_apart(points, need, np.concatenate([others, points[on_boundary]]), size - len(on_boundary))
     return candidates[np.concatenate([on_boundary, elsewhere])]
+
+
+def most_promising(space: ParameterSpace, ranked: Array, size: int) -> Array:
+    """Up to `size` sets from near the top of `ranked`, apart from each other."""
+    need = 1 / np.sqrt(1 + np.arange(len(ranked)) / max(size, 1))
+    return ranked[_far_apart(space.to_scores(ranked), need, ranked[:0], min(size, len(ranked)))]
 
 
 def _whitened(points: Array, others: Array) -> tuple[Array, Array]:

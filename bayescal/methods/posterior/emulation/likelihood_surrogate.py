@@ -3,13 +3,14 @@
 import numpy as np
 
 from bayescal.arrays import Array, Columns
-from bayescal.methods.posterior.emulation.surrogate import near_radius
+from bayescal.methods.posterior.emulation.surrogate import LogLikelihood, near_radius
 from bayescal.methods.posterior.emulation.training import Training, inputs_of, most_useful
 from bayescal.model import Model
 from bayescal.numerics.gaussian_process import GaussianProcess
 
 # Values further below the best are cut off here, so that their squares stay finite.
 _DEEPEST = 1e30
+_MOST_TEMPERING = 1e3
 
 
 class LikelihoodSurrogate:
@@ -37,25 +38,32 @@ class LikelihoodSurrogate:
             curved=True,
             start=earlier._process.shape if earlier else None,
         )
-        nearest = np.argsort(drops[kept])[: max(len(kept) // 4, 3)]
-        self._typical_variance = float(np.median(self._predict(training.x[kept][nearest])[1] ** 2))
 
     def outputs(self, x: Array) -> Columns:
-        return {self._name: self._predict(x)[0]}
+        return {self._name: self._top + self._process.mean(self._inputs(x))[:, 0]}
 
     def varied_outputs(self, x: Array, count: int, rng: np.random.Generator) -> list[Columns]:
         mean, sd = self._predict(x)
         return [{self._name: mean + sd}, {self._name: mean - sd}]
 
-    def widened(self, x: Array) -> Array:
+    def widened(self, around: Array) -> LogLikelihood:
+        """The likelihood is tempered by the emulator's variance in the posterior."""
+        variance = (
+            np.median(self.doubt(around[np.argsort(-self.outputs(around)[self._name])[: len(around) // 2 + 1]])) ** 2
+        )
+        return lambda x: self._top + (self.expected(x) - self._top) / (1 + min(variance, _MOST_TEMPERING))
+
+    def hopeful(self, around: Array | None) -> LogLikelihood:
+        def log_likelihood(x: Array) -> Array:
+            mean, sd = self._predict(x)
+            return np.minimum(mean + 2 * sd, np.maximum(mean - 2 * sd, self._top))
+
+        return log_likelihood
+
+    def expected(self, x: Array) -> Array:
         """The mean of a lognormal likelihood would be ruled by wherever least is known, so the gain is capped."""
         mean, sd = self._predict(x)
-        credible = np.minimum(mean - self._top, np.maximum(mean - self._top - 3 * sd, 0))
-        return self._top + (credible + np.minimum(sd**2 / 2, 0.5)) / (1 + self._typical_variance)
-
-    def hopeful(self, x: Array) -> Array:
-        mean, sd = self._predict(x)
-        return np.minimum(mean + 2 * sd, np.maximum(mean - 2 * sd, self._top))
+        return np.minimum(mean, np.maximum(mean - 3 * sd, self._top)) + np.minimum(sd**2 / 2, 0.5)
 
     def doubt(self, x: Array) -> Array:
         return self._predict(x)[1]

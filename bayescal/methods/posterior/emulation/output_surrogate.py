@@ -4,7 +4,7 @@ import numpy as np
 
 from bayescal.arrays import Array, Columns
 from bayescal.methods.posterior.emulation.scales import Scale
-from bayescal.methods.posterior.emulation.surrogate import near_radius
+from bayescal.methods.posterior.emulation.surrogate import LogLikelihood, near_radius
 from bayescal.methods.posterior.emulation.training import Training, inputs_of, most_useful
 from bayescal.model import Model
 from bayescal.numerics.component_processes import ComponentProcesses
@@ -49,27 +49,43 @@ class OutputSurrogate:
         self._ideal = -self._processes.centre @ self._processes.axes.T
 
     def outputs(self, x: Array) -> Columns:
-        return self._outputs(self._predict(x)[0])
+        return self._outputs(self._mean(x))
 
     def varied_outputs(self, x: Array, count: int, rng: np.random.Generator) -> list[Columns]:
         mean, variance = self._predict(x)
         steps = rng.standard_normal((count // 2, mean.shape[1]))
         return [self._outputs(mean + step * np.sqrt(variance)) for step in (*steps, *-steps)]
 
-    def widened(self, x: Array) -> Array:
-        """Laplace's integral over the emulator's errors. For normal targets, the two variances add."""
-        mean, variance = self._predict(x)
-        return self._best_case(x, mean, variance, soft=False) - 0.5 * np.log1p(variance).sum(axis=1)
+    def widened(self, around: Array) -> LogLikelihood:
+        """One variance serves everywhere: the far larger ones of remote places would hide the way to the peak."""
+        variance = self._typical_variance(around)
+        return lambda x: self._integrated(x, self._mean(x), variance)
 
-    def hopeful(self, x: Array) -> Array:
-        mean, variance = self._predict(x)
-        return self._best_case(x, mean, _HOPE * variance, soft=True)
+    def hopeful(self, around: Array | None) -> LogLikelihood:
+        most = np.inf if around is None else np.maximum(_HOPE * self._typical_variance(around), 1.0)
+
+        def log_likelihood(x: Array) -> Array:
+            mean, variance = self._predict(x)
+            return self._best_case(x, mean, _HOPE * np.minimum(variance, most), soft=True)
+
+        return log_likelihood
+
+    def expected(self, x: Array) -> Array:
+        return self._integrated(x, *self._predict(x))
 
     def doubt(self, x: Array) -> Array:
         return np.sqrt(self._predict(x)[1].sum(axis=1))
 
     def left_out(self) -> tuple[Array, Columns]:
         return self._kept, self._from_misfits(self._processes.left_out)
+
+    def _typical_variance(self, around: Array) -> Array:
+        variances = self._predict(around)[1]
+        return np.minimum(variances.mean(axis=0), 3 * np.median(variances, axis=0))
+
+    def _integrated(self, x: Array, mean: Array, variance: Array) -> Array:
+        """Laplace's integral over the emulator's errors. For normal targets, the two variances add."""
+        return self._best_case(x, mean, variance, soft=False) - 0.5 * np.log1p(variance).sum(axis=-1)
 
     def _best_case(self, x: Array, mean: Array, variance: Array, soft: bool) -> Array:
         """The log-likelihood when the outputs move toward the data, less the cost of that move."""
@@ -78,6 +94,9 @@ class OutputSurrogate:
         moved = score(self._targets, self._outputs(mean + variance * pull), params)
         unmoved = score(self._targets, self._outputs(mean), params)
         return np.maximum(moved - 0.5 * (variance * pull**2).sum(axis=1), unmoved)
+
+    def _mean(self, x: Array) -> Array:
+        return self._processes.mean(inputs_of(self._space, x))
 
     def _predict(self, x: Array) -> tuple[Array, Array]:
         return self._processes.predict(inputs_of(self._space, x))

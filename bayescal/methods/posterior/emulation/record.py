@@ -5,16 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayescal.arrays import Array
-from bayescal.evaluation.evaluator import Batch, Evaluator
-from bayescal.fit import History
+from bayescal.evaluation.evaluator import Batch
+from bayescal.fit import History, Task
 from bayescal.methods.posterior.emulation import validation
-from bayescal.methods.posterior.emulation.stand_in import StandIn
+from bayescal.methods.posterior.emulation.belief import Belief
 from bayescal.methods.posterior.emulation.training import usable_runs
 
 # In units of log-likelihood.
 TOLERANCE = 0.2
 _LEAST_TESTS = 8
 _MOST_UNSETTLED = 0.08
+_MOST_UNEXPLORED = 0.02
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Verdict:
     movement: float
     # The share of the posterior that lies where the simulator may or may not fail.
     unsettled_share: float
+    # The share that may lie far off, where the emulator knows little.
+    unexplored_share: float
     # Of one run's log-likelihood.
     noise_sd: float
 
@@ -40,11 +43,15 @@ class Verdict:
             (self.tests < _LEAST_TESTS, f"only {self.tests:.0f} fresh runs lay in the posterior to test it"),
             (self.fresh_error > tolerance, f"it missed fresh runs by {_size(self.fresh_error)}"),
             (self.left_out_error > tolerance, f"it misses runs left out of its fit by {_size(self.left_out_error)}"),
-            (self.own_error > 1.5 * tolerance, f"it puts its own error at {_size(self.own_error)}"),
+            (self.own_error > tolerance, f"it puts its own error at {_size(self.own_error)}"),
             (self.movement > 1.5 * tolerance, f"the last wave moved it by {_size(self.movement)}"),
             (
                 self.unsettled_share > _MOST_UNSETTLED * tolerance / TOLERANCE,
                 f"{self.unsettled_share:.0%} of the posterior lies where the simulator may or may not fail",
+            ),
+            (
+                self.unexplored_share > _MOST_UNEXPLORED,
+                f"{self.unexplored_share:.0%} of the posterior may lie where no run has been",
             ),
         ]
         return [clause for failed, clause in checks if failed]
@@ -52,29 +59,23 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Wave:
-    forecast: validation.Forecast
     batch: Batch
+    predicted: Array
+    predicted_sd: Array
     # How much each run counted as a test.
     weights: Array
     verdict: Verdict
 
     @classmethod
     def judge(
-        cls,
-        evaluator: Evaluator,
-        forecast: validation.Forecast,
-        batch: Batch,
-        stand_ins: tuple[StandIn, StandIn],
-        draws: tuple[Array, Array],
-        noisy: bool,
-        rng: np.random.Generator,
+        cls, task: Task, forecast: validation.Forecast, batch: Batch, after: Belief, unexplored: float, noisy: bool
     ) -> "Wave":
-        """`stand_ins` and `draws` are from before the batch was learnt, and after."""
-        after, actual, predicted = stand_ins[1], batch.log_likelihood, forecast.mean[: len(batch)]
-        weights = validation.relevance(after.model.space, batch.x, predicted, actual, forecast.level)
+        """`after` has learnt from the batch."""
+        before, actual, predicted = forecast.belief, batch.log_likelihood, forecast.mean[: len(batch)]
+        weights = validation.relevance(before, batch.x, predicted, actual)
         # Failures test no Gaussian process. What is unknown of them is in the unsettled share.
-        lost = ~usable_runs(evaluator)[batch.runs]
-        weights[lost | (stand_ins[0].side(batch.x) <= 0)] = 0
+        lost = ~usable_runs(task.evaluator)[batch.runs]
+        weights[lost | (before.stand_in.side(batch.x) <= 0)] = 0
         if noisy:
             fresh_error, noise_sd = validation.beyond_noise(batch.x, predicted, actual, weights)
         else:
@@ -82,13 +83,14 @@ class Wave:
         verdict = Verdict(
             fresh_error=fresh_error,
             tests=float(weights.sum()),
-            left_out_error=0.0 if noisy else validation.left_out_error(after, draws[1]),
-            own_error=float(np.sqrt(np.mean(validation.own_errors(after, draws[1], rng) ** 2))),
-            movement=validation.movement(*stand_ins, np.concatenate(draws)),
-            unsettled_share=float(np.mean(after.side(draws[1]) < 1)),
+            left_out_error=0.0 if noisy else validation.left_out_error(after),
+            own_error=float(np.sqrt(np.mean(validation.own_errors(after.stand_in, after.draws, task.rng) ** 2))),
+            movement=validation.movement(before, after),
+            unsettled_share=float(np.mean(after.stand_in.side(after.draws) < 1)),
+            unexplored_share=unexplored,
             noise_sd=noise_sd,
         )
-        return cls(forecast, batch, weights, verdict)
+        return cls(batch, predicted, forecast.sd[: len(batch)], weights, verdict)
 
 
 def history(waves: list[Wave]) -> History:
@@ -100,8 +102,8 @@ def history(waves: list[Wave]) -> History:
     by_run = {
         "run": [wave.batch.runs for wave in waves],
         "run_wave": [np.repeat(numbers, sizes)],
-        "predicted": [wave.forecast.mean[: len(wave.batch)] for wave in waves],
-        "predicted_sd": [wave.forecast.sd[: len(wave.batch)] for wave in waves],
+        "predicted": [wave.predicted for wave in waves],
+        "predicted_sd": [wave.predicted_sd for wave in waves],
         "actual": [wave.batch.log_likelihood for wave in waves],
         "relevance": [wave.weights for wave in waves],
     }

@@ -1,5 +1,6 @@
 """What every emulator offers, whether it has learnt a simulator's outputs or only a log-likelihood."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -7,9 +8,11 @@ import numpy as np
 from bayescal.arrays import Array, Columns
 from bayescal.methods.posterior.emulation.training import Training
 
+LogLikelihood = Callable[[Array], Array]
+
 
 class Surrogate(Protocol):
-    """Each `x` has a row for each parameter set, on the user's scale."""
+    """Each `x` has a row for each parameter set, on the user's scale. So has `around`: sets in the posterior."""
 
     training: Training
     # For each of the training sets: how far it lies from fitting well, where 0 is near enough to matter.
@@ -21,11 +24,17 @@ class Surrogate(Protocol):
     def varied_outputs(self, x: Array, count: int, rng: np.random.Generator) -> list[Columns]:
         """Outputs that the simulator might as well give, for all that the emulator knows."""
 
-    def widened(self, x: Array) -> Array:
-        """The log-likelihood with the emulator's own uncertainty counted in."""
+    def widened(self, around: Array) -> LogLikelihood:
+        """The log-likelihood with the emulator's uncertainty in the posterior counted in."""
 
-    def hopeful(self, x: Array) -> Array:
-        """The log-likelihood if the emulator's errors all favour `x`: low only where it is ruled out."""
+    def hopeful(self, around: Array | None) -> LogLikelihood:
+        """The log-likelihood if the emulator's errors all favour a set: low only where it is ruled out.
+
+        With `around`, errors far larger than those there are not believed, so that sampling stays nearby.
+        """
+
+    def expected(self, x: Array) -> Array:
+        """The log of the likelihood's mean over the emulator's errors at each set, however large they are."""
 
     def doubt(self, x: Array) -> Array:
         """The emulator's sd, in units in which 1 matters."""

@@ -12,6 +12,8 @@ from bayescal.space import ParameterSpace
 
 # A Gaussian process costs the cube of its points.
 MOST_SETS = 1000
+# In normal scores.
+_FINITE_DIFFERENCE = 3e-7
 
 
 def inputs_of(space: ParameterSpace, x: Array, logs: bool = True) -> Array:
@@ -77,6 +79,15 @@ def usable_runs(evaluator: Evaluator) -> Array:
     )
     usable[list(ledger.failures)] = False
     return usable
+
+
+def informative_runs(evaluator: Evaluator) -> Array:
+    """The usable runs, less those that differ from the one before by a mere finite difference."""
+    runs = np.flatnonzero(usable_runs(evaluator))
+    steps = np.abs(np.diff(evaluator.model.space.to_scores(evaluator.ledger.x[runs]), axis=0, prepend=np.inf)).max(
+        axis=1
+    )
+    return runs[(steps == 0) | (steps > _FINITE_DIFFERENCE)]
 
 
 def most_useful(remoteness: Array) -> Array:

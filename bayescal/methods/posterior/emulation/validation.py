@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayescal.arrays import Array
+from bayescal.methods.posterior.emulation.belief import Belief
 from bayescal.methods.posterior.emulation.stand_in import StandIn
-from bayescal.space import ParameterSpace
 
 # Any error past this is simply a miss.
 _MISS = 3.0
@@ -23,28 +23,22 @@ _VARIANTS = 16
 class Forecast:
     """The log-likelihoods of runs, as predicted before they were made."""
 
+    belief: Belief
     x: Array
     mean: Array
     sd: Array
-    # The log posterior, in normal scores, that nine in ten of the emulated posterior's draws exceed.
-    level: float
 
     @classmethod
-    def make(cls, stand_in: StandIn, x: Array, draws: Array, rng: np.random.Generator) -> "Forecast":
-        mean = np.where(stand_in.side(x) > 0, stand_in.log_likelihood(x), -np.inf)
-        return cls(x, mean, own_errors(stand_in, x, rng), posterior_level(stand_in, draws))
+    def make(cls, belief: Belief, x: Array, rng: np.random.Generator) -> "Forecast":
+        mean = np.where(belief.stand_in.side(x) > 0, belief.stand_in.log_likelihood(x), -np.inf)
+        return cls(belief, x, mean, own_errors(belief.stand_in, x, rng))
 
 
-def posterior_level(stand_in: StandIn, draws: Array) -> float:
-    heights = _heights(stand_in.model.space, draws, stand_in.log_likelihood(draws))
-    return float(np.quantile(heights[np.isfinite(heights)], 0.1)) if np.isfinite(heights).any() else -np.inf
-
-
-def relevance(space: ParameterSpace, x: Array, predicted: Array, actual: Array, level: float) -> Array:
+def relevance(belief: Belief, x: Array, predicted: Array, actual: Array) -> Array:
     """1 for a set that lies in the posterior, or was predicted to, and falling with the density outside it."""
-    heights = _heights(space, x, np.fmax(predicted, actual))
+    heights = belief.heights(x, np.fmax(predicted, actual))
     with np.errstate(invalid="ignore"):
-        return np.where(heights > -np.inf, np.exp(np.minimum(heights - level, 0)), 0)
+        return np.where(heights > -np.inf, np.exp(np.minimum(heights - belief.level, 0)), 0)
 
 
 def differences(predicted: Array, actual: Array) -> Array:
@@ -86,24 +80,21 @@ def own_errors(stand_in: StandIn, x: Array, rng: np.random.Generator) -> Array:
     return np.sqrt((gaps**2).mean(axis=0))
 
 
-def left_out_error(stand_in: StandIn, draws: Array) -> float:
+def left_out_error(belief: Belief) -> float:
     """Over all runs in the posterior, each predicted from the others. It finds faults that few runs touch."""
-    (space, targets), training = (stand_in.model.space, stand_in.model.targets), stand_in.surrogate.training
-    rows, outputs = stand_in.surrogate.left_out()
+    model, surrogate = belief.stand_in.model, belief.stand_in.surrogate
+    (rows, outputs), training, targets = surrogate.left_out(), surrogate.training, model.targets
     x = training.x[rows]
     seen = {name: training.means(training.outputs[name])[rows] for name in targets}
-    predicted, actual = (targets.log_likelihood(each, space.columns(x)) for each in (outputs, seen))
-    weights = relevance(space, x, predicted, actual, posterior_level(stand_in, draws))
+    predicted, actual = (targets.log_likelihood(each, model.space.columns(x)) for each in (outputs, seen))
+    weights = relevance(belief, x, predicted, actual)
     return root_mean_square(differences(predicted, actual), weights)
 
 
-def movement(before: StandIn, after: StandIn, draws: Array) -> float:
-    """How much the log-likelihood changed over `draws`, beyond a shift that leaves the posterior as it was."""
-    old, new = before.log_likelihood(draws), after.log_likelihood(draws)
+def movement(before: Belief, after: Belief) -> float:
+    """How much the log-likelihood changed over both posteriors, beyond a shift that leaves the posterior as it was."""
+    draws = np.concatenate([before.draws, after.draws])
+    old, new = before.stand_in.log_likelihood(draws), after.stand_in.log_likelihood(draws)
     both = np.isfinite(old) & np.isfinite(new)
     shift = np.median(new[both] - old[both]) if both.any() else 0.0
     return root_mean_square(differences(old + shift, new), np.ones(len(draws)))
-
-
-def _heights(space: ParameterSpace, x: Array, log_likelihood: Array) -> Array:
-    return log_likelihood - 0.5 * (space.to_scores(x) ** 2).sum(axis=1)

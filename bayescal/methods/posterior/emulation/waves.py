@@ -1,64 +1,79 @@
 """Waves of runs, each of which tests the emulator and then trains it (after Andrianakis et al. 2015)."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from bayescal.arrays import Array
-from bayescal.evaluation.evaluator import Evaluator
+from bayescal.fit import Task
 from bayescal.methods.noise import is_stochastic
 from bayescal.methods.posterior.emulation import validation
-from bayescal.methods.posterior.emulation.design import space_filling, where_unsure
+from bayescal.methods.posterior.emulation.belief import Belief
+from bayescal.methods.posterior.emulation.design import most_promising, space_filling, where_unsure
+from bayescal.methods.posterior.emulation.lost_modes import search_for_modes
 from bayescal.methods.posterior.emulation.record import TOLERANCE, Verdict, Wave
-from bayescal.methods.posterior.emulation.stand_in import StandIn, draws_of
+from bayescal.methods.posterior.emulation.stand_in import StandIn
 from bayescal.methods.posterior.emulation.threads import one_thread
 from bayescal.methods.posterior.emulation.training import usable_runs
+from bayescal.methods.posterior.emulation.unexplored import Unexplored
 
-_DRAWS, _DRAWS_ESS = 400, 300
-# Until the emulator's own error is below this, a test would fail, and all of a wave's runs go exploring.
+# Until the emulator's own error is below this, a test would fail, and most of a wave's runs go exploring.
 _WORTH_TESTING = 5 * TOLERANCE
 # Under noise, a larger wave repeats its sets more often rather than add to them.
 _MOST_NOISY_SETS = 100
 
 
-@dataclass
-class Waves:
-    """`run` leaves the last emulator in `stand_in`, unless too few runs worked, and its trials in `record`."""
+def usual_runs(parameters: int) -> int:
+    return max(120, 60 * parameters)
 
-    evaluator: Evaluator
-    rng: np.random.Generator
-    stand_in: StandIn | None = None
-    record: list[Wave] = field(default_factory=list)
-    # None until it has been looked into.
-    noisy: bool | None = None
-    # From the emulated posterior.
-    draws: Array = field(default_factory=lambda: np.empty(0))
+
+class Waves:
+    """`run` leaves the last emulator in `belief`, unless too few runs worked, and its trials in `record`."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._evaluator, self._rng = task, task.evaluator, task.rng
+        self.belief: Belief | None = None
+        self.record: list[Wave] = []
+        # None until it has been looked into.
+        self.noisy: bool | None = None
+        # The runs that were spread over the prior.
+        self.surveyed: Array = np.empty(0, dtype=int)
+        # The trials before this one did not know of a mode that was found later.
+        self.first_valid_trial = 0
+        self._unexplored = Unexplored(np.empty((0, task.space.size)), 0.0)
 
     def run(self, budget: int, goal: float) -> None:
         """Go on until `budget` runs are made, or a trusted emulator has been followed by one with errors of `goal`."""
-        while self.evaluator.runs < budget and not self._settled(goal):
-            size = self._next_size(budget)
-            self.evaluator.progress.report(self._status(), budget - self.evaluator.runs)
-            if self.stand_in is None:
-                self._fill_space(size, budget)
-            else:
-                self._refine(self.stand_in, size, last=self.evaluator.runs + size >= budget)
+        while True:
+            while self._evaluator.runs < budget and not self._settled(goal):
+                size = self._next_size(budget)
+                expected = max(min(budget, usual_runs(self._task.space.size)) - self._evaluator.runs, size)
+                self._evaluator.progress.report(self._status(), expected)
+                if self.belief is None:
+                    self._fill_space(size, budget)
+                else:
+                    self._refine(self.belief, size, last=self._evaluator.runs + size >= budget)
+            if not self._found_another_mode(budget):
+                return
 
     @property
     def verdict(self) -> Verdict | None:
-        return self.record[-1].verdict if self.record else None
+        return self.record[-1].verdict if len(self.record) > self.first_valid_trial else None
 
     def _settled(self, goal: float) -> bool:
-        verdicts = [wave.verdict for wave in self.record[-2:]]
-        return len(verdicts) == 2 and not verdicts[0].faults() and not verdicts[1].faults(goal)
+        verdicts = [wave.verdict for wave in self.record[self.first_valid_trial :][-2:]]
+        # Every further run averages more noise away, so a budget that the user set is spent.
+        if len(verdicts) < 2 or (self.noisy and self._task.max_runs and goal < TOLERANCE):
+            return False
+        if self._evaluator.runs >= usual_runs(self._task.space.size):
+            goal = max(goal, TOLERANCE / 2 if self.noisy else TOLERANCE)
+        return not verdicts[0].faults() and not verdicts[1].faults(goal)
 
     def _status(self) -> str:
         error = f", log-likelihood error {self.verdict.fresh_error:.2f}" if self.verdict else ""
-        return f"wave {len(self.record) + 1 + (self.stand_in is not None)}{error}"
+        return f"wave {len(self.record) + 1 + (self.belief is not None)}{error}"
 
     def _next_size(self, budget: int) -> int:
         """Sizes depend little on the budget, so that a larger one begins with the same runs."""
-        parameters, runs = self.evaluator.model.space.size, self.evaluator.runs
+        parameters, runs = self._task.space.size, self._evaluator.runs
         if runs == 0:
             size = min(10 * parameters + 10, max(budget // 3, parameters + 3))
         else:
@@ -66,47 +81,53 @@ class Waves:
         return size if runs + 1.6 * size <= budget else budget - runs
 
     def _fill_space(self, size: int, budget: int) -> None:
-        self.evaluator.run(space_filling(self.evaluator.model.space, size, self.rng))
-        if self.noisy is None and usable_runs(self.evaluator).any() and self.evaluator.runs < budget:
-            scores = np.where(
-                usable_runs(self.evaluator), np.maximum(self.evaluator.ledger.log_likelihood, -1e308), -np.inf
-            )
-            self.noisy = is_stochastic(self.evaluator, int(scores.argmax()))
-        with one_thread():
-            self._learn()
+        evaluator = self._evaluator
+        batch = evaluator.run(space_filling(self._task.space, size, self._rng))
+        self.surveyed, usable = np.concatenate([self.surveyed, batch.runs]), usable_runs(evaluator)
+        if self.noisy is None and usable.any() and evaluator.runs < budget:
+            scores = np.where(usable, np.maximum(evaluator.ledger.log_likelihood, -1e308), -np.inf)
+            self.noisy = is_stochastic(evaluator, int(scores.argmax()))
+        self._learn()
 
     def _learn(self) -> None:
-        self.stand_in = StandIn.learn(self.evaluator, self.stand_in)
-        if self.stand_in is not None:
-            sample = self.stand_in.posterior(_DRAWS_ESS, self.rng)
-            self.draws = draws_of(sample, _DRAWS, self.evaluator.model.space, self.rng)
-
-    def _refine(self, before: StandIn, size: int, last: bool) -> None:
         with one_thread():
-            forecast = validation.Forecast.make(before, self._place(before, size, last), self.draws, self.rng)
-        batch, draws_before = self.evaluator.run(forecast.x), self.draws
-        with one_thread():
-            self._learn()
-            assert self.stand_in is not None
-            self.record.append(
-                Wave.judge(
-                    self.evaluator,
-                    forecast,
-                    batch,
-                    (before, self.stand_in),
-                    (draws_before, self.draws),
-                    bool(self.noisy),
-                    self.rng,
-                )
-            )
+            if stand_in := StandIn.learn(self._evaluator, self.belief.stand_in if self.belief else None):
+                self.belief = Belief.form(stand_in, self.belief, self._rng)
+                if self._task.targets.has_data:
+                    self._unexplored = Unexplored.find(self.belief, self._rng)
 
-    def _place(self, stand_in: StandIn, size: int, last: bool) -> Array:
-        """Draws from the posterior as a fair test, and sets where the emulator is unsure."""
-        own_error = np.median(validation.own_errors(stand_in, self.draws[::4], self.rng))
-        share = 2 / 3 if last else 1 / 2 if own_error < _WORTH_TESTING else 1 / 6
+    def _refine(self, before: Belief, size: int, last: bool) -> None:
+        with one_thread():
+            forecast = validation.Forecast.make(before, self._place(before, size, last), self._rng)
+        batch = self._evaluator.run(forecast.x)
+        self._learn()
+        assert self.belief is not None
+        with one_thread():
+            trial = Wave.judge(self._task, forecast, batch, self.belief, self._unexplored.share, bool(self.noisy))
+        self.record.append(trial)
+
+    def _place(self, belief: Belief, size: int, last: bool) -> Array:
+        """Draws from the posterior as a fair test, and sets near and far where the emulator is unsure."""
+        own_error = np.median(validation.own_errors(belief.stand_in, belief.draws[::4], self._rng))
+        share = 2 / 3 if last else 1 / 2 if own_error < _WORTH_TESTING else 1 / 4
         repeats = max(2, -(-size // _MOST_NOISY_SETS)) if self.noisy else 1
-        distinct = np.unique(self.draws, axis=0, return_index=True)[1]
-        tests = self.draws[np.sort(distinct)[: int(share * size) // repeats]]
+        distinct = np.unique(belief.draws, axis=0, return_index=True)[1]
+        tests = belief.draws[np.sort(distinct)[: int(share * size) // repeats]]
         rest, rest_repeats = size - repeats * len(tests), max(repeats - 1, 1)
-        explorers = where_unsure(stand_in, -(-rest // rest_repeats), tests, self.rng)
-        return np.concatenate([np.repeat(tests, repeats, axis=0), np.repeat(explorers, rest_repeats, axis=0)[:rest]])
+        explorers = -(-rest // rest_repeats)
+        far_share = np.clip(5 * self._unexplored.share, 0.15, 0.5)
+        far = most_promising(self._task.space, self._unexplored.sets, round(far_share * explorers))
+        near = where_unsure(belief, explorers - len(far), tests, self._rng)
+        repeated = np.repeat(np.concatenate([far, near]), rest_repeats, axis=0)[:rest]
+        return np.concatenate([np.repeat(tests, repeats, axis=0), repeated])
+
+    def _found_another_mode(self, budget: int) -> bool:
+        """A bare log-likelihood is searched with the runs that are left, once its emulator is trusted."""
+        if self.belief is None or self._task.targets.has_data or self.noisy or self._evaluator.runs >= budget:
+            return False
+        self._evaluator.progress.report("searching for other modes")
+        found, self.surveyed = search_for_modes(self._task, self.belief, self.surveyed, budget)
+        if found:
+            self.first_valid_trial = len(self.record)
+            self._learn()
+        return found

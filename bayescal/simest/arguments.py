@@ -30,11 +30,15 @@ def read_level(level: Any) -> float:
     return float(level)
 
 
-def read_point(model: Model, given: Any, what: str) -> Array:
-    """A dict of parameters, or a result's point estimate."""
+def as_dict(given: Any) -> Any:
+    """A result stands for its point estimate."""
     if hasattr(given, "point_estimate"):
-        given = {name: float(value) for name, value in given["point_estimate"].data_vars.items()}
-    point = model.space.point(given, what)
+        return {name: float(value) for name, value in given["point_estimate"].data_vars.items()}
+    return given
+
+
+def read_point(model: Model, given: Any, what: str) -> Array:
+    point = model.space.point(as_dict(given), what)
     if not model.space.allowed(point[None])[0]:
         raise InputError(f"The constraint rules out {what}={model.space.params(point)}. Give a set that it allows.")
     return point

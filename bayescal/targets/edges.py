@@ -37,7 +37,14 @@ def read_edges(bins: Any, values: Array, censored: Array) -> Array:
 
 
 def bin_of(edges: Array, values: Array) -> Array:
-    return np.searchsorted(edges[1:-1], values, side="right")
+    cuts = edges[1:-1]
+    if len(cuts) > 128 or len(values) < 200 * len(cuts):
+        return np.searchsorted(cuts, values, side="right")
+    # A pass for each cut is several times quicker on a large sample, whose binning can outlast its simulation.
+    values, positions = np.ascontiguousarray(values), np.zeros(len(values), dtype=np.uint8)
+    for cut in cuts:
+        positions += (values >= cut).view(np.uint8)
+    return positions.astype(np.intp)
 
 
 def bin_labels(edges: Array) -> list[str]:

@@ -85,13 +85,14 @@ class Model:
         if isinstance(simulator, OutsideSimulator):
             self._simulate = partial(simulator._outputs, (*targets, *extras) if targets.has_data else None)
 
-    def __call__(self, call: Call, seed_globals: bool = True) -> Outcome:
+    def __call__(self, call: Call, seed_globals: bool = True, stopped: Callable[[], bool] = lambda: False) -> Outcome:
         """In the caller's process, call it under `global_generators_kept`. Threads must not seed what they share."""
         for _ in range(TRIES):
             if seed_globals:
                 self.seed_global_generators(call.seed)
             outcome = self._attempt(call)
-            if outcome.failure is None or outcome.failure.kind != "crash":
+            # A program that was ended on purpose looks as if it had crashed.
+            if outcome.failure is None or outcome.failure.kind != "crash" or stopped():
                 break
         return outcome
 

@@ -92,6 +92,31 @@ def test_runs_before_a_long_one_are_kept_and_no_process_outlives_the_caller(tmp_
     assert_resumes(store, 100)
 
 
+@pytest.mark.parametrize(
+    ("executor", "simulator"),
+    [
+        (
+            "ProcessPoolExecutor(1, multiprocessing.get_context('fork'))",
+            "lambda p: Path('hung').touch() or time.sleep(600)",
+        ),
+        ("ThreadPoolExecutor(1)", "bc.Command(['sh', '-c', 'touch hung; sleep 600'])"),
+    ],
+    ids=["processes", "threads"],
+)
+def test_after_ctrl_c_an_executor_starts_no_other_run(tmp_path, executor, simulator):
+    script = f"""
+        import multiprocessing, signal
+        from concurrent.futures import *
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        with {executor} as executor:
+            evaluate(problem_of({simulator}), points(10), executor=executor)
+    """
+    with caller(script, tmp_path) as process:
+        wait_until((tmp_path / "hung").exists)
+        os.killpg(process.pid, signal.SIGINT)
+        assert process.wait(60) == -signal.SIGINT
+
+
 def test_ctrl_c_commits_the_runs_that_were_still_waiting(store):
     def simulate(params, rng):
         if params["a"] > 0.5:

@@ -7,6 +7,7 @@ import secrets
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -30,12 +31,16 @@ class Backend:
         self.parcel = None if threads else Parcel.of(model)
         # Workers that turn out to live in this process use the caller's own model.
         remote.admit(self.ticket.token, remote.Resident(self.parcel, True, model))
-        try:
-            if self.parcel is not None:
+        with ExitStack() as held:
+            held.callback(remote.release, self.ticket.token)
+            if self.parcel is None:
+                from threadpoolctl import threadpool_limits
+
+                # BLAS has one setting for the process, so threads cannot each lower it for themselves.
+                held.enter_context(threadpool_limits(1, "blas"))
+            else:
                 self._deliver(self.parcel)
-        except BaseException:
-            remote.release(self.ticket.token)
-            raise
+            self._held = held.pop_all()
 
     def width(self) -> int:
         return getattr(self.executor, "_max_workers", None) or os.cpu_count() or 1
@@ -53,7 +58,7 @@ class Backend:
             future.cancel()
 
     def close(self) -> None:
-        remote.release(self.ticket.token)
+        self._held.close()
         if self.ticket.path:
             Path(self.ticket.path).unlink(missing_ok=True)
 

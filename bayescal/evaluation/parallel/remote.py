@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayescal.errors import SimulatorError
 from bayescal.evaluation.parallel.chunks import Chunk, Report
 from bayescal.evaluation.parallel.file_watch import watching_files
 from bayescal.evaluation.parallel.parcel import Parcel
@@ -47,39 +48,45 @@ class Resident:
         self._lock = threading.Lock()
         self._pools: dict[int, Pool] = {}
         self._libraries: Any = None
-        self._until_stopped = ExitStack()
         self._stopped = False
 
     def run(self, calls: list[Call], timeout: float | None, isolated: bool) -> Report:
+        if self._stopped:
+            raise SimulatorError("The calibration was stopped.")
         threaded = self._threaded
         if threaded is None:
             threaded = threading.current_thread() is not threading.main_thread()
         if threaded and timeout:
             raise SetupError(THREADS_REFUSAL)
-        if timeout or isolated:
-            return self._run_in_child(calls, timeout)
-        model, before = self._load(threaded), _global_states()
+        try:
+            return self._run_in_child(calls, timeout) if timeout or isolated else self._run_here(calls, threaded)
+        except KeyboardInterrupt:
+            # A process pool goes on to the tasks that it has queued, and its owner would wait for them.
+            self.stop()
+            raise
+
+    def stop(self) -> None:
+        self._stopped = True
+        for pool in list(self._pools.values()):
+            pool.close()
+        if self._model is not None:
+            self._model.stop()
+
+    def _run_here(self, calls: list[Call], threaded: bool) -> Report:
+        model, before = self._load(), _global_states()
         started, outcomes = time.perf_counter(), []
         with ExitStack() as stack:
             used_files = stack.enter_context(watching_files())
             if not threaded:
                 stack.enter_context(self._libraries.limit(limits=1))
             for call in calls:
-                outcomes.append(model(call, seed_globals=not threaded))
+                outcomes.append(model(call, seed_globals=not threaded, stopped=lambda: self._stopped))
                 if self._stopped or time.perf_counter() - started > _CHUNK_SECONDS:
                     break
         report = Report.of(outcomes, time.perf_counter() - started, bool(used_files))
         return report._replace(used_global_generators=threaded and _global_states() != before)
 
-    def stop(self) -> None:
-        self._stopped = True
-        self._until_stopped.close()
-        for pool in list(self._pools.values()):
-            pool.close()
-        if self._model is not None:
-            self._model.stop()
-
-    def _load(self, threaded: bool) -> Model:
+    def _load(self) -> Model:
         from threadpoolctl import ThreadpoolController
 
         with self._lock:
@@ -89,9 +96,6 @@ class Resident:
             if self._libraries is None:
                 self._model.start()
                 self._libraries = ThreadpoolController()
-                if threaded:
-                    # BLAS has one setting for the process, which threads cannot each change and restore.
-                    self._until_stopped.enter_context(self._libraries.limit(limits=1, user_api="blas"))
             return self._model
 
     def _run_in_child(self, calls: list[Call], timeout: float | None) -> Report:

@@ -5,5 +5,6 @@ from bayescal.results.plots.fit import fit
 from bayescal.results.plots.marginals import prior_posterior
 from bayescal.results.plots.pairs import pairs
 from bayescal.results.plots.profiles import profile
+from bayescal.results.plots.validation import validation
 
-__all__ = ["comparison", "fit", "pairs", "prior_posterior", "profile"]
+__all__ = ["comparison", "fit", "pairs", "prior_posterior", "profile", "validation"]

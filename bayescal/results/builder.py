@@ -17,7 +17,7 @@ from bayescal.results.predictions import predictions_of
 from bayescal.results.target_fit import fit_groups
 
 # Three groups hold a value for each draw and cell. Past this many values in one, they keep every k-th draw.
-_MOST_VALUES = 25_000_000
+_MOST_VALUES = 16_000_000
 _PRIOR_DRAWS = 4000
 
 

@@ -41,6 +41,7 @@ def with_predictions(
         built["model_outputs"] = _outputs_alone(calibrated.targets, evaluator, runs)
     built["model_outputs"].attrs.update(simulator_runs=evaluator.runs, seed=seeds.seed)
     attrs = built["posterior"].attrs
+    attrs.pop("outputs_are", None)
     # An earlier prediction's outputs are gone, and its warning with them.
     kept = [notice for notice in reading.notices if notice.code != "failed-predictions"]
     attrs.update(ess=min(float(attrs["ess"]), float(rows.size)), warnings="\n".join(map(str, [*kept, *notices])))

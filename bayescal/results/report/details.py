@@ -10,7 +10,7 @@ from bayescal.results.tables import Table
 from bayescal.results.wording import number, prior_in_words, seconds
 
 # These attrs have a place of their own in the page. The rest are the method's.
-_PLACED = {"method", "seed", "settings", "warnings", "narrowed", "draws_are", "format_version"}
+_PLACED = {"method", "seed", "settings", "warnings", "narrowed", "draws_are", "outputs_are", "format_version"}
 _FIGURES = {
     "simulator_runs": "Simulator runs",
     "failed_runs": "Failed runs",

@@ -13,6 +13,7 @@ from bayescal.results.plots.comparison import comparison_panels, comparison_size
 from bayescal.results.plots.fit import fit_panels
 from bayescal.results.plots.pairs import pair_panels
 from bayescal.results.plots.search import search_panel
+from bayescal.results.plots.validation import validation_panels
 from bayescal.results.reading import Reading, leading, parameters_of, read_several
 from bayescal.results.replacing import replacing
 from bayescal.results.report import details, methods_section
@@ -93,6 +94,7 @@ def _calibration(label: str, reading: Reading) -> dict[str, Any]:
         "verdict": verdict(reading),
         "figures": details.figures_table(reading),
         "chains": details.chains_table(reading),
+        "validation": gallery(validation_panels(reading), (3.2, 2.7)),
         "paragraph": methods_section.paragraph(reading),
         "call": methods_section.call(reading),
         "software": methods_section.software(reading),

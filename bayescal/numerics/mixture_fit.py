@@ -15,12 +15,20 @@ _LEAST_SHARE = 1e-5
 
 
 def fit_mixture(
-    points: Array, weights: Array, memberships: Array, guess: Array, rng: np.random.Generator
+    points: Array, weights: Array, previous: Mixture, rng: np.random.Generator, penalty: float = 1.0
+) -> Mixture:
+    """`penalty` is the price of a parameter, in log-likelihood of the effective points: 1 is Akaike's."""
+    guess = previous.factors[previous.shares.argmax()]
+    return best_mixture(points, weights, previous.memberships(points)[0], guess, rng, penalty)[0]
+
+
+def best_mixture(
+    points: Array, weights: Array, memberships: Array, guess: Array, rng: np.random.Generator, penalty: float = 1.0
 ) -> tuple[Mixture, float]:
     """The best of an earlier fit's `memberships` refitted, a split of them, and fresh starts with fewer and more.
 
     `guess` is a root of a rough covariance, for when the points are too few to give one. Also returns the mean log
-    density less Akaike's penalty, by which it was chosen.
+    density less the penalty, by which it was chosen.
     """
     dimensions, size = points.shape[1], 1 / (weights @ weights)
     centre, frame = _frame(points, weights, guess)
@@ -31,7 +39,7 @@ def fit_mixture(
     def scored(memberships: Array) -> tuple[float, Mixture]:
         mixture, fit = _maximise_expectation(points, weights, memberships, 0.3 / size)
         # A component has as many parameters as a quadratic has terms.
-        return fit - len(mixture) * term_count(dimensions) / size, mixture
+        return fit - penalty * len(mixture) * term_count(dimensions) / size, mixture
 
     candidates = [scored(memberships)]
     current = len(candidates[0][1])

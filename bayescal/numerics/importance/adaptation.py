@@ -4,7 +4,7 @@ import numpy as np
 
 from bayescal.arrays import Array
 from bayescal.numerics.importance.pool import Pool
-from bayescal.numerics.mixture_fit import fit_mixture
+from bayescal.numerics.mixture_fit import best_mixture
 from bayescal.numerics.mixture_polish import polish
 from bayescal.numerics.mixtures import Mixture
 from bayescal.numerics.proposal import Proposal
@@ -33,7 +33,7 @@ def refit(last: Proposal, pool: Pool, log_weights: Array, rng: np.random.Generat
     def fitted(warp: Warp) -> tuple[float, Mixture, Warp]:
         warped, log_stretch = warp.forward(points)
         guess = _guess(last, warp, warped, shares)
-        mixture, score = fit_mixture(warped, shares, memberships.copy(), guess, rng)
+        mixture, score = best_mixture(warped, shares, memberships.copy(), guess, rng)
         return score + shares @ log_stretch - 2 * warp.term_count * (shares @ shares), mixture, warp
 
     warp = fit_warp(points, shares)

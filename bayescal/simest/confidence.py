@@ -1,11 +1,11 @@
 """SIMEST's confidence set, from a quadratic fitted on a rotatable design."""
 
 import warnings
+from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
-import numpy as np
-
+from bayescal.arrays import Array
 from bayescal.calibrate import model_of, open_evaluator, read_seed
 from bayescal.errors import CalibrationWarning, InputError, SimulatorError
 from bayescal.evaluation.seeds import Seeds
@@ -16,10 +16,13 @@ from bayescal.simest import doubts
 from bayescal.simest.arguments import binned_targets, read_level, read_point
 from bayescal.simest.cutoff import cutoff_of, likelihood_cutoff
 from bayescal.simest.ellipsoid import ConfidenceSet
-from bayescal.simest.fitting import fit_bowl
+from bayescal.simest.fitting import Bowl, fit_bowl
+from bayescal.targets.binned import Binned
 
 # The noise of one run that `n` is raised to reach, as a share of the criterion's rise to the design's edge.
 _NOISE_GOAL = 1 / 3
+# A smaller design would be lost in the noise.
+_LOWEST_DESIGN_LEVEL = 0.9
 # Every stage has a fixed most number of runs, so none needs a budget.
 _NO_CAP = 10**9
 
@@ -64,21 +67,29 @@ def confidence_set(
     where: dict[str, Any] = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
     with open_evaluator(model, seeds, _NO_CAP, "confidence set", progress, **where) as evaluator:
         surface = Surface(evaluator, objective)
-        # The design for a low level would be lost in the noise.
-        rise = surface.objective.unit * likelihood_cutoff(space.size, max(level, 0.9))
-        noise.quieten(evaluator, x, _NOISE_GOAL * rise, surface.score)
-        evaluator.first_runs.require_a_success()
-        bowl = fit_bowl(surface, surface.coordinates.from_user(x), rise)
-        if bowl is None:
-            raise SimulatorError(
-                f"Too many runs around estimate={space.params(x)} fail, or are ruled out by the constraint, to fit "
-                "a quadratic. Use a posterior method."
-            )
+        bowl, edge = _fit_to_the_edge(surface, targets, x, max(level, _LOWEST_DESIGN_LEVEL))
         cutoff = cutoff_of(surface, targets, bowl, level)
-        notices = [*evaluator.notices, *doubts.about(surface, bowl, cutoff, seeds.method_generator())]
+        notices = [*evaluator.notices, *doubts.about(surface, bowl, edge, seeds.method_generator())]
     for notice in notices:
         warnings.warn(str(notice), CalibrationWarning, stacklevel=2)
     text = "\n".join(map(str, notices))
     return ConfidenceSet(
         space.names, level, cutoff, evaluator.n, evaluator.runs, text, bowl, space, surface.coordinates
     )
+
+
+def _fit_to_the_edge(surface: Surface, targets: Mapping[str, Binned], x: Array, level: float) -> tuple[Bowl, float]:
+    """The quadratic, from a design as large as the set of this level, and that set's cut-off."""
+    rise = surface.objective.unit * likelihood_cutoff(surface.size, level)
+    noise.quieten(surface.evaluator, x, _NOISE_GOAL * rise, surface.score)
+    bowl = fit_bowl(surface, surface.coordinates.from_user(x), rise)
+    surface.evaluator.first_runs.require_a_success()
+    if bowl is None:
+        raise SimulatorError(
+            f"Too many runs around estimate={surface.space.params(x)} fail, or are ruled out by the constraint, "
+            "to fit a quadratic. Use a posterior method."
+        )
+    # Weights and censoring can put the edge well beyond a likelihood's.
+    if (edge := cutoff_of(surface, targets, bowl, level)) > 1.5 * rise and bowl.settled:
+        bowl = fit_bowl(surface, bowl.least, edge) or bowl
+    return bowl, cutoff_of(surface, targets, bowl, level)

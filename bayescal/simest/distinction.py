@@ -78,7 +78,9 @@ def distinguish(
     # Each size is another chance of a false verdict, so they share the risk.
     threshold = -scipy.special.ndtri((1 - read_level(level)) / (2 * len(sizes)))
     where: dict[str, Any] = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
-    with open_evaluator(model, Seeds(read_seed(seed, store)), 4 * len(sizes), "distinguish", progress, **where) as evaluator:
+    with open_evaluator(
+        model, Seeds(read_seed(seed, store)), 4 * len(sizes), "distinguish", progress, **where
+    ) as evaluator:
         for n in sizes:
             (one, one_sd), (other, other_sd) = _assess(evaluator, targets, objective, pair, n)
             difference, sd = one - other, math.hypot(one_sd, other_sd)

@@ -42,7 +42,9 @@ def about(surface: Surface, bowl: Bowl, cutoff: float, rng: np.random.Generator)
     fit = Fit(
         draws=x[None, None], draws_are="point", point=x, converged=bowl.settled, ess=1, point_outputs=means or None
     )
-    return [*notices, *review(Task(evaluator, rng, 1, None, None), fit).notices]
+    reviewed = review(Task(evaluator, rng, 1, None, None), fit).notices
+    # A design drifts along a flat direction until a bound stops it, which says nothing against that bound.
+    return [*notices, *(notice for notice in reviewed if notice.code != "at-bound" or not loose.any())]
 
 
 def _error_at_the_edge(

@@ -16,6 +16,7 @@ from bayescal.methods.search.starts import find_starts
 from bayescal.methods.search.surface import Points, Surface
 from bayescal.numerics.noisy.landscape import OutOfRuns
 from bayescal.numerics.noisy.listener import CENTRES
+from bayescal.numerics.noisy.runoff import MOST_RUNS, runoff
 from bayescal.numerics.noisy.survey import Survey
 from bayescal.numerics.noisy.verdict import examine
 from bayescal.numerics.quadratic import term_count
@@ -97,20 +98,20 @@ class NoisyOptimiser(SearchingOptimiser):
         closing = min(CLOSING_RUNS + 8 * (len(first) - 1), surface.remaining // 6)
         budget = surface.remaining - closing
         held = min(int(plan.checking_share * budget), plan.checking_designs * Survey.cost_in(surface.size))
+        contested = 0 if plan.published else min(budget // 10, MOST_RUNS)
         surface.stream = 0 if self._keeps_one_stream and surface.noisy else None
-        terrain = Terrain(surface, max(budget - held - CENTRES, 0))
+        terrain = Terrain(surface, max(budget - held - contested - CENTRES, 0))
         evaluator.progress.report("searching", surface.remaining)
         survey = self._survey(terrain, first, task.rng)
         if surface.stream is not None:
             # One stream's optimum is off by that stream's luck, which only others can show.
             surface.stream, terrain.frozen = None, False
             survey.forget()
-        terrain.budget, point = budget, terrain.visits[-1].point
+        terrain.budget = budget
         evaluator.progress.report("checking the estimate", surface.remaining)
         with suppress(OutOfRuns):
-            point = point if plan.published else _vetted(survey, point)
-            point = examine(survey, point, plan.follows)
-        return conclude(task, terrain, survey, point, self.uncertainty)
+            _check(survey, plan, contested)
+        return conclude(task, terrain, survey, self.uncertainty)
 
     def _survey(self, terrain: Terrain, first: Points, rng: np.random.Generator) -> Survey:
         survey = Survey(terrain, np.diag(self._first_steps(terrain.surface, first.u[0])))
@@ -129,11 +130,19 @@ class FromOneStart(NoisyOptimiser):
         return 25_000 + 2 * noisy_budget(parameters)
 
 
-def _vetted(survey: Survey, point: Array) -> Array:
-    """A search's last step was never run, and may have left the valley."""
-    survey.listen(point)
-    safe = survey.vetted(point)
-    if safe is not point:
-        survey.landscape.replications, survey.model = survey.landscape.replications[:0], None
-        survey.landscape.visit(safe, np.nan)
-    return safe
+def _check(survey: Survey, plan: Plan, contested: int) -> None:
+    """Fit a quadratic about the search's end. Any better answer that turns up becomes the last visit."""
+    landscape = survey.landscape
+    point = searched = landscape.visits[-1].point
+    if not plan.published:
+        # The search's last step was never run, and may have left the valley.
+        survey.listen(point)
+        if (point := survey.vetted(point)) is not searched:
+            survey.model = None
+            landscape.visit(point, np.nan)
+    loud = survey.noise_sd > landscape.rise and contested > 0
+    point = examine(survey, point, plan.follows, spare=contested if loud else 0)
+    if loud:
+        point = runoff(survey, point, searched)
+    if point is not searched:
+        landscape.replications = landscape.replications[:0]

@@ -10,8 +10,8 @@ from bayescal.errors import Notice
 from bayescal.fit import Fit, History, Task
 from bayescal.methods.base import budget_notice
 from bayescal.methods.noisy.terrain import Terrain
-from bayescal.methods.uncertainty.finish import finish
 from bayescal.methods.search.surface import Surface
+from bayescal.methods.uncertainty.finish import finish
 from bayescal.methods.uncertainty.local_outputs import LocalOutputs
 from bayescal.methods.uncertainty.shape import Shape
 from bayescal.numerics.noisy.local_model import LocalModel
@@ -26,8 +26,8 @@ _STALLED = 0.5
 _BLURRED = 1 / 3
 
 
-def conclude(task: Task, terrain: Terrain, survey: Survey, point: Array, uncertainty: str) -> Fit:
-    surface, model = terrain.surface, survey.model
+def conclude(task: Task, terrain: Terrain, survey: Survey, uncertainty: str) -> Fit:
+    surface, model, point = terrain.surface, survey.model, terrain.visits[-1].point
     faults = _faults(task, survey, point)
     notices, attrs, shape = list(faults), {}, None
     if model is not None:

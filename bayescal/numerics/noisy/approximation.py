@@ -83,7 +83,7 @@ class Approximation:
         steps_needed = 8 * landscape.size // self._width
         count = count or int(np.clip(landscape.remaining // (2 * self._width * steps_needed), 2, landscape.size + 6))
         iterations = landscape.remaining // (2 * self._width * count)
-        difference = np.sqrt(2 * survey.climb(landscape.remaining) / survey.curvatures.max())
+        difference = self._difference(point)
         scatter = 0.5 * difference * self._rng.standard_normal((count, landscape.size)) / np.sqrt(landscape.size)
         points = np.array([self._moved(point, offset) for offset in scatter - scatter.mean(axis=0)])
         total, burn_in = np.zeros_like(points), int(_BURN_IN * iterations)
@@ -96,6 +96,14 @@ class Approximation:
                 total += points
                 landscape.replications = total / (iteration - burn_in + 1)
                 landscape.visit(landscape.replications.mean(axis=0), np.nan)
+
+    def _difference(self, point: Array) -> float:
+        """In the frame's units. As it grows, the loss from noise falls by its square and that from bias rises."""
+        survey, runs = self.survey, self.landscape.remaining
+        curvature, bias = survey.curvatures.max(), survey.bias(point)
+        usual = np.sqrt(2 * survey.climb(runs) / curvature)
+        blur = (self.landscape.size * survey.noise_sd) ** 2 / (2 * max(runs, 1) * curvature)
+        return float(np.clip((blur / (2 * bias)) ** (1 / 6), usual / 5, usual) if bias else usual)
 
     def _newton_steps(self, points: Array, difference: float) -> Array:
         """For each point, in the frame's units: along each direction, the slope over the curvature, downhill."""

@@ -9,7 +9,7 @@ from bayescal.numerics.noisy.landscape import Landscape, mean_value
 from bayescal.numerics.quadratic import fit_quadratic
 
 CENTRES = 4
-_REMEMBERED_DF = 9
+_REMEMBERED_DF, _REMEMBERED_IN_PLACE = 9, 30
 _LINE = np.linspace(-1.0, 1.0, 6)[:, None]
 # The line's reach, as a share of the frame's.
 _SHORT = 0.15
@@ -27,6 +27,8 @@ class Listener:
         self.noise_sd, self.value = 0.0, np.inf
         self.anchor: Anchor | None = None
         self._noise_df = 0
+        # Whether the search stands where it last listened, so that the noise is known to be the same.
+        self._in_place = False
         self._turns = np.random.default_rng(0)
 
     @property
@@ -74,5 +76,7 @@ class Listener:
         known = self.noise_sd**2
         # The noise changes from place to place, so what is known is dropped once it disagrees.
         known_df = min(self._noise_df, _REMEMBERED_DF) if known / 30 < variance < 6 * known else 0
+        if self._in_place:
+            known_df, self._in_place = min(self._noise_df, _REMEMBERED_IN_PLACE), False
         self._noise_df = df + known_df
         self.noise_sd = float(np.sqrt((df * variance + known_df * known) / self._noise_df))

@@ -72,6 +72,7 @@ class Survey(Listener):
         centre, axes = self._place(point, rim)
         x = centre + rim @ axes.T
         self._keep(x, landscape(x))
+        self._in_place = self.steady and bool(np.linalg.norm(coded(centre, self.centre, axes)) < 0.3)
         self._keep(*self.listen(centre, CENTRES * repeats))
         self.centre = centre
         self._drop_all_but(np.linalg.norm(coded(self._x, centre, axes), axis=1) <= _POOLED_RADIUS)
@@ -81,6 +82,7 @@ class Survey(Listener):
             return None
         runs = self.pooled_runs, self._x, self._values
         smoothed = through_outputs(landscape, fit, centre, self.axes, point, runs) if planned_runs else None
+        self._unsmoothed = LocalModel(landscape, centre, self.axes, fit, self.noise_sd)
         fit, scatter = smoothed or (fit, np.inf)
         self.model = model = LocalModel(landscape, centre, self.axes, fit, self.noise_sd)
         climb = self.climb(planned_runs)
@@ -102,6 +104,18 @@ class Survey(Listener):
         unknown = 2 * self.climb() * np.where(np.isfinite(ends).any(axis=0), 1, 9)
         curvatures = np.where(np.isfinite(curvatures), np.maximum(curvatures, self.climb() / 4), unknown)
         self._reshape(axes, curvatures, self.climb(), misfit=False)
+
+    def vetted(self, point: Array) -> Array:
+        # Pooled designs say more of a point among them than a few runs do.
+        model = self.model
+        pooled = model and np.isfinite(self.value) and len(self._x) > 2 * self.cost and not self.misfits(model)
+        return point if model and pooled and model.distance(point, model.centre) < 1 else super().vetted(point)
+
+    def bias(self, point: Array) -> float:
+        """How far above the minimum differences as wide as the last design would settle, where that can be told."""
+        if self.model is None:
+            return 0.0
+        return max(self.model.gap(self._unsmoothed.minimum(point, radius=1)) - 2 * self._unsmoothed.blur, 0.0)
 
     def kept_safe(self, point: Array) -> Array:
         """After a design at `point`: itself, or the anchor, with a smaller frame, if a step has led astray."""

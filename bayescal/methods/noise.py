@@ -14,8 +14,9 @@ from bayescal.targets.collection import counted
 # From a batch to an objective's value for each of its rows.
 Score = Callable[[Batch], Array]
 
-# A vectorised simulator's rounding changes with the size of its block, and that is not noise.
-_ROUNDING = 1e-9
+# A vectorised simulator's rounding changes with the size of its block, and that is not noise. Elsewhere the
+# allowance is small, since far from the fit an output can dwarf its noise.
+_ROUNDING_IN_BLOCKS, _ROUNDING = 1e-9, 1e-13
 _REPEATS = 16
 _MOST_GROWTH, _MOST_GROWTH_AT_ONCE = 100, 10
 
@@ -67,14 +68,14 @@ def is_stochastic(evaluator: Evaluator, run: int | None = None) -> bool:
     run = _best_run(evaluator) if run is None else run
     if run is None:
         return suspected
-    matches = 0
+    matches, rounding = 0, _ROUNDING_IN_BLOCKS if model.vectorized and not suspected else _ROUNDING
     for _ in range(3):
         again = evaluator.run(ledger.x[[run]], n=int(ledger.n[run]) or None).runs
         if not len(again):
             break
         if int(again[0]) in ledger.failures:
             continue
-        if _differ(evaluator, run, int(again[0])):
+        if _differ(evaluator, run, int(again[0]), rounding):
             return True
         matches += 1
         if not suspected:
@@ -150,11 +151,11 @@ def _best_run(evaluator: Evaluator) -> int | None:
     return int(runs[ledger.log_likelihood[runs].argmax()]) if len(runs) else None
 
 
-def _differ(evaluator: Evaluator, run: int, other: int) -> bool:
+def _differ(evaluator: Evaluator, run: int, other: int, rounding: float) -> bool:
     outputs = evaluator.outputs(np.array([run, other]))
     for name, target in evaluator.model.targets.items():
         first, second = (np.asarray(values)[counted(target)] for values in outputs[name])
         size = np.abs(first[np.isfinite(first)]).max(initial=0.0)
-        if not np.allclose(first, second, rtol=_ROUNDING, atol=1e-14 * size):
+        if not np.allclose(first, second, rtol=rounding, atol=1e-14 * size):
             return True
     return False

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayescal.arrays import Array
 from bayescal.fit import Fit, Task
+from bayescal.methods.noise import is_stochastic
 from bayescal.methods.noisy.outcome import CLOSING_RUNS, conclude
 from bayescal.methods.noisy.terrain import Terrain
 from bayescal.methods.point.base import check_by_parameter
@@ -90,11 +91,19 @@ class NoisyOptimiser(SearchingOptimiser):
         return ends
 
     def _fit_from(self, task: Task, surface: Surface, first: Points) -> Fit:
+        if np.isfinite(first.values).any() and (surface.is_noisy() or self._plan.published):
+            return self._fit_under_noise(task, surface, first)
+        fit = super()._fit_from(task, surface, first)
+        # A simulator can be steady at a start, as where nobody survives, and noisy at the fit.
+        if surface.best is None or surface.remaining < CLOSING_RUNS or not is_stochastic(task.evaluator):
+            return fit
+        surface.noisy = True
+        return self._fit_under_noise(task, surface, surface.best)
+
+    def _fit_under_noise(self, task: Task, surface: Surface, first: Points) -> Fit:
         plan, evaluator = self._plan, task.evaluator
-        if not np.isfinite(first.values).any() or not (surface.is_noisy() or plan.published):
-            return super()._fit_from(task, surface, first)
         if task.max_runs is None and surface.noisy:
-            evaluator.budget = max(noisy_budget(surface.size), 2 * evaluator.runs)
+            evaluator.budget = min(max(noisy_budget(surface.size), 2 * evaluator.runs), evaluator.budget)
         closing = min(CLOSING_RUNS + 8 * (len(first) - 1), surface.remaining // 6)
         budget = surface.remaining - closing
         held = min(int(plan.checking_share * budget), plan.checking_designs * Survey.cost_in(surface.size))

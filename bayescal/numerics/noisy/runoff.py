@@ -11,7 +11,7 @@ from bayescal.numerics.noisy.landscape import Landscape, mean_value
 from bayescal.numerics.noisy.survey import Survey
 
 _RIVALS = 8
-# In the frame's units: a place nearer than this is the estimate itself.
+# In the units of a frame that is known to suit the function: a place nearer than this is the estimate itself.
 _APART = 0.1
 # The standard errors by which a rival must win.
 _CLEARLY = 2.5
@@ -44,7 +44,8 @@ def _rivals(survey: Survey, point: Array, searched: Array) -> Array:
     counts = np.array([visit.runs for visit in visits])
     rows = np.searchsorted(counts, np.geomspace(survey.cost, max(counts[-1], 1), _RIVALS - 2)).clip(0, len(visits) - 1)
     rivals = np.unique([searched, visits[0].point, *(visits[row].point for row in rows)], axis=0)
-    return rivals[np.linalg.norm(coded(rivals, point, survey.axes), axis=1) > _APART]
+    apart = _APART if survey.model is not None and survey.model.relative_error < 0.5 else 0.0
+    return rivals[np.linalg.norm(coded(rivals, point, survey.axes), axis=1) > apart]
 
 
 def _beats(landscape: Landscape, rival: Array, point: Array, repeats: int) -> bool:

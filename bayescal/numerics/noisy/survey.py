@@ -106,10 +106,12 @@ class Survey(Listener):
         self._reshape(axes, curvatures, self.climb(), misfit=False)
 
     def vetted(self, point: Array) -> Array:
-        # Pooled designs say more of a point among them than a few runs do.
+        # Pooled designs say more of a point among them than a few runs do, unless those runs contradict them.
         model = self.model
-        pooled = model and np.isfinite(self.value) and len(self._x) > 2 * self.cost and not self.misfits(model)
-        return point if model and pooled and model.distance(point, model.centre) < 1 else super().vetted(point)
+        if model is None or len(self._x) <= 2 * self.cost or self.misfits(model):
+            return super().vetted(point)
+        expected = self.value < self._unsmoothed(point[None])[0] + 3 * model.error_sd
+        return point if expected and model.distance(point, model.centre) < 1 else super().vetted(point)
 
     def bias(self, point: Array) -> float:
         """How far above the minimum differences as wide as the last design would settle, where that can be told."""

@@ -17,7 +17,7 @@ from bayescal.methods.uncertainty.refits import refit_replicates
 REFITS = 1000
 _FEWEST_REFITS = 20
 _MOST_UNCONVERGED = 0.02
-_CHECKED_DRAWS = 9
+_CHECKED_DRAWS, _MISFITS = 9, 4
 
 
 def only_the_estimate(estimate: Estimate) -> Fit:
@@ -96,12 +96,12 @@ def _misfit_notices(surface: Surface, estimate: Estimate, x: Array, scale: float
         return (Notice("not-normal", text),)
     # On a bound, the slope adds to the rise that is due.
     rises = values - estimate.value - np.maximum((u - estimate.u) @ estimate.shape.gradient, 0)
-    excess, due = float(np.median(rises)) / scale, surface.size / 2
+    excess, due = float(np.sort(rises)[-_MISFITS]) / scale, surface.size / 2
     if excess < 10 * (due + 1) + 4 * estimate.shape.scatter / scale:
         return ()
     text = (
-        f"The Hessian's normal draws fit the targets far worse than the estimate: a typical one is {excess:.3g} "
-        f"log-likelihood units worse, where {due:g} is due. The standard errors hold only near the estimate. "
-        "For draws to use in an analysis, take uncertainty='bootstrap' or a posterior method."
+        f"The Hessian's normal draws fit the targets far worse than the estimate: {_MISFITS} of {len(values)} that were "
+        f"run are {excess:.3g} or more log-likelihood units worse, where {due:g} is due. The standard errors hold "
+        "only near the estimate. For draws to use in an analysis, take uncertainty='bootstrap' or a posterior method."
     )
     return (Notice("not-normal", text),)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayescal.arrays import Array
+from bayescal.checks import listed
 from bayescal.errors import Notice
 from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.fit import Fit, History, Task
@@ -140,6 +141,9 @@ def _with_draws(task: Task, surface: Surface, found: _Findings, uncertainty: str
 
 def _unconverged_notice(task: Task, surface: Surface) -> Notice:
     if surface.ran_out or not surface.remaining:
+        culprits = listed(name for name, count in task.evaluator.ruled_out_by.items() if count)
+        if culprits and surface.best is not None and np.isinf(surface.best.values[0]):
+            return budget_notice(task, f"while the target {culprits} had ruled out every set")
         return budget_notice(task, "before its search had ended")
     text = (
         "The search ended without reaching an optimum. Run it again with start= at this estimate, try another "

@@ -1,7 +1,6 @@
 """The distinct optima among the ends of several searches."""
 
 import numpy as np
-import scipy
 
 from bayescal.arrays import Array
 from bayescal.errors import Notice
@@ -9,8 +8,8 @@ from bayescal.methods.search.surface import Surface
 from bayescal.methods.uncertainty.estimate import Estimate
 from bayescal.methods.uncertainty.shape import convex_hessian
 
-# An optimum is a rival while it lies inside the best one's likelihood-ratio region of this level.
-_RIVAL_LEVEL = 0.99
+# An optimum is a rival while the best one is less than this many times as likely.
+_RIVAL_ODDS = 20
 
 
 def distinct_optima(surface: Surface, best: Estimate, u: Array, values: Array, loose: Array) -> tuple[Array, Array]:
@@ -31,7 +30,7 @@ def distinct_optima(surface: Surface, best: Estimate, u: Array, values: Array, l
 
 def several_optima_notices(surface: Surface, x: Array, values: Array, scale: float) -> list[Notice]:
     """`scale` is how many times a negative log-likelihood the objective is."""
-    rivals = np.flatnonzero(values - values[0] < scale * scipy.special.chdtri(surface.size, 1 - _RIVAL_LEVEL) / 2)
+    rivals = np.flatnonzero(values < values[0] + scale * np.log(_RIVAL_ODDS))
     if len(rivals) < 2:
         return []
     gaps = np.ptp(surface.coordinates.from_user(x[rivals]), axis=0)

@@ -21,6 +21,8 @@ from bayescal.results.terminal import show
 _STORE = "store.db"
 _OF_EACH_METHOD = ("result.nc", "draws.csv")
 _SUMMARY, _REPORT = "summary.csv", "report.html"
+# A store repeats a run that worked and one that failed, to see that the model is the same.
+_REPEATS = 2
 
 
 def run_study(path: Path, out: Path, overrides: dict[str, Any], restart: bool) -> Status:
@@ -91,7 +93,7 @@ def _with_outputs(study: Study, result: Result, max_runs: int | None, where: dic
     if all(name in reading.groups.get("model_outputs", ()) for name in outputs):
         return result
     held = len(reading.draws)
-    draws = held if max_runs is None else min(held, max_runs - int(reading.attrs["simulator_runs"]))
+    draws = held if max_runs is None else min(held, max_runs - int(reading.attrs["simulator_runs"]) - _REPEATS)
     if draws < 1:
         say("Note: max_runs leaves no run for the outputs at the draws, so their columns are empty.")
         return result

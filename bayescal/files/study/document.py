@@ -44,6 +44,8 @@ def read_document(path: Path) -> dict[str, Any]:
     if guess and not re.sub(r"(?m)^\s*#.*", "", text).isascii():
         doubt = f"{path} is not UTF-8, and its encoding was taken to be {guess}. If a name is wrong, save it as UTF-8."
         warnings.warn(f"study-file: {doubt}", CalibrationWarning, stacklevel=2)
+    if re.search(r"(?<![\d.])\d{300}", text):
+        raise InputError(f"{path} holds a number of hundreds of digits, which is too large to compute with. Mend it.")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -94,7 +96,12 @@ def path_from(folder: Path, written: str) -> Path:
     """A study that was written on Windows works elsewhere too."""
     if not written.isprintable():
         raise InputError(f"the path {written!r} holds a control character. Write paths with /, on Windows too.")
-    return folder / Path(written.replace("\\", "/")).expanduser()
+    try:
+        path = folder / Path(written.replace("\\", "/")).expanduser()
+        path.exists()
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"the path {written!r:.80} cannot be followed ({error!s:.80}). Mend it.") from None
+    return path
 
 
 def undotted(table: Mapping[str, Any], is_value: Callable[[dict], bool] = lambda _: False) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from bayescal.methods.registry import METHODS, resolve
 class Calibration:
     method: Method
     # Those of `ess`, `draws` and `max_runs` that were given.
-    limits: dict[str, int]
+    limits: dict[str, Any]
 
 
 @dataclass(frozen=True)

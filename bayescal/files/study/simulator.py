@@ -1,5 +1,6 @@
 """A study's [simulator]."""
 
+import inspect
 from collections.abc import Callable
 from contextlib import ExitStack, chdir
 from functools import partial
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayescal.checks import listed
+from bayescal.checks import listed, one_of
 from bayescal.errors import InputError
 from bayescal.evaluation.paths import working_folder
 from bayescal.evaluation.programs.command import Command
@@ -46,7 +47,7 @@ def read_simulator(section: Any, folder: Path, resources: ExitStack) -> dict[str
             path, name = _file_and_function("python", table["python"], folder)
             # A missing folder is reported as the missing file that it should hold.
             resources.enter_context(chdir(cwd or (path.parent if path.is_file() else folder)))
-            simulator = partial(code.python(path, name), **args) if args else code.python(path, name)
+            simulator = _with_arguments(code.python(path, name), args)
         constraint = _constraint(table["constraint"], folder, cwd, code) if "constraint" in table else None
         given = {key: table[key] for key in _OF_THE_PROBLEM if key in table}
         return {"simulator": simulator, "constraint": constraint, **given}
@@ -63,6 +64,16 @@ def _file_and_function(key: str, value: Any, folder: Path) -> tuple[Path, str]:
     return path, name.strip()
 
 
+def _with_arguments(function: Callable[..., Any], args: dict[str, Any]) -> Callable[..., Any]:
+    if not args:
+        return function
+    takes = inspect.signature(function).parameters
+    if all(each.kind != each.VAR_KEYWORD for each in takes.values()):
+        for name in args:
+            one_of("argument in args:", name, list(takes)[1:])
+    return partial(function, **args)
+
+
 def _constraint(value: Any, folder: Path, cwd: Path | None, code: Code) -> Callable[..., Any]:
     path, name = _file_and_function("constraint", value, folder)
     if path.suffix.lower() != ".r":
@@ -70,8 +81,10 @@ def _constraint(value: Any, folder: Path, cwd: Path | None, code: Code) -> Calla
     function = code.r(path, name, cwd=cwd)
 
     def allowed(params: dict[str, Any]) -> Any:
-        # R's TRUE and FALSE arrive as 1 and 0. Anything else goes on to be refused as it is.
         verdicts = function(params)
+        # R hands a parameter's name on to a comparison with it.
+        verdicts = next(iter(verdicts.values())) if isinstance(verdicts, dict) and len(verdicts) == 1 else verdicts
+        # TRUE and FALSE arrive as 1 and 0. Anything else goes on to be refused as it is.
         return np.asarray(verdicts, bool) if np.isin(verdicts, (0, 1)).all() else verdicts
 
     return allowed

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from bayescal.checks import listed
+from bayescal.checks import listed, spelling_hint
 from bayescal.errors import InputError
 from bayescal.files.study.document import TO_THE_TOP, TOP_KEYS, as_table, as_text, path_from, require_known, within
 from bayescal.files.targets import read_file
@@ -31,10 +31,10 @@ def read_study_targets(section: Any, folder: Path) -> dict[str, Target]:
 
 def _one_target(name: str, entry: dict[str, Any], folder: Path) -> Target:
     known = ("file", "table", "family", "columns")
-    if len(entry) == 1 and "file" not in entry:
-        dotted = f'"{name}.{next(iter(entry))}"'
-        raise InputError(f"it has no key 'file'. Add one; or, if the target is {dotted}, put quotes around its name.")
-    require_known(entry, known)
+    dotted = {
+        key: f'{spelling_hint(key, known)} If the target is "{name}.{key}", put quotes around it.' for key in entry
+    }
+    require_known(entry, known, None if "file" in entry else dotted)
     path = path_from(folder, as_text("file", entry.get("file"), '"survival.csv"'))
     table = as_text("table", entry["table"], '"Sheet1"') if "table" in entry else None
     found = _read(path, table or name, entry.get("family"), entry.get("columns"), strict=table is not None)

@@ -6,11 +6,9 @@ import signal
 import numpy as np
 
 import bayescal as bc
-from bayescal import laws
 from bayescal.evaluation.progress import Progress
 from bayescal.evaluation.store import writer
 from bayescal.methods.registry import METHODS
-from bayescal.microsimulation.simulator import Microsimulation
 
 PRIORS = {"a": (0.5, 3), "b": (0.5, 3)}
 TARGETS = {"y": bc.targets.Normal([1.0, 2.0, 3.0], sd=0.2)}
@@ -25,7 +23,7 @@ def noisy(params, rng):
 
 
 def stages(params):
-    return {"first": laws.Exponential(rate=1 / params["a"]), "second": laws.Exponential(rate=1 / params["b"])}
+    return {"first": bc.laws.Exponential(rate=1 / params["a"]), "second": bc.laws.Exponential(rate=1 / params["b"])}
 
 
 def lives(draw):
@@ -36,7 +34,7 @@ def lives(draw):
 PROBLEMS = {
     "smooth": bc.Problem(smooth, PRIORS, TARGETS),
     "noisy": bc.Problem(noisy, PRIORS, TARGETS),
-    "lives": bc.Problem(Microsimulation(stages, lives, lambda means, params: means), PRIORS, TARGETS, n=2000),
+    "lives": bc.Problem(bc.Microsimulation(stages, lives, lambda means, params: means), PRIORS, TARGETS, n=2000),
 }
 
 

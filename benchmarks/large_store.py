@@ -1,0 +1,56 @@
+"""Replaying takes time in step with the store's size, and little memory."""
+
+import resource
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+
+import bayescal as bc
+
+_CELLS = np.linspace(0, 1, 30)
+
+
+def calibrate(runs: int, store: Path) -> tuple[float, float, int]:
+    """Seconds, peak memory in MB, and calls of the simulator."""
+    calls = 0
+
+    def simulate(params: dict[str, float]) -> dict[str, np.ndarray]:
+        nonlocal calls
+        calls += 1
+        return {"y": params["a"] * _CELLS}
+
+    problem = bc.Problem(simulate, dict.fromkeys("abcde", (0, 1)), {"y": bc.targets.Normal(_CELLS / 2, sd=1)})
+    # The first calibration in a process pays for importing ArviZ.
+    bc.calibrate(problem, "sir", seed=1, ess=100)
+    calls, started = 0, time.perf_counter()
+    bc.calibrate(problem, "sir", seed=1, ess=runs, draws=4000, max_runs=runs, store=store, progress=False)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return time.perf_counter() - started, peak, calls
+
+
+def in_a_new_process(runs: int, store: Path) -> tuple[float, float, int]:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(calibrate, runs, store).result()
+
+
+def main() -> None:
+    print("| Runs | File (MB) | First call (s) | Replay (s) | Replay, µs a run | Peak memory (MB) | Simulator calls |")
+    print("|---|---|---|---|---|---|---|")
+    for runs in (100_000, 1_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            store = Path(folder, "runs.db")
+            first, _, _ = in_a_new_process(runs, store)
+            replay, peak, calls = in_a_new_process(runs, store)
+            size = store.stat().st_size / 2**20
+        print(
+            f"| {runs:,} | {size:.0f} | {first:.1f} | {replay:.1f} | {1e6 * replay / runs:.0f} | {peak:.0f} | {calls} |"
+        )
+
+
+if __name__ == "__main__":
+    main()

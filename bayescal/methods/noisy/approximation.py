@@ -10,6 +10,7 @@ from bayescal.checks import positive_number, whole_number
 from bayescal.methods.noisy.base import FromOneStart, Plan
 from bayescal.numerics.noisy.approximation import Approximation, Directions, every_axis, random_signs
 from bayescal.numerics.noisy.survey import Survey
+from bayescal.numerics.noisy.verdict import is_far_lower
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,8 +28,8 @@ class _StochasticApproximation(FromOneStart):
 
     @property
     def _plan(self) -> Plan:
-        # The estimate stays the mean of its replications, so that their region is about it.
-        return Plan(0.2, follows=False)
+        # The estimate is the mean of the replications, unless their differences are shown to be biased.
+        return Plan(0.2, follows=is_far_lower)
 
     @property
     def _keeps_one_stream(self) -> bool:

@@ -19,7 +19,7 @@ from bayescal.numerics.noisy.landscape import OutOfRuns
 from bayescal.numerics.noisy.listener import CENTRES
 from bayescal.numerics.noisy.runoff import MOST_RUNS, runoff
 from bayescal.numerics.noisy.survey import Survey
-from bayescal.numerics.noisy.verdict import examine
+from bayescal.numerics.noisy.verdict import Follows, examine, is_lower
 from bayescal.numerics.quadratic import term_count
 from bayescal.numerics.simplex import End
 
@@ -33,13 +33,13 @@ class Plan:
     # The share of the budget, and the most designs, that are held back for a quadratic about its end.
     checking_share: float
     checking_designs: int = 12
-    # Whether the estimate may move on to that quadratic's minimum.
-    follows: bool = True
+    # When the estimate moves on to that quadratic's minimum.
+    follows: Follows = is_lower
     # A paper's algorithm runs as printed on any simulator, and its answer stands however bad it is.
     published: bool = False
 
 
-PUBLISHED = Plan(0.1, follows=False, published=True)
+PUBLISHED = Plan(0.1, follows=lambda model, point: False, published=True)
 
 
 def noisy_budget(parameters: int) -> int:
@@ -83,7 +83,7 @@ class NoisyOptimiser(SearchingOptimiser):
         """Without noise: a search from each start, which leaves runs for the polish."""
         ends = []
         for row in range(len(first)):
-            budget = min(2 * surface.remaining // (3 * (len(first) - row)), noisy_budget(surface.size))
+            budget = min(2 * surface.remaining // (3 * (len(first) - row)), noisy_budget(surface.size) // 4)
             survey = self._survey(Terrain(surface, budget), first[[row]], rng)
             last = surface.run_whole(survey.landscape.visits[-1].point[None])
             best = last if last.values[0] <= first.values[row] else first[[row]]
@@ -133,7 +133,11 @@ class NoisyOptimiser(SearchingOptimiser):
 @dataclass(frozen=True, kw_only=True)
 class FromOneStart(NoisyOptimiser):
     def _first_points(self, surface: Surface, rng: np.random.Generator) -> Points:
-        return find_starts(surface, rng, self.start)
+        # Most of a small budget is kept for the search, unless no start can be found without it.
+        surface.reserve = 3 * surface.remaining // 4
+        first = find_starts(surface, rng, self.start)
+        surface.reserve = 0
+        return first if len(first) or not surface.remaining else find_starts(surface, rng, self.start)
 
     def _search_cap(self, parameters: int) -> int:
         return 25_000 + 2 * noisy_budget(parameters)
@@ -152,6 +156,4 @@ def _check(survey: Survey, plan: Plan, contested: int) -> None:
     loud = survey.noise_sd > landscape.rise and contested > 0
     point = examine(survey, point, plan.follows, spare=contested if loud else 0)
     if loud:
-        point = runoff(survey, point, searched)
-    if point is not searched:
-        landscape.replications = landscape.replications[:0]
+        runoff(survey, point, searched)

@@ -24,6 +24,8 @@ CLOSING_RUNS = 25
 _STALLED = 0.5
 # The Monte Carlo error, in standard errors, at which it widens them by a twentieth.
 _BLURRED = 1 / 3
+# Noise grows away from the optimum, so the scatter about a sound quadratic may be several times that at its centre.
+_MISFIT = 6.0
 
 
 def conclude(task: Task, terrain: Terrain, survey: Survey, uncertainty: str) -> Fit:
@@ -46,7 +48,7 @@ def conclude(task: Task, terrain: Terrain, survey: Survey, uncertainty: str) -> 
         uncertainty=uncertainty,
         converged=not faults,
         notices=notices,
-        history={**_path(terrain), **_region(terrain)},
+        history={**_path(terrain), **_region(terrain, point)},
         attrs=attrs,
         ends=ends if len(others) > 1 else None,
         shape=shape,
@@ -80,7 +82,7 @@ def _faults(task: Task, survey: Survey, point: Array) -> list[Notice]:
             "tell. Give another start, or leave it out to have the priors searched, or simulate more lives."
         )
         return [Notice("not-converged", text)]
-    if survey.misfits(model):
+    if model.error_sd > max(_MISFIT * survey.noise_sd, 2 * rise):
         text = (
             "No quadratic fits the objective over a region wide enough to show through the simulator's noise, so the "
             "estimate could not be confirmed. Simulate more lives, or give a larger max_runs."
@@ -92,7 +94,8 @@ def _faults(task: Task, survey: Survey, point: Array) -> list[Notice]:
 def _monte_carlo_error(terrain: Terrain, model: LocalModel, point: Array) -> float:
     """How far the estimate is likely to lie from the optimum, in standard errors, over all directions."""
     replications = terrain.replications
-    loss = model.blur_of_mean(replications) if len(replications) else max(model.blur, model.gap(point))
+    averaged = len(replications) and (replications.mean(axis=0) == point).all()
+    loss = model.blur_of_mean(replications) if averaged else max(model.blur, model.gap(point))
     return float(np.sqrt(loss / (terrain.rise * terrain.size)))
 
 
@@ -114,16 +117,18 @@ def _path(terrain: Terrain) -> History:
     }
 
 
-def _region(terrain: Terrain) -> History:
+def _region(terrain: Terrain, point: Array) -> History:
     """The covariance of the replications' mean, and Hotelling's cut-off for its 95% region."""
     count, size = terrain.replications.shape
     if not count:
         return {}
     replications = terrain.surface.coordinates.to_user(terrain.replications)
-    spare = count - size
+    # An estimate that has been moved from their mean keeps that mean inside its region.
+    shift = terrain.surface.coordinates.to_user(point) - replications.mean(axis=0)
+    covariance, spare = np.cov(replications.T) / count + np.outer(shift, shift), count - size
     cutoff = size * (count - 1) / spare * scipy.stats.f.isf(0.05, size, spare) if spare > 0 else np.inf
     return {
         "replications": (("replication", "parameter"), replications),
-        "monte_carlo_covariance": (("parameter", "other_parameter"), np.atleast_2d(np.cov(replications.T)) / count),
+        "monte_carlo_covariance": (("parameter", "other_parameter"), covariance),
         "monte_carlo_cutoff": ((), cutoff),
     }

@@ -47,7 +47,7 @@ class RSM(FromOneStart):
     @property
     def _plan(self) -> Plan:
         # Common random numbers leave the estimate to be checked on other streams.
-        return PUBLISHED if self.variant in VARIANTS else Plan(0.25 if self._keeps_one_stream else 0.0)
+        return PUBLISHED if self.variant in VARIANTS else Plan(0.3, 12 if self._keeps_one_stream else 2)
 
     def _first_steps(self, surface: Surface, at: Array) -> Array:
         # The paper's designs never grow, and move by more than their own width, so they must begin small.

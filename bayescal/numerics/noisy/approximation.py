@@ -7,7 +7,7 @@ import numpy as np
 from bayescal.arrays import Array
 from bayescal.numerics.noisy.frames import coded, nearest_inside
 from bayescal.numerics.noisy.survey import Survey
-from bayescal.numerics.noisy.verdict import examine
+from bayescal.numerics.noisy.verdict import examine, is_lower
 
 # From a dimension and a generator to orthonormal rows: the directions along which one iteration takes differences.
 Directions = Callable[[int, np.random.Generator], Array]
@@ -41,7 +41,7 @@ class Approximation:
         point = self._approach(point)
         if not self.survey.is_quiet:
             # The gains are only as good as the curvature that they come from.
-            point = examine(self.survey, point, follow=True, spare=int(0.8 * self.landscape.remaining))
+            point = examine(self.survey, point, is_lower, spare=int(0.8 * self.landscape.remaining))
             self._replicate(point, replications)
 
     def _approach(self, point: Array) -> Array:

@@ -12,7 +12,7 @@ from bayescal.numerics.noisy.survey import Survey
 DirectSearch = Callable[[Landscape, Array, Array, float, int], Array]
 
 # As shares of `rise`: the noise that is low enough, and the differences that matter where there is none.
-_QUIET, _EXACT = 0.15, 1e-3
+_QUIET, _EXACT = 0.15, 1e-2
 _MOST_FIRST_ROUNDS = 3
 
 
@@ -20,7 +20,8 @@ def search_in_rounds(survey: Survey, starts: Array, search: DirectSearch) -> Non
     """One round from each start, then rounds from the best, each in a freshly fitted frame."""
     landscape, repeats = survey.landscape, 1
     point = _best_of_first_rounds(survey, starts, search)
-    while True:
+    # On a smooth function the caller has better means to the last digits.
+    while not (landscape.frozen and survey.is_quiet):
         survey.update(point)
         before = landscape.at(point, 2 * repeats)
         noise_sd = survey.noise_sd / np.sqrt(repeats)
@@ -30,7 +31,7 @@ def search_in_rounds(survey: Survey, starts: Array, search: DirectSearch) -> Non
         point = found if gain > -noise_sd else point
         landscape.visit(point, after if point is found else before)
         survey.least_climb = 0.01 * gain if np.isfinite(gain) else 0.0
-        if gain > max(2 * noise_sd, 10 * _EXACT * landscape.rise):
+        if gain > max(2 * noise_sd, _EXACT * landscape.rise):
             continue
         if noise_sd <= _QUIET * landscape.rise:
             return

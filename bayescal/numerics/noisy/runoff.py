@@ -18,13 +18,13 @@ _CLEARLY = 2.5
 _FEWEST_RUNS, MOST_RUNS = 60, 600
 
 
-def runoff(survey: Survey, point: Array, searched: Array) -> Array:
-    """`point`, unless an earlier visit or `searched`, the search's own end, is clearly lower."""
+def runoff(survey: Survey, point: Array, searched: Array) -> None:
+    """Go back from `point` to an earlier visit, or to `searched`, the search's own end, if that is clearly lower."""
     landscape = survey.landscape
     runs = min(landscape.remaining, MOST_RUNS)
     rivals = _rivals(survey, point, searched)
     if runs < _FEWEST_RUNS or not len(rivals):
-        return point
+        return
     # Half of the rivals drop out at each stage.
     totals, stages = np.zeros(len(rivals)), int(np.ceil(np.log2(len(rivals))))
     for _ in range(stages):
@@ -32,10 +32,8 @@ def runoff(survey: Survey, point: Array, searched: Array) -> Array:
         totals = totals + repeats * np.array([mean_value(row) for row in _repeated(landscape, rivals, repeats)])
         kept = np.argsort(totals, kind="stable")[: (len(rivals) + 1) // 2]
         rivals, totals = rivals[kept], totals[kept]
-    if not _beats(landscape, rivals[0], point, min(landscape.remaining // 2, runs // 3)):
-        return point
-    landscape.visit(rivals[0], np.nan)
-    return rivals[0]
+    if _beats(landscape, rivals[0], point, min(landscape.remaining // 2, runs // 3)):
+        landscape.visit(rivals[0], np.nan)
 
 
 def _rivals(survey: Survey, point: Array, searched: Array) -> Array:

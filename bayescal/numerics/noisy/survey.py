@@ -49,7 +49,7 @@ class Survey(Listener):
     @property
     def can_look(self) -> bool:
         """Whether the budget can bear several designs, and has one left."""
-        return 5 * self.cost <= self.landscape.budget and self.repeats_for(0) > 0
+        return 3 * self.cost <= self.landscape.budget and self.repeats_for(0) > 0
 
     def climb(self, runs: int = 0) -> float:
         """The best climb from the centre to the rim when `runs` are pooled. More runs allow less, and so less bias."""

@@ -1,5 +1,7 @@
 """Whether a noisy search has reached a minimum, judged by a quadratic fitted around its end."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bayescal.arrays import Array
@@ -7,18 +9,20 @@ from bayescal.numerics.noisy.landscape import Landscape
 from bayescal.numerics.noisy.local_model import LocalModel
 from bayescal.numerics.noisy.survey import Survey
 
+Follows = Callable[[LocalModel, Array], bool]
+
 _WANTED_ERROR = 0.1
 # In radii of a design: how far its quadratic is followed.
 _TRUSTED = 2.0
 
 
-def examine(survey: Survey, point: Array, follow: bool, spare: int = 0) -> Array:
+def examine(survey: Survey, point: Array, follows: Follows, spare: int = 0) -> Array:
     """Pool designs around `point` until `survey.model` has its curvatures to a tenth, or only `spare` runs are left.
 
-    With `follow`, the point moves to the quadratic's minimum whenever that is clearly lower. Returns the point.
+    The point moves to the quadratic's minimum whenever `follows` says so. Returns the point.
     """
     landscape, settled_runs = survey.landscape, 0
-    if survey.model is not None and survey.steady and _is_sharp(survey.model) and not _is_lower(survey.model, point):
+    if survey.model is not None and survey.steady and _is_sharp(survey.model) and not is_lower(survey.model, point):
         return point
     planned_runs, survey.least_climb = min((landscape.remaining - spare) // 2, 10 * survey.cost), landscape.rise
     while repeats := min(survey.repeats_for(settled_runs), max(landscape.remaining - spare, 0) // survey.cost):
@@ -26,11 +30,21 @@ def examine(survey: Survey, point: Array, follow: bool, spare: int = 0) -> Array
         settled_runs = settled_runs + repeats * survey.cost if survey.steady else 0
         if model is None:
             continue
-        if follow and _is_lower(model, point):
+        if follows(model, point):
             point = _followed(survey, model, point)
         elif survey.steady and (survey.is_quiet or _is_sharp(model)):
             break
     return point
+
+
+def is_lower(model: LocalModel, point: Array) -> bool:
+    """Whether the quadratic's minimum is likely to be the better estimate."""
+    return model.gap(point) > 2 * model.blur + 0.02 * model.landscape.rise
+
+
+def is_far_lower(model: LocalModel, point: Array) -> bool:
+    """Whether it is so beyond doubt, and by enough to matter."""
+    return shortfall(model, point) > 0.1 * model.landscape.rise
 
 
 def shortfall(model: LocalModel, point: Array) -> float:
@@ -44,10 +58,6 @@ def has_no_minimum(model: LocalModel, point: Array) -> bool:
     scores = model.fitted_curvatures / np.maximum(model.curvature_errors, 1e-9 * model.landscape.rise)
     falls = scores[0] < -5 and model.fitted_curvatures[0] < -2 * model.landscape.rise
     return bool(scores.max() < 3 or falls) and not _is_at_an_edge(model.landscape, point, model.axes / 4)
-
-
-def _is_lower(model: LocalModel, point: Array) -> bool:
-    return model.gap(point) > 2 * model.blur + 0.02 * model.landscape.rise
 
 
 def _is_sharp(model: LocalModel) -> bool:

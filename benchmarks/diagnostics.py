@@ -50,10 +50,20 @@ def case(model: Callable, priors: dict, truth: list[float], sd: Any, expected: s
     return Case(problem, values, nature, set(expected.split()))
 
 
-def bundled(problem: bc.Problem, expected: str = "") -> Case:
+def at_best_fit(problem: bc.Problem, expected: str = "") -> Case:
     """The truth is the posterior's best point for the bundled data."""
     best = bc.calibrate(problem, seed=0)["point_estimate"]
     return Case(problem, {name: float(best[name]) for name in problem.priors}, expected=set(expected.split()))
+
+
+def bundled() -> dict[str, Case]:
+    return {
+        "Screening": at_best_fit(bc.models.screening()),
+        "Sick-Sicker": at_best_fit(bc.models.sick_sicker()),
+        "Tumour growth": at_best_fit(bc.models.tumor_growth()),
+        "Three-state": at_best_fit(bc.models.three_state(), "several-modes"),
+        "Colorectal": at_best_fit(bc.models.colorectal(), "not-identified"),
+    }
 
 
 def uniform(names: str, low: float, high: float) -> dict:
@@ -64,9 +74,6 @@ def sound() -> dict[str, Case]:
     ten = np.random.default_rng(0).normal(size=(10, 30))
     decay = {"a": (0.2, 5), "b": (0.01, 1)}
     return {
-        "Screening": bundled(bc.models.screening()),
-        "Sick-Sicker": bundled(bc.models.sick_sicker()),
-        "Tumour growth": bundled(bc.models.tumor_growth()),
         "A line, correlation -0.998": case(lambda a, b: a + b * (50 + TIMES), uniform("a b", -50, 50), [3, 1], 1),
         "A banana": case(lambda a, b: np.hstack([a / 10, b - a**2]), uniform("a b", -20, 20), [0, 0], 0.1),
         "Rare counts": case(lambda a, b: a * np.exp(-b * TIMES), decay, [2, 0.2], bc.targets.Poisson),
@@ -77,7 +84,9 @@ def sound() -> dict[str, Case]:
         "An order constraint": case(
             lambda a, b: np.hstack([a, b]), uniform("a b", 0, 1), [0.45, 0.5], 0.1, constraint=lambda p: p["a"] < p["b"]
         ),
-        "Ten parameters": case(lambda *x: np.hstack(x) @ ten, {f"x{i}": stats.norm() for i in range(10)}, [0.5] * 10, 1),
+        "Ten parameters": case(
+            lambda *x: np.hstack(x) @ ten, {f"x{i}": stats.norm() for i in range(10)}, [0.5] * 10, 1
+        ),
     }
 
 
@@ -87,13 +96,11 @@ def faulty() -> dict[str, Case]:
     lognormal = dict.fromkeys("ab", stats.lognorm(0.5))
     eight = {f"x{i}": (0.1, 3) for i in range(8)}
     return {
-        "Three-state": bundled(bc.models.three_state(), modes),
         "Four modes": case(lambda a, b: np.hstack([a**2, b**2]), signed, [1.5, 2], 0.3, modes),
         "A mode with 5% of the mass": case(lambda a: a**2, {"a": stats.norm(1, 1)}, [1.5], 0.2, modes),
         "Two modes in 8 parameters": case(
             lambda *x: np.hstack([(x[0] - x[1]) ** 2, x[0] + x[1], *x[2:]]), eight, [1, 2] + [1.5] * 6, 0.1, modes
         ),
-        "Colorectal": bundled(bc.models.colorectal(), ridge),
         "A product": case(lambda a, b: a * b * TIMES, two, [1, 1], 0.5, ridge),
         "A product known to 15%": case(lambda a, b: a * b, two, [1, 1], 0.15, ridge),
         "A product, log-normal priors": case(lambda a, b: a * b * TIMES, lognormal, [1, 1], 0.5, ridge),
@@ -132,7 +139,7 @@ def main(arguments: list[str] | None = None) -> None:
     print(f"Calibrations by {options.method} that raised each warning, of {options.repeats} for each problem.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bc.CalibrationWarning)
-        for cases in (sound(), faulty()):
+        for cases in (bundled(), sound(), faulty()):
             print_table(cases, options.repeats, options.method)
 
 

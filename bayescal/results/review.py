@@ -11,13 +11,16 @@ from bayescal.results.diagnostics.modes import find_modes, mode_notices
 from bayescal.results.diagnostics.ridges import find_ridges, ridge_notices
 from bayescal.results.failures import account_for_failures
 
+_UNEXPLAINED = "The method ended before it had converged. Give a larger max_runs, or try another method."
+
 
 def review(task: Task, fit: Fit) -> Fit:
     """The fit with the warnings that it has earned. It costs no simulator run."""
     fit = account_for_failures(task, fit)
     raised = {notice.code for notice in fit.notices}
     new = [notice for notice in _diagnose(task, fit) if notice.code not in raised]
-    return replace(fit, notices=(*fit.notices, *new))
+    unexplained = [] if fit.converged or raised else [Notice("not-converged", _UNEXPLAINED)]
+    return replace(fit, notices=(*fit.notices, *unexplained, *new))
 
 
 def _diagnose(task: Task, fit: Fit) -> list[Notice]:

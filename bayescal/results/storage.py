@@ -13,10 +13,17 @@ from bayescal.results.replacing import replacing
 def save(result: Result, path: str | PathLike[str]) -> Path:
     """Write a result. A file already at `path` is replaced only once the new one is whole."""
     import xarray
+    from h5netcdf import CompatibilityError
 
     tree = xarray.DataTree.from_dict(checked_groups(result, "result"))
     with replacing(path) as partial:
-        tree.to_netcdf(partial, engine="h5netcdf")
+        try:
+            tree.to_netcdf(partial, engine="h5netcdf")
+        except (TypeError, ValueError, CompatibilityError) as error:
+            raise InputError(
+                f"The result holds something that netCDF cannot ({error}). "
+                "Keep the variables and attrs that you add to numbers and strings."
+            ) from error
     return Path(path)
 
 

@@ -34,11 +34,6 @@ def compare(results: Any) -> pd.DataFrame:
     return summaries(read_several(results))
 
 
-def summary(results: Any) -> pd.DataFrame:
-    """The same as `compare`."""
-    return summaries(read_several(results))
-
-
 def summaries(readings: Mapping[str, Reading]) -> pd.DataFrame:
     tables = {label: estimates(reading).assign(**_costs(reading)) for label, reading in readings.items()}
     rows = [(name, label) for name in parameters_of(readings) for label in tables if name in tables[label].index]

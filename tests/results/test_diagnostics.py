@@ -1,0 +1,104 @@
+import re
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayescal as bc
+from bayescal.results.reading import Reading
+from benchmarks import diagnostics
+from benchmarks.diagnostics import case, uniform
+
+Normal = bc.targets.Normal
+
+
+def warnings_of(problem, method="amis", **options):
+    return {notice.code: notice.text for notice in Reading(bc.calibrate(problem, method, seed=1, **options)).notices}
+
+
+def with_data(made):
+    return made.with_new_data(np.random.default_rng(1))
+
+
+@pytest.mark.parametrize("method", ["amis", "nelder-mead"])
+@pytest.mark.parametrize("model", [bc.models.screening, bc.models.sick_sicker, bc.models.tumor_growth])
+def test_a_sound_calibration_raises_no_warning(model, method):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", bc.CalibrationWarning)
+        assert warnings_of(model(), method) == {}
+
+
+@pytest.mark.parametrize(("name", "made"), [*diagnostics.sound().items(), *diagnostics.faulty().items()])
+def test_each_problem_gets_the_warnings_that_it_has_earned(name, made):
+    assert set(warnings_of(with_data(made))) == made.expected
+
+
+def test_the_three_state_model_has_two_answers(two_answers):
+    (modes,), (optima,) = (Reading(result).notices for result in two_answers.values())
+    assert (modes.code, optima.code) == ("several-modes", "several-optima")
+    assert "2 separate modes, which differ in p_mets and p_die_mets" in modes.text
+    # The model is symmetric, so each mode has half the mass.
+    assert [int(share) for share in re.findall(r"(\d+)% of the draws", modes.text)] == pytest.approx([50, 50], abs=6)
+
+
+def test_modes_with_hard_edges_are_found():
+    target = {"y": bc.targets.Interval(1, 2)}
+    problem = bc.Problem(lambda p: {"y": p["a"] ** 2}, {"a": (-3, 3)}, target, vectorized=True)
+    assert "2 separate modes" in warnings_of(problem)["several-modes"]
+
+
+@pytest.mark.parametrize("method", ["amis", "nelder-mead", "lhs"])
+def test_a_product_is_named_without_the_other_parameters(method):
+    priors = uniform("rate odds level", 0.1, 3)
+    made = case(lambda rate, odds, level: np.hstack([rate * odds, level]), priors, [1, 1, 1], np.array([0.05, 0.2]))
+    text = warnings_of(with_data(made), method)["not-identified"]
+    assert [name in text for name in priors] == [True, True, False]
+
+
+@pytest.mark.parametrize("scale", [1, 1e-10, 1e9])
+def test_a_ridge_is_found_from_a_log_likelihood_alone_at_any_scale(scale):
+    priors = {"a": (0.1 * scale, 3 * scale), "b": (0.1, 3)}
+    problem = bc.Problem.from_log_likelihood(
+        lambda p: -2000 * (p["a"] / scale * p["b"] - 1) ** 2, priors, vectorized=True
+    )
+    assert "as a * b" in warnings_of(problem)["not-identified"]
+
+
+def test_a_constraint_is_no_ridge():
+    priors, near = uniform("a b c", 0, 1), lambda p: abs(p["a"] - p["b"]) < 0.05
+    problem = bc.Problem(lambda p: {"y": p["c"]}, priors, {"y": Normal(0.5, sd=0.1)}, vectorized=True, constraint=near)
+    assert warnings_of(problem) == {}
+
+
+@pytest.mark.parametrize("method", ["amis", "nelder-mead"])
+@pytest.mark.parametrize(("observed", "side"), [(1.1, "upper bound of 1"), (-0.1, "lower bound of 0")])
+def test_a_bound_is_named(method, observed, side):
+    made = {"y": Normal([observed, 0.5], sd=0.05)}
+    problem = bc.Problem(lambda p: {"y": np.c_[p["a"], p["b"]]}, uniform("a b", 0, 1), made, vectorized=True)
+    assert f"press a on its {side}:" in warnings_of(problem, method)["at-bound"]
+
+
+@pytest.mark.parametrize("method", ["amis", "nelder-mead"])
+def test_the_missed_target_and_its_worst_cell_are_named(method):
+    targets = {
+        "met": Normal([1.0, 1.01, 0.99], sd=0.02),
+        "deaths": bc.targets.Poisson([10, 9, 45], exposure=10, index=["young", "middle", "old"]),
+    }
+    problem = bc.Problem(
+        lambda p: dict.fromkeys(targets, p["a"][:, None] * np.ones(3)), {"a": (0, 3)}, targets, vectorized=True
+    )
+    found = warnings_of(problem, method)
+    assert list(found) == ["targets-missed"]
+    assert re.match(r"The fit misses deaths by .* old.* gives 10\.\d+ against 45 observed", found["targets-missed"])
+
+
+def test_many_small_misses_add_up():
+    # No cell is 2.5 standard errors off, but a chi-square of 160 on 40 cells is no chance.
+    targets = {f"y{at}": Normal((-1) ** at * 2.0, sd=1) for at in range(40)}
+    problem = bc.Problem(lambda p: dict.fromkeys(targets, p["a"]), {"a": stats.norm()}, targets, vectorized=True)
+    assert "targets-missed" in warnings_of(problem, ess=200)
+
+
+def test_a_result_that_has_not_converged_always_says_why():
+    assert warnings_of(bc.models.sick_sicker(), "sir", max_runs=50)

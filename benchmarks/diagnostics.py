@@ -12,7 +12,6 @@ from scipy import stats
 
 import bayescal as bc
 
-CODES = ("several-modes", "several-optima", "not-identified", "at-bound", "prior-conflict", "targets-missed")
 TIMES = np.arange(1.0, 13.0)
 
 
@@ -116,31 +115,28 @@ def faulty() -> dict[str, Case]:
     }
 
 
-def warned(problem: bc.Problem, method: str, seed: int) -> set[str]:
-    lines = bc.calibrate(problem, method, seed=seed)["posterior"].attrs["warnings"].splitlines()
-    return {line.split(":")[0] for line in lines} & set(CODES)
-
-
-def print_table(cases: dict[str, Case], repeats: int, method: str) -> None:
-    print(f"\n| Problem | Should raise | {' | '.join(f'`{code}`' for code in CODES)} |\n{'|---' * (len(CODES) + 2)}|")
-    for name, each in cases.items():
-        rng, counts = np.random.default_rng(1), Counter[str]()
-        for seed in range(repeats):
-            counts.update(warned(each.with_new_data(rng), method, seed))
-        expected = ", ".join(f"`{code}`" for code in each.expected) or "nothing"
-        print(f"| {name} | {expected} | {' | '.join(str(counts[code]) for code in CODES)} |", flush=True)
+def warned(each: Case, method: str, repeats: int) -> str:
+    """How many calibrations raised each code, the commonest first."""
+    rng, counts = np.random.default_rng(1), Counter[str]()
+    for seed in range(repeats):
+        lines = bc.calibrate(each.with_new_data(rng), method, seed=seed)["posterior"].attrs["warnings"].splitlines()
+        counts.update({line.split(":")[0] for line in lines})
+    return ", ".join(f"{count} `{code}`" for code, count in counts.most_common()) or "none"
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=50, help="data sets for each problem")
-    parser.add_argument("--method", default="amis")
+    parser.add_argument("--repeats", type=int, default=30, help="data sets for each problem")
+    parser.add_argument("--methods", nargs="+", default=["amis", "nelder-mead"])
     options = parser.parse_args(arguments or [])
-    print(f"Calibrations by {options.method} that raised each warning, of {options.repeats} for each problem.")
+    print(f"Calibrations that raised each warning, of {options.repeats} for each problem and method.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bc.CalibrationWarning)
-        for cases in (bundled(), sound(), faulty()):
-            print_table(cases, options.repeats, options.method)
+        for cases in (sound(), faulty(), bundled()):
+            print(f"\n| Problem | {' | '.join(options.methods)} |\n{'|---' * (len(options.methods) + 1)}|")
+            for name, each in cases.items():
+                counts = [warned(each, method, options.repeats) for method in options.methods]
+                print(f"| {name} | {' | '.join(counts)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,9 @@ from bayescal.methods.point.lhs import LHS
 from bayescal.methods.point.nelder_mead import NelderMead
 from bayescal.methods.posterior.amis import AMIS
 from bayescal.methods.posterior.emulator import Emulator
+from bayescal.methods.posterior.ensemble import Emcee
+from bayescal.methods.posterior.imis import IMIS
+from bayescal.methods.posterior.mh import MH
 from bayescal.methods.posterior.sir import SIR
 from bayescal.methods.reweighted.reweighting import Reweighting
 from bayescal.methods.reweighted.robbins_monro import RobbinsMonro
@@ -17,10 +20,13 @@ from bayescal.methods.reweighted.score_function import ScoreFunction
 __all__ = [
     "AMIS",
     "BFGS",
+    "IMIS",
     "LHS",
+    "MH",
     "SIR",
     "Annealing",
     "Bootstrap",
+    "Emcee",
     "Emulator",
     "Genetic",
     "Grid",

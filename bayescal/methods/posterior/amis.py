@@ -9,9 +9,9 @@ from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
 from bayescal.methods.base import Method, budget_notice
 from bayescal.methods.posterior.density import SimulatorDensity
-from bayescal.methods.posterior.outcome import heavy_tail_notice, weighted_fit
+from bayescal.methods.posterior.outcome import heavy_tail_notice, short_of_ess, weighted_fit
 from bayescal.numerics.importance.coverage import tail_is_light
-from bayescal.numerics.importance.sampler import WAVE, Sample, StageRecord, sample
+from bayescal.numerics.importance.sampler import LEAST_ESS, WAVE, Sample, StageRecord, sample
 
 _SLOW_SECONDS = 1800
 
@@ -63,8 +63,8 @@ class AMIS(Method):
 def _faults(task: Task, found: Sample) -> list[Notice]:
     if found.converged:
         return []
-    if found.ess < task.ess:
-        return [budget_notice(task, f"with {found.ess:,.0f} of the {task.ess:,} effective draws asked for")]
+    if found.ess < (goal := max(task.ess, LEAST_ESS)):
+        return [short_of_ess(task, found.ess, goal)]
     faults = [budget_notice(task, "before its checks for heavy weights and lost modes had passed")]
     if not tail_is_light(found.log_weights)[0]:
         faults.append(heavy_tail_notice(found.tail_shape, "Reparameterise the model, or narrow its priors."))

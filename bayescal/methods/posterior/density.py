@@ -33,13 +33,17 @@ class SimulatorDensity(_Constrained):
         self.noise: noise.Noise | None = None
         self._task, self._evaluator = task, task.evaluator
         self._noise_known = False
+        # Runs of the budget that are kept back for later.
+        self.reserved = 0
 
     @property
     def remaining(self) -> int:
-        return self._evaluator.remaining
+        return self._evaluator.remaining - self.reserved
 
     def evaluate(self, scores: Array) -> Points:
-        batch = self._evaluator.run(self.space.from_scores(scores))
+        batch = self._evaluator.run(
+            self.space.from_scores(scores[: max(self.remaining, 0)] if self.reserved else scores)
+        )
         miss = np.where(batch.log_likelihood > -np.inf, 0, np.inf)
         missed = np.flatnonzero((miss > 0) & (batch.runs >= 0))
         if len(missed) and self._task.targets.has_data:
@@ -48,8 +52,9 @@ class SimulatorDensity(_Constrained):
         return Points(scores[: len(batch)], batch.log_likelihood, batch.runs, miss)
 
     def steady(self, point: Points) -> bool:
-        if not self._noise_known:
-            self.noisy, self._noise_known = noise.is_stochastic(self._evaluator, int(point.runs[0])), True
+        if self._noise_known or self.remaining <= 0:
+            return False
+        self.noisy, self._noise_known = noise.is_stochastic(self._evaluator, int(point.runs[0])), True
         if not self.noisy:
             return False
         lives = self._evaluator.n

@@ -9,6 +9,7 @@ import numpy as np
 from bayescal.arrays import Array
 from bayescal.errors import InputError, Notice
 from bayescal.fit import Fit, Task, in_chains
+from bayescal.methods.base import budget_notice
 from bayescal.methods.noise import noise_notice
 from bayescal.methods.posterior.density import NOISE_GOAL, SimulatorDensity
 from bayescal.numerics.importance.density import Points
@@ -40,20 +41,21 @@ def weighted_fit(
     require_likelihood(task, points)
     picks = in_chains(resample(log_weights, task.draws, task.rng))
     evidence = float(log_sum_exp(log_weights) - np.log(task.space.allowed_share))
-    return sampled_fit(task, density, points, picks, effective_size(log_weights), faults, log_evidence=evidence, **rest)
+    return sampled_fit(
+        task, density, points.runs[picks], effective_size(log_weights), faults, log_evidence=evidence, **rest
+    )
 
 
 def sampled_fit(
     task: Task,
     density: SimulatorDensity,
-    points: Points,
-    picks: Array,
+    runs: Array,
     ess: float,
     faults: Sequence[Notice],
     **rest: Any,
 ) -> Fit:
-    """`picks` are the (chain, draw) positions of the draws among `points`."""
-    ledger, runs = task.evaluator.ledger, points.runs[picks]
+    """`runs` are the (chain, draw) runs that stand for the posterior."""
+    ledger = task.evaluator.ledger
     candidates = np.unique(runs)
     with np.errstate(invalid="ignore"):
         best = candidates[np.argmax(ledger.log_likelihood[candidates] + task.space.log_prior(ledger.x[candidates]))]
@@ -85,6 +87,10 @@ def _with_noise(fit: Fit, density: SimulatorDensity) -> Fit:
         otherwise='Or use "emulator", which smooths it.',
     )
     return replace(fit, converged=fit.converged and noise.sd <= _NOISE_THAT_SPOILS, notices=(*fit.notices, notice))
+
+
+def short_of_ess(task: Task, ess: float, goal: float) -> Notice:
+    return budget_notice(task, f"with {ess:,.0f} of the {goal:,.0f} effective draws that it needs")
 
 
 def heavy_tail_notice(shape: float, remedy: str) -> Notice:

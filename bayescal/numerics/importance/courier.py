@@ -5,8 +5,8 @@ import contextlib
 import numpy as np
 
 from bayescal.arrays import Array
+from bayescal.numerics.importance.climbing import Peak, Search
 from bayescal.numerics.importance.density import Density, Points
-from bayescal.numerics.importance.scouts import Peak, Search
 from bayescal.numerics.proposal import Proposal
 
 _MOST_DRAWS = 2**20

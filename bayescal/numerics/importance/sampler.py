@@ -24,7 +24,7 @@ WAVE = 64
 # With nothing to steer by, this many hits in the prior make it unlikely that a like-sized island is missed.
 _BLIND_HITS = 8
 # Fewer fresh draws than this say too little about the weights' tail.
-_LEAST_ESS = 300
+LEAST_ESS = 300
 _GOOD_EFFICIENCY = 0.9
 
 
@@ -61,7 +61,7 @@ def sample(
 
     `first` is a guess at the posterior. It takes the place of the prior, and of the search for lost modes.
     """
-    return _Sampler(density, max(ess, _LEAST_ESS), rng, wave, first).run()
+    return _Sampler(density, max(ess, LEAST_ESS), rng, wave, first).run()
 
 
 def typical_point(points: Points, log_weights: Array) -> Points:
@@ -98,7 +98,7 @@ class _Sampler:
                 return self._sample(coverage.log_weights, converged=True)
             if self.density.remaining <= 0:
                 # An answer cut short this early needs every point at its steadiest weight.
-                return self._sample(coverage.log_weights if coverage and ess > _LEAST_ESS else self.pool.log_weights())
+                return self._sample(coverage.log_weights if coverage and ess > LEAST_ESS else self.pool.log_weights())
             if self.courier.peaks:
                 self._add_peaks()
             elif coverage:

@@ -8,32 +8,22 @@ A scout is a generator: it yields points and is sent their log posterior. So sco
 sampler's ordinary batches, and leave no worker idle.
 """
 
-from collections.abc import Generator
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy
 
 from bayescal.arrays import Array
+from bayescal.numerics.importance.climbing import Peak, Search, climb, measure
 from bayescal.numerics.importance.density import Points
 from bayescal.numerics.mixtures import Mixture
 from bayescal.numerics.proposal import Proposal
-
-T = TypeVar("T")
-Search = Generator[Array, Array, T]
 
 _MOST_POINTS = 1200
 _CANDIDATES = 12
 _PROBES = np.array([0.02, 0.1, 0.25, 0.5])
 _CLIMBERS = 3
-_DIFFERENCE = 1e-7
 # A mode with less of the posterior than this is not worth a component.
 _LEAST_LOG_SHARE = np.log(1e-4)
-
-
-class Peak(NamedTuple):
-    normal: Mixture
-    log_mass: float
 
 
 def find_lost_modes(
@@ -48,7 +38,7 @@ def find_lost_modes(
     if len(candidates):
         suspects = Points.joined([surprises, (yield from _across_valleys(candidates, summits))])
     peaks: list[Peak] = []
-    climbs = [_climb(suspects.scores[at], known, log_evidence) for at in range(len(suspects))]
+    climbs = [_scout(suspects.scores[at], known, log_evidence) for at in range(len(suspects))]
     for peak in (yield from _in_lockstep(climbs, runs=60 * (dimensions + 1))):
         if peak and not any(_inside(other.normal, peak.normal.means)[0] for other in peaks):
             peaks.append(peak)
@@ -88,69 +78,29 @@ def _in_lockstep(climbs: list[Search[Peak | None]], runs: int) -> Search[list[Pe
     active: dict[Search[Peak | None], Array] = {}
     while True:
         while waiting and len(active) < _CLIMBERS and left > 0:
-            climb = waiting.pop()
-            active[climb] = next(climb)
+            scout = waiting.pop()
+            active[scout] = next(scout)
         if not active:
             return finished
         heights = yield np.concatenate(list(active.values()))
         left -= len(heights)
-        for climb, asked in list(active.items()):
+        for scout, asked in list(active.items()):
             own, heights = heights[: len(asked)], heights[len(asked) :]
             try:
-                active[climb] = climb.send(own)
+                active[scout] = scout.send(own)
             except StopIteration as end:
-                del active[climb]
+                del active[scout]
                 finished.append(end.value)
                 left = runs if end.value else left
 
 
-def _slope(point: Array) -> Search[tuple[float, Array]]:
-    heights = yield point + _DIFFERENCE * np.eye(len(point) + 1, len(point), k=-1)
-    if not np.isfinite(heights).all():
-        return -np.inf, np.zeros(len(point))
-    return heights[0], (heights[1:] - heights[0]) / _DIFFERENCE
+def _scout(point: Array, known: Proposal, log_evidence: float) -> Search[Peak | None]:
+    def in_a_known_mode(point: Array, height: float) -> bool:
+        return bool(_inside(known, point[None])[0] and height - log_evidence < known.log_density(point[None])[0] + 3)
 
-
-def _climb(point: Array, known: Proposal, log_evidence: float) -> Search[Peak | None]:
-    """BFGS within a trust radius, given up as soon as it reaches a known mode."""
-    dimensions, radius = len(point), 0.2
-    height, slope = yield from _slope(point)
-    covariance = None
-    for _ in range(25 + 3 * dimensions):
-        step = slope if covariance is None else covariance @ slope
-        if slope @ step < 0.02 or radius < 10 * _DIFFERENCE:
-            break
-        step = step * min(1.0, radius / np.linalg.norm(step))
-        new_height, new_slope = yield from _slope(point + step)
-        change = slope - new_slope
-        if new_height > -np.inf and change @ step > 0:
-            covariance = _bfgs_update(covariance, step, change)
-        if new_height <= height:
-            radius = np.linalg.norm(step) / 3
-            continue
-        point, height, slope, radius = point + step, new_height, new_slope, max(radius, 2 * np.linalg.norm(step))
-        if _inside(known, point[None])[0] and height - log_evidence < known.log_density(point[None])[0] + 3:
-            return None
+    top = yield from climb(point, in_a_known_mode)
     # No peak is wider than the prior, so one this low has no mass to speak of.
-    if height + dimensions - log_evidence < _LEAST_LOG_SHARE:
+    if top is None or top.height + len(point) - log_evidence < _LEAST_LOG_SHARE:
         return None
-    peak = yield from _measure(point, height, np.eye(dimensions) * radius**2 if covariance is None else covariance)
+    peak = yield from measure(top)
     return peak if peak.log_mass - log_evidence > _LEAST_LOG_SHARE else None
-
-
-def _bfgs_update(covariance: Array | None, step: Array, change: Array) -> Array:
-    if covariance is None:
-        covariance = np.eye(len(step)) * (step @ change) / (change @ change)
-    projection = np.eye(len(step)) - np.outer(step, change) / (step @ change)
-    return projection @ covariance @ projection.T + np.outer(step, step) / (step @ change)
-
-
-def _measure(point: Array, height: float, covariance: Array) -> Search[Peak]:
-    """Correct the widths that BFGS has guessed by the fall at one width to each side."""
-    variances, axes = np.linalg.eigh(covariance)
-    factor = axes * np.sqrt(np.clip(variances, _DIFFERENCE**2, 1))
-    heights = yield point + np.concatenate([factor.T, -factor.T])
-    falls = height - heights.reshape(2, -1)
-    falls = np.where(np.isfinite(falls).all(axis=0), falls.mean(axis=0), falls.min(axis=0))
-    normal = Mixture.single(point, factor / np.sqrt(np.clip(2 * falls, 0.1, 100)))
-    return Peak(normal, float(height - normal.log_heights[0, 0]))

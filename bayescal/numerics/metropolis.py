@@ -1,0 +1,96 @@
+"""Metropolis-Hastings chains in normal scores, stepped side by side."""
+
+import numpy as np
+
+from bayescal.arrays import Array
+from bayescal.numerics.importance.density import Density, Points
+from bayescal.numerics.importance.sampler import Sample
+from bayescal.numerics.weights import normalised
+
+_ACCEPTANCE = 0.3
+# Jumps that are accepted less often than this are not worth their runs.
+_LEAST_JUMP_ACCEPTANCE = 0.03
+_WINDOWS = 4
+_JUMPS_AT_ONCE = 256
+
+
+class Metropolis:
+    """Each step is a jump to an independent draw from the search's proposal, and then a random-walk move."""
+
+    def __init__(self, density: Density, starts: Points, search: Sample | None, rng: np.random.Generator) -> None:
+        self._density, self._rng = density, rng
+        self._scores, self._heights, self._runs = starts.scores.copy(), starts.log_posterior, starts.runs.copy()
+        self._jumps = search.proposal.widened(0.2) if search else None
+        self._shape = _shape_within_modes(search) if search else 0.1 * np.eye(density.dimensions)
+        self._step_size = 2.4 / np.sqrt(density.dimensions)
+        self._shape_is_known = bool(search and search.converged)
+        self._jumped = self._steps = 0
+
+    def warm_up(self, steps: int) -> None:
+        """Tune the walk's size and shape. Nothing adapts after this."""
+        for window in range(_WINDOWS):
+            visited = self._walk(steps // _WINDOWS, gain=1 / (1 + 2 * window))[1]
+            if not self._shape_is_known and window < _WINDOWS - 1 and len(visited) > 10:
+                later = visited[len(visited) // 3 :]
+                rows = (later - later.mean(axis=0)).reshape(-1, self._density.dimensions)
+                old = 0.1 * self._step_size * self._shape.T
+                self._shape = np.linalg.qr(np.vstack([rows / np.sqrt(len(rows)), old]), mode="r").T
+                self._step_size = 2.4 / np.sqrt(self._density.dimensions)
+        if self._jumped < _LEAST_JUMP_ACCEPTANCE * self._steps * len(self._runs):
+            self._jumps = None
+
+    def advance(self, steps: int) -> Array:
+        """(step, chain, 1): the run at which each chain stood."""
+        return self._walk(steps, gain=0)[0][..., None]
+
+    def _walk(self, steps: int, gain: float) -> tuple[Array, Array]:
+        chains, dimensions = self._scores.shape
+        runs, visited = [], []
+        while len(runs) < steps and self._density.remaining > 0:
+            block = max(min(steps - len(runs), _JUMPS_AT_ONCE, self._density.remaining // (2 * chains)), 1)
+            # Jumps do not depend on the state, so a whole block of them is run at once.
+            landings = self._landings(block * chains)
+            for step in range(block):
+                if (
+                    landings
+                    and len(there := landings[0][step * chains : (step + 1) * chains]) == chains
+                    and self._jumps
+                ):
+                    odds = self._jumps.log_density(self._scores) - landings[1][step * chains : (step + 1) * chains]
+                    self._jumped += self._consider(there, odds).sum()
+                moves = self._step_size * self._rng.standard_normal((chains, dimensions)) @ self._shape.T
+                if len(there := self._density.evaluate(self._scores + moves)) == chains:
+                    self._step_size *= np.exp(gain * (self._consider(there, 0.0).mean() - _ACCEPTANCE))
+                self._steps += 1
+                runs.append(self._runs.copy())
+                visited.append(self._scores.copy())
+        return np.array(runs, dtype=np.int64).reshape(-1, chains), np.array(visited)
+
+    def _landings(self, count: int) -> tuple[Points, Array] | None:
+        if self._jumps is None:
+            return None
+        unit = np.clip(self._rng.random((count, self._density.dimensions + 2)), 1e-16, None)
+        points = self._density.evaluate(self._jumps.from_unit(unit))
+        return points, self._jumps.log_density(points.scores)
+
+    def _consider(self, there: Points, log_proposal_odds: Array | float) -> Array:
+        heights = there.log_posterior
+        taken = -self._rng.standard_exponential(len(there)) < heights - self._heights + log_proposal_odds
+        self._scores[taken], self._heights[taken], self._runs[taken] = (
+            there.scores[taken],
+            heights[taken],
+            there.runs[taken],
+        )
+        return taken
+
+
+def _shape_within_modes(search: Sample) -> Array:
+    """A root of the covariance that is left when each point is measured from its own component's mean."""
+    held = search.log_weights > -np.inf
+    scores, weights = search.points.scores[held], normalised(search.log_weights[held]) + 1e-100
+    components = search.proposal.component_of(scores)
+    for component in np.unique(components):
+        own = components == component
+        scores[own] -= np.average(scores[own], axis=0, weights=weights[own])
+    rows = np.vstack([scores * np.sqrt(weights)[:, None], 1e-12 * np.eye(scores.shape[1])])
+    return np.linalg.qr(rows, mode="r").T

@@ -1,6 +1,6 @@
 """Calibrate simulation models to observed data."""
 
-from bayescal import laws, methods, models, plots, priors, targets
+from bayescal import laws, methods, models, plots, priors, simest, targets
 from bayescal.calibrate import calibrate
 from bayescal.errors import CalibrationWarning, InputError, SimulatorError
 from bayescal.evaluation.programs.command import Command
@@ -41,5 +41,6 @@ __all__ = [
     "read_targets",
     "report",
     "save",
+    "simest",
     "targets",
 ]

@@ -1,5 +1,8 @@
 """The methods, as objects: `calibrate(problem, NelderMead(starts=10))`. Their options are their public part."""
 
+from bayescal.methods.noisy.approximation import SPSA, KieferWolfowitz
+from bayescal.methods.noisy.rsm import RSM
+from bayescal.methods.noisy.stepit import Stepit
 from bayescal.methods.point.annealing import Annealing
 from bayescal.methods.point.bfgs import BFGS
 from bayescal.methods.point.bootstrap import Bootstrap
@@ -23,15 +26,19 @@ __all__ = [
     "IMIS",
     "LHS",
     "MH",
+    "RSM",
     "SIR",
+    "SPSA",
     "Annealing",
     "Bootstrap",
     "Emcee",
     "Emulator",
     "Genetic",
     "Grid",
+    "KieferWolfowitz",
     "NelderMead",
     "Reweighting",
     "RobbinsMonro",
     "ScoreFunction",
+    "Stepit",
 ]

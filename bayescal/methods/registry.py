@@ -6,6 +6,9 @@ from typing import Any
 from bayescal.checks import one_of, spelling_hint
 from bayescal.errors import InputError
 from bayescal.methods.base import Method
+from bayescal.methods.noisy.approximation import SPSA, KieferWolfowitz
+from bayescal.methods.noisy.rsm import RSM
+from bayescal.methods.noisy.stepit import Stepit
 from bayescal.methods.point.annealing import Annealing
 from bayescal.methods.point.bfgs import BFGS
 from bayescal.methods.point.bootstrap import Bootstrap
@@ -39,7 +42,11 @@ _CLASSES: tuple[type[Method], ...] = (
     Genetic,
     Bootstrap,
     ScoreFunction,
+    RSM,
+    Stepit,
+    KieferWolfowitz,
     RobbinsMonro,
+    SPSA,
 )
 METHODS = {method.name: method for method in _CLASSES}
 

@@ -5,7 +5,7 @@ import numpy as np
 from bayescal.arrays import Array
 from bayescal.numerics.importance.density import Density, Points
 from bayescal.numerics.importance.sampler import Sample
-from bayescal.numerics.weights import normalised
+from bayescal.numerics.weights import normalised, root_of
 
 _ACCEPTANCE = 0.3
 # Jumps that are accepted less often than this are not worth their runs.
@@ -34,7 +34,7 @@ class Metropolis:
                 later = visited[len(visited) // 3 :]
                 rows = (later - later.mean(axis=0)).reshape(-1, self._density.dimensions)
                 old = 0.1 * self._step_size * self._shape.T
-                self._shape = np.linalg.qr(np.vstack([rows / np.sqrt(len(rows)), old]), mode="r").T
+                self._shape = root_of(np.vstack([rows / np.sqrt(len(rows)), old]))
                 self._step_size = 2.4 / np.sqrt(self._density.dimensions)
         if self._jumped < _LEAST_JUMP_ACCEPTANCE * self._steps * len(self._runs):
             self._jumps = None
@@ -45,7 +45,7 @@ class Metropolis:
 
     def _walk(self, steps: int, gain: float) -> tuple[Array, Array]:
         chains, dimensions = self._scores.shape
-        runs, visited = [], []
+        runs, visited = list[Array](), list[Array]()
         while len(runs) < steps and self._density.remaining > 0:
             block = max(min(steps - len(runs), _JUMPS_AT_ONCE, self._density.remaining // (2 * chains)), 1)
             # Jumps do not depend on the state, so a whole block of them is run at once.
@@ -93,4 +93,4 @@ def _shape_within_modes(search: Sample) -> Array:
         own = components == component
         scores[own] -= np.average(scores[own], axis=0, weights=weights[own])
     rows = np.vstack([scores * np.sqrt(weights)[:, None], 1e-12 * np.eye(scores.shape[1])])
-    return np.linalg.qr(rows, mode="r").T
+    return root_of(rows)

@@ -8,6 +8,7 @@ import numpy as np
 from bayescal.arrays import Array
 from bayescal.numerics.mixtures import Mixture
 from bayescal.numerics.quadratic import term_count
+from bayescal.numerics.weights import root_of
 
 _MOST_COMPONENTS = 64
 _ITERATIONS = 12
@@ -57,12 +58,12 @@ def best_mixture(
 
 
 def _frame(points: Array, weights: Array, guess: Array) -> tuple[Array, Array]:
-    """The points' mean and a root of their covariance, by QR so that a ridge 1e-8 thin keeps its digits."""
+    """The points' mean and a root of their covariance."""
     centre, dimensions = weights @ points, points.shape[1]
     # A trace of the guess keeps the frame regular when there are fewer points than dimensions.
     trace = min(1.0, (dimensions * (weights @ weights)) ** 2) * guess.T
     rows = np.concatenate([(points - centre) * np.sqrt(weights)[:, None], trace])
-    return centre, np.linalg.qr(rows, mode="r").T
+    return centre, root_of(rows)
 
 
 def _maximise_expectation(points: Array, weights: Array, memberships: Array, tolerance: float) -> tuple[Mixture, float]:
@@ -70,10 +71,10 @@ def _maximise_expectation(points: Array, weights: Array, memberships: Array, tol
     for _ in range(_ITERATIONS):
         mixture = _components(points, memberships * weights)
         memberships, log_density = mixture.memberships(points)
-        fit, gain = weights @ log_density, weights @ log_density - fit
-        if gain < tolerance * len(mixture) or len(mixture) == 1:
+        previous, fit = fit, float(weights @ log_density)
+        if fit - previous < tolerance * len(mixture) or len(mixture) == 1:
             break
-    return mixture, float(fit)
+    return mixture, fit
 
 
 def _components(points: Array, masses: Array) -> Mixture:

@@ -59,7 +59,7 @@ def _peel(points: Array, weights: Array) -> list[_Candidate]:
         for column in hopeful if len(left) > 1 else []:
             allowed = np.zeros(points.shape[1] + 1, dtype=bool)
             allowed[[-1, *(other for other in left if other != column)]] = True
-            usable = allowed[powers].all(axis=1)
+            usable = np.logical_and.reduce(allowed[powers.T])
             chosen, gain = _select(gram, 1 + column, usable & (powers[:, 1] < 0), usable, price)
             candidates.append(_regress(points, weights, column, powers[chosen], terms[:, chosen], gain, price))
         return sorted((each for each in candidates if each.gain > _LEAST_GAIN), key=lambda each: -each.gain)

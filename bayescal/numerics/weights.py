@@ -34,6 +34,11 @@ def weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
     return mean, (centred.T * weights) @ centred
 
 
+def root_of(rows: Array) -> Array:
+    """A triangular root of rows.T @ rows, by QR so that a ridge 1e-8 thin keeps its digits."""
+    return np.asarray(np.linalg.qr(rows, mode="r")).T
+
+
 def resample(log_weights: Array, size: int, rng: np.random.Generator) -> Array:
     """Positions by systematic resampling, in random order but with a point's copies side by side.
 

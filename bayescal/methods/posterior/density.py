@@ -7,11 +7,17 @@ import numpy as np
 from bayescal.arrays import Array
 from bayescal.fit import Task
 from bayescal.methods import noise
+from bayescal.methods.posterior.sample_sizes import enlarge_samples
 from bayescal.numerics.importance.density import Density, Points
 from bayescal.space import ParameterSpace
 
-# The sd of the log-likelihood's noise that samplers raise `n` to reach. It costs a fifth of their efficiency.
-NOISE_GOAL = 0.5
+
+def noise_goal(parameters: int) -> float:
+    """The sd of the log-likelihood's noise that samplers raise `n` to reach.
+
+    It widens the posterior by about 4%, and costs at most a fifth of a sampler's efficiency.
+    """
+    return min(0.3 * parameters**0.5, 0.5)
 
 
 class _Constrained(Density):
@@ -58,7 +64,10 @@ class SimulatorDensity(_Constrained):
         if not self.noisy:
             return False
         lives = self._evaluator.n
-        self.noise = noise.quieten(self._evaluator, self.space.from_scores(point.scores)[0], NOISE_GOAL, repeats=32)
+        self._evaluator.notices += enlarge_samples(self._evaluator, int(point.runs[0]))
+        self.noise = noise.quieten(
+            self._evaluator, self.space.from_scores(point.scores)[0], noise_goal(self.dimensions), repeats=32
+        )
         return self._evaluator.n != lives
 
     def report(self, status: str, runs_left: float | None = None) -> None:

@@ -11,12 +11,12 @@ from bayescal.errors import InputError, Notice
 from bayescal.fit import Fit, Task, in_chains
 from bayescal.methods.base import budget_notice
 from bayescal.methods.noise import noise_notice
-from bayescal.methods.posterior.density import NOISE_GOAL, SimulatorDensity
+from bayescal.methods.posterior.density import SimulatorDensity, noise_goal
 from bayescal.numerics.importance.density import Points
 from bayescal.numerics.weights import effective_size, log_sum_exp, resample
 
-# Noise widens the posterior: with one target by about a tenth at the first of these, and a third at the second.
-_NOISE_TO_MENTION, _NOISE_THAT_SPOILS = 1.4 * NOISE_GOAL, 1.0
+# In multiples of the goal. Noise widens the posterior by about 8% at the first, and 15% at the second.
+_NOISE_TO_MENTION, _NOISE_THAT_SPOILS = 1.4, 2.0
 
 
 def require_likelihood(task: Task, points: Points) -> None:
@@ -74,19 +74,21 @@ def sampled_fit(
 
 
 def _with_noise(fit: Fit, density: SimulatorDensity) -> Fit:
-    noise = density.noise
+    noise, goal = density.noise, noise_goal(density.dimensions)
     if noise is None or not np.isfinite(noise.sd):
         return fit
     fit = replace(fit, attrs={**fit.attrs, **noise.attrs})
-    if noise.sd <= _NOISE_TO_MENTION:
+    if noise.sd <= _NOISE_TO_MENTION * goal:
         return fit
     notice = noise_notice(
         noise,
-        NOISE_GOAL,
+        goal,
         "the posterior is wider than the data warrant",
         otherwise='Or use "emulator", which smooths it.',
     )
-    return replace(fit, converged=fit.converged and noise.sd <= _NOISE_THAT_SPOILS, notices=(*fit.notices, notice))
+    return replace(
+        fit, converged=fit.converged and noise.sd <= _NOISE_THAT_SPOILS * goal, notices=(*fit.notices, notice)
+    )
 
 
 def short_of_ess(task: Task, ess: float, goal: float) -> Notice:

@@ -9,7 +9,7 @@ from bayescal.arrays import Array
 from bayescal.numerics.importance.climbing import Peak, Search, climb, measure
 from bayescal.numerics.importance.density import Density, Points
 from bayescal.numerics.mixtures import Mixture, standard_normal_log_density
-from bayescal.numerics.weights import log_sum_exp, normalised
+from bayescal.numerics.weights import log_sum_exp, normalised, root_of
 
 
 class Scale(NamedTuple):
@@ -54,14 +54,14 @@ class IncrementalMixture:
         shares = weights[nearest] + 1 / len(weights)
         rows = offsets[nearest] * np.sqrt(shares / shares.sum())[:, None]
         # The trace of the prior keeps the normal regular when the neighbours are few.
-        factor = np.linalg.qr(np.vstack([rows, 1e-12 * np.diag(self._prior_sd)]), mode="r").T
+        factor = root_of(np.vstack([rows, 1e-12 * np.diag(self._prior_sd)]))
         centre = self.points.scores[heaviest]
         self._add(Mixture.single(self._places[heaviest], factor), size)
         return centre
 
     def add_at_optima(self, count: int, size: int) -> list[Array]:
         """Climb from `count` heavy points, each away from the earlier optima, and put a normal on each optimum."""
-        scores, log_weights, optima = self.points.scores, self.log_weights, []
+        scores, log_weights, optima = self.points.scores, self.log_weights, list[Array]()
         while len(optima) < count and log_weights.max() > -np.inf and self._density.remaining > 0:
             start = scores[log_weights.argmax()]
             peak = self._peak_from(start)

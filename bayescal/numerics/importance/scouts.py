@@ -8,7 +8,6 @@ A scout is a generator: it yields points and is sent their log posterior. So sco
 sampler's ordinary batches, and leave no worker idle.
 """
 
-
 import numpy as np
 import scipy
 
@@ -74,7 +73,7 @@ def _across_valleys(candidates: Points, summits: Points) -> Search[Points]:
 
 def _in_lockstep(climbs: list[Search[Peak | None]], runs: int) -> Search[list[Peak | None]]:
     """Run a few climbs at a time. No new one starts after `runs` have been spent without a find."""
-    waiting, finished, left = climbs[::-1], [], runs
+    waiting, finished, left = climbs[::-1], list[Peak | None](), runs
     active: dict[Search[Peak | None], Array] = {}
     while True:
         while waiting and len(active) < _CLIMBERS and left > 0:

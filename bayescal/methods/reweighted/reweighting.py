@@ -12,7 +12,7 @@ from bayescal.methods.base import Method
 from bayescal.methods.posterior.density import SimulatorDensity
 from bayescal.methods.posterior.outcome import weighted_fit
 from bayescal.methods.reweighted.closing import FEWEST_EFFECTIVE_LIVES, imprecise_notice, with_monte_carlo_error
-from bayescal.methods.reweighted.coverage import Precision, precision_at, references_for
+from bayescal.methods.reweighted.coverage import Precision, in_a_chain, precision_at, references_for
 from bayescal.methods.reweighted.source import LifeSource
 from bayescal.methods.reweighted.stand_in import stand_in
 from bayescal.microsimulation.engine import Pool
@@ -27,7 +27,7 @@ _SCOUTING_ESS, _SCOUTING_COARSENESS = 300, 5.0
 # The share of the posterior that may lie where too few lives are effective.
 _MOST_UNCOVERED = 0.005
 # How far other lives may move a mean, in posterior sds: the aim, and the most for a converged result.
-_PRECISE, _TOLERABLE = 0.035, 0.1
+_PRECISE, _TOLERABLE = 0.025, 0.1
 # The sd of the error in the log-likelihood that merging lives may add.
 _MERGING_ERROR = 0.02
 _MOST_POOLED_LIVES = 5_000_000
@@ -90,7 +90,7 @@ def _across_the_prior(source: LifeSource) -> tuple[Pool, Array]:
     space, rng, pool = source.space, source.task.rng, None
     probes, laws = source.usable(space.sample_prior(_PRIOR_REFERENCES, rng))
     for _ in range(_MOST_PRIOR_SAMPLES):
-        x = space.from_scores(normal_scores(_PRIOR_REFERENCES, space.size, rng))
+        x = space.from_scores(in_a_chain(normal_scores(_PRIOR_REFERENCES, space.size, rng)))
         x = np.where(space.allowed(x)[:, None], x, space.sample_prior(len(x), rng))
         if (fresh := source.sample(x)) is not None:
             pool = fresh if pool is None else pool.joined(fresh)
@@ -139,7 +139,7 @@ def _reinforced(source: LifeSource, pool: Pool, last: _Round) -> Pool:
         chosen = references_for(
             points.scores, last.found.log_weights, points.log_likelihood, last.precision.noise, _REFERENCES, rng
         )
-        if (fresh := source.sample(source.space.from_scores(points.scores[chosen]))) is None:
+        if (fresh := source.sample(source.space.from_scores(in_a_chain(points.scores[chosen])))) is None:
             break
         pool = pool.joined(fresh)
         if last.uncovered >= 0.5:
@@ -148,7 +148,9 @@ def _reinforced(source: LifeSource, pool: Pool, last: _Round) -> Pool:
         if not _lacks(0, precision, _PRECISE):
             break
         last = last._replace(precision=precision)
-        source.raise_n(min(max(precision.error.share / _PRECISE, 1) ** 1.5, 10))
+        # On Sobol points the error falls somewhat faster than one over the root of the lives.
+        wanted = pool.size * (min(_shift(precision) / _PRECISE, 4) ** 1.6 - 1)
+        source.raise_n(max(wanted / source.n, 1))
     return pool
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -56,12 +57,14 @@ class Pool:
 
     def joined(self, *others: "Pool") -> "Pool":
         pools = (self, *others)
-        return _pooled(
-            self.layout,
-            [block for pool in pools for block in pool.blocks],
-            [laws for pool in pools for laws in pool.references],
-            np.concatenate([pool.counts for pool in pools]),
-        )
+        size, blocks = sum(pool.size for pool in pools), []
+        for own in pools:
+            rest = [pool for pool in pools if pool is not own]
+            references = [laws for pool in rest for laws in pool.references]
+            shares = np.concatenate([np.empty(0), *(pool.counts / size for pool in rest)])
+            blocks += _rebased(self.layout, own.blocks, np.log(own.size / size), references, shares)
+        references = [laws for pool in pools for laws in pool.references]
+        return Pool(self.layout, tuple(blocks), tuple(references), np.concatenate([pool.counts for pool in pools]))
 
 
 class Engine:
@@ -81,12 +84,12 @@ class Engine:
         for size in call_sizes(n):
             draw = RecordingDraw(references, layout, size, replicates, rng, check=self._layout is None)
             lives = Lives(self._table(self._simulator._outcomes(draw), n), *draw._record(), np.zeros(size))
-            counts += np.bincount(draw._points.references, minlength=len(references))
-            for replicate, rows in enumerate(draw._points.replicates):
-                if len(rows):
-                    blocks.append(replace(lives.take(np.sort(rows)), replicate=replicate))
+            kept, followers = draw._kept(lives.raw)
+            counts += followers
+            blocks += [replace(lives.take(rows), replicate=at) for at, rows in enumerate(kept) if len(rows)]
         self._layout = layout
-        return _pooled(layout, blocks, references, counts)
+        followed, counts = tuple(compress(references, counts)), counts[counts > 0]
+        return Pool(layout, tuple(_rebased(layout, blocks, -np.inf, followed, counts / counts.sum())), followed, counts)
 
     def named(self, means: Array, n: int) -> dict[str, Any]:
         """One set's means by outcome. They are NaN where a run of `n` lives would be likely to hold one."""
@@ -117,15 +120,17 @@ class Engine:
         return table
 
 
-def _pooled(layout: Layout, blocks: Sequence[Lives], references: Sequence[Laws], counts: Array) -> Pool:
-    references, counts = [laws for laws, count in zip(references, counts, strict=True) if count], counts[counts > 0]
-    coefficients, log_shares, based = layout.coefficients(references), np.log(counts / counts.sum()), []
+def _rebased(
+    layout: Layout, blocks: Sequence[Lives], log_share: float, references: Sequence[Laws], shares: Array
+) -> list[Lives]:
+    """The blocks against a mixture of their present base, at `log_share`, and these references."""
+    coefficients, rebased = layout.coefficients(references), []
     for block in blocks:
-        step, parts = max(_MOST_VALUES // len(block), 1), []
+        step, base = max(_MOST_VALUES // len(block), 1), block.log_base + log_share
         for at in range(0, len(references), step):
             some = slice(at, at + step)
-            logs = block.log_densities(references[some], coefficients[:, some])
-            logs[np.isnan(logs)] = IMPOSSIBLE
-            parts.append(log_sum_exp(np.add(logs.T, log_shares[some, None], order="C")))
-        based.append(replace(block, log_base=np.logaddexp.reduce(parts)))
-    return Pool(layout, tuple(based), tuple(references), counts)
+            logs = np.fmax(block.log_densities(references[some], coefficients[:, some]).T, IMPOSSIBLE, order="C")
+            logs += np.log(shares[some, None])
+            base = np.logaddexp(base, log_sum_exp(logs))
+        rebased.append(replace(block, log_base=base))
+    return rebased

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from bayescal.arrays import Array
@@ -116,14 +117,16 @@ def _stacked(tables: list[Table]) -> Table:
 
 
 def _alike(request: Request, values: Array) -> tuple[Array, Array] | None:
-    """Discrete draws often repeat with the same covariates. The first of each kind, and each draw's kind."""
+    """Discrete draws often repeat with the same covariates. One of each kind, and each draw's kind."""
     columns = [values, *request.index, *request.given.values()]
     if values.dtype.kind == "f" or any(column.ndim > 1 or column.dtype == object for column in columns):
         return None
     kinds = np.zeros(len(values), dtype=np.int64)
     for column in columns:
-        levels, codes = np.unique(column, return_inverse=True)
+        codes, levels = pd.factorize(column, use_na_sentinel=False)
         if len(levels) > len(values) / 4:
             return None
-        _, first, kinds = np.unique(kinds * len(levels) + codes, return_index=True, return_inverse=True)
-    return first, kinds
+        kinds, distinct = pd.factorize(kinds * len(levels) + codes)
+    examples = np.empty(len(distinct), dtype=np.intp)
+    examples[kinds] = np.arange(len(kinds))
+    return examples, kinds

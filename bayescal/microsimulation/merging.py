@@ -67,10 +67,10 @@ def _by_cell(blocks: Sequence[Lives], cells: Array, first: Array, log_weights: A
     relative = np.exp(np.clip(log_weights - log_weights[first][cells], -_FAR, _FAR))
     masses = np.bincount(cells, relative)
     shares, starts = relative / masses[cells], np.cumsum([0, *map(len, blocks)])
-    outcomes, standing = 0.0, []
+    outcomes, standing = np.zeros((len(first), blocks[0].outcomes.shape[1])), []
     for block, start, end in zip(blocks, starts, starts[1:], strict=False):
         positions = (shares[start:end], cells[start:end], np.arange(len(block) + 1))
-        outcomes = outcomes + dense(scipy.sparse.csc_array(positions, (len(first), len(block))) @ block.outcomes)
+        outcomes += dense(scipy.sparse.csc_array(positions, (len(first), len(block))) @ block.outcomes)
         standing.append(block.take(first[(first >= start) & (first < end)] - start))
     lives = Lives.join(standing)
     return replace(

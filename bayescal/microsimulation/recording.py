@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,14 +20,6 @@ _MOST_DENSE_SUMS = 24
 _CHECKED_LIVES, _CHECKED_SETS = 128, 6
 
 
-@dataclass
-class FailedReferences(Exception):
-    """Some references' laws are not valid for the lives' covariates. The others may be tried without them."""
-
-    positions: list[int]
-    error: Exception
-
-
 class RecordingDraw(Draw):
     """Each life follows one of the `references`. With `check`, laws that cannot be reweighted are refused."""
 
@@ -42,9 +33,23 @@ class RecordingDraw(Draw):
         self._sums = np.zeros(shape) if layout.width <= _MOST_DENSE_SUMS else scipy.sparse.csr_array(shape)
         self._raw: list[tuple[Request, Array, Array, Array, Array]] = []
         self._summed: set[str] = set()
+        self._failed: set[int] = set()
 
     def _record(self) -> tuple[Table, tuple[RawDraws, ...]]:
         return self._sums, RawDraws.join(self._raw, self.n)
+
+    def _kept(self, raw: Sequence[RawDraws]) -> tuple[list[Array], Array]:
+        """The lives of each replicate whose references held, and how many followed each reference."""
+        # A reference must also be valid for the covariates that only other references' lives reached.
+        for position, laws in enumerate(self._references if len(self._references) > 1 else ()):
+            if not all(_valid(draws.request, [laws]) for draws in raw):
+                self._failed.add(position)
+        if len(self._failed) == len(self._references):
+            raise ValueError("No reference's laws are valid for all the covariates that the lives reached.")
+        followed = self._points.references
+        kept = ~np.isin(followed, list(self._failed))
+        counts = np.bincount(followed[kept], minlength=len(self._references))
+        return [rows[kept[rows]] for rows in self._points.replicates], counts
 
     def _values(self, request: Request, u: Array, rows: Any) -> Array:
         name = request.name
@@ -64,19 +69,31 @@ class RecordingDraw(Draw):
             return request.values(self._references[0], u)
         order = np.argsort(followed.astype(np.uint16), kind="stable")
         groups = np.split(order, np.cumsum(np.bincount(followed))[:-1])
-        parts, errors = [], {}
+        parts = []
         for position, own in enumerate(groups):
             try:
-                parts += [request.take(own).values(self._references[position], u[own])] if len(own) else []
+                if len(own) and position not in self._failed:
+                    parts.append((own, request.take(own).values(self._references[position], u[own])))
             except SimulatorError:
                 raise
-            except (ArithmeticError, ValueError) as error:
-                errors[position] = error
-        if errors:
-            raise FailedReferences(list(errors), next(iter(errors.values())))
-        values = np.empty(len(u), np.result_type(*{part.dtype for part in parts}))
-        values[order] = np.concatenate(parts)
+            except (ArithmeticError, ValueError):
+                # Its law is not valid for some covariates. Its lives go on under another's, and are dropped.
+                self._failed.add(position)
+                if len(self._failed) == len(self._references):
+                    raise
+        values = np.empty(len(u), np.result_type(*{part.dtype for _, part in parts} or [float]))
+        if sum(len(own) for own, _ in parts) < len(u):
+            values = self._working_values(request, u)
+        for own, part in parts:
+            values[own] = part
         return values
+
+    def _working_values(self, request: Request, u: Array) -> Array:
+        *others, last = (laws for position, laws in enumerate(self._references) if position not in self._failed)
+        for laws in others:
+            with suppress(ArithmeticError, ValueError):
+                return request.values(laws, u)
+        return request.values(last, u)
 
     def _add_to_sums(self, request: Request, values: Array, rows: Any) -> None:
         name, layout = request.name, self._layout
@@ -85,7 +102,7 @@ class RecordingDraw(Draw):
             require_open(name, [laws[name] for laws in self._references], [laws[name] for laws in layout.probes])
         anchor = layout.anchor[name]
         statistics = request.law(anchor)._statistics(values)
-        group = np.ravel_multi_index(request.index, anchor._groups) if anchor._groups and request.index else 0
+        group: Any = np.ravel_multi_index(request.index, anchor._groups) if anchor._groups and request.index else 0
         first = layout.first_column[name] + len(statistics) * group
         if isinstance(self._sums, np.ndarray):
             lives = np.arange(self.n)[rows] if np.ndim(group) else rows
@@ -93,17 +110,22 @@ class RecordingDraw(Draw):
                 self._sums[lives, first + offset] += statistic
             return
         table = np.column_stack(statistics).astype(float)
-        at, offset = np.nonzero(table)
-        positions = np.arange(self.n)[rows][at], np.broadcast_to(first, len(table))[at] + offset
-        self._sums = self._sums + scipy.sparse.csr_array((table[at, offset], positions), self._sums.shape)
+        at, column = np.nonzero(table)
+        positions = np.arange(self.n)[rows][at], np.broadcast_to(first, len(table))[at] + column
+        self._sums = self._sums + scipy.sparse.csr_array((table[at, column], positions), self._sums.shape)
 
     def _check_raw(self, request: Request) -> None:
         if not self._check:
             return
         some = request.take(np.arange(0, request.size, -(-request.size // _CHECKED_LIVES)))
-        references, others = [some.law(laws[request.name]) for laws in self._references[:_CHECKED_SETS]], []
-        for laws in self._layout.probes[:_CHECKED_SETS]:
-            with suppress(ArithmeticError, ValueError):
-                others.append(some.law(laws[request.name]))
+        references, others = _valid(some, self._references), _valid(some, self._layout.probes)
         require_fixed_support(request.name, [*references, *others], some.size)
         require_open(request.name, references, others)
+
+
+def _valid(request: Request, sets: Sequence[Laws]) -> list[Any]:
+    found = []
+    for laws in sets[:_CHECKED_SETS]:
+        with suppress(ArithmeticError, ValueError):
+            found.append(request.law(laws[request.name]))
+    return found

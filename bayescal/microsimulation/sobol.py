@@ -8,6 +8,7 @@ from bayescal.arrays import Array
 # Later draws are plain random numbers: so deep into a life, even spacing gains nothing.
 _DIMENSIONS = 16
 _HALF_A_STEP = 2.0**-31
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 # The first dimensions are the most even, and are left to the model's own draws.
 _CHOOSING_DIMENSION = 3
 
@@ -20,11 +21,12 @@ class SobolUniforms:
     """
 
     def __init__(self, n: int, replicates: int, references: int, rng: np.random.Generator) -> None:
-        self._rng, self._order = rng, rng.permutation(n)
-        sizes = [(n + replicate) // replicates for replicate in range(replicates)]
+        # The golden ratio deals out positions evenly, whether a model's groups are runs of lives or take turns.
+        dealt = (np.arange(n) * _GOLDEN_RATIO % 1 * replicates).astype(np.int8)
         # The lives of each replicate.
-        self.replicates = np.split(self._order, np.cumsum(sizes)[:-1])
-        points = np.concatenate([_points(size, rng) for size in sizes])
+        self.replicates = [np.flatnonzero(dealt == replicate) for replicate in range(replicates)]
+        self._rng, self._order = rng, np.concatenate([rng.permutation(lives) for lives in self.replicates])
+        points = np.concatenate([_points(len(lives), rng) for lives in self.replicates])
         self._columns = list(points.T)
         # Which reference each life follows.
         self.references = np.zeros(n, dtype=np.intp)
@@ -46,3 +48,13 @@ def _points(size: int, rng: np.random.Generator) -> Array:
     sequence = scipy.stats.qmc.Sobol(_DIMENSIONS, rng=int(rng.integers(2**63)))
     # SciPy warns of a first batch that is not a power of two, though any length is unbiased.
     return np.concatenate([sequence.random(1), sequence.random(max(size - 1, 0))])[:size]
+
+
+def in_a_chain(scores: Array) -> Array:
+    """The rows, each next to one like it. Neighbouring Sobol points then follow like references, and stay even."""
+    points = (scores - scores.mean(axis=0)) / np.maximum(scores.std(axis=0), 1e-300)
+    left = np.argsort((points**2).sum(axis=1)).tolist()
+    chain = [left.pop()]
+    while left:
+        chain.append(left.pop(int(((points[left] - points[chain[-1]]) ** 2).sum(axis=1).argmin())))
+    return np.asarray(scores[chain])

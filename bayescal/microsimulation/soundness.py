@@ -12,7 +12,9 @@ from bayescal.microsimulation.errors import MicrosimulationError
 
 def require_open(name: str, references: Sequence[Any], others: Sequence[Any]) -> None:
     """A probability of 0 or 1 is harmless only if it is so for every parameter set."""
-    if not all(isinstance(law, Law) and type(law) is type(references[0]) for law in (*references, *others)):
+    if not references or not all(
+        isinstance(law, Law) and type(law) is type(references[0]) for law in (*references, *others)
+    ):
         return
     if (_always_certain(references) & ~_always_certain([*references, *others])).any():
         raise MicrosimulationError(

@@ -61,13 +61,3 @@ def references_for(
         chosen.append(candidates[distances.argmax()])
         distances = np.minimum(distances, ((points[candidates] - points[chosen[-1]]) ** 2).sum(axis=1))
     return np.array(chosen)
-
-
-def in_a_chain(scores: Array) -> Array:
-    """The rows, each next to one like it. Neighbouring Sobol points then follow like references, and stay even."""
-    points = (scores - scores.mean(axis=0)) / np.maximum(scores.std(axis=0), 1e-300)
-    left = np.argsort((points**2).sum(axis=1)).tolist()
-    chain = [left.pop()]
-    while left:
-        chain.append(left.pop(int(((points[left] - points[chain[-1]]) ** 2).sum(axis=1).argmin())))
-    return np.asarray(scores[chain])

@@ -12,16 +12,16 @@ from bayescal.methods.base import Method
 from bayescal.methods.posterior.density import SimulatorDensity
 from bayescal.methods.posterior.outcome import weighted_fit
 from bayescal.methods.reweighted.closing import FEWEST_EFFECTIVE_LIVES, imprecise_notice, with_monte_carlo_error
-from bayescal.methods.reweighted.coverage import Precision, in_a_chain, precision_at, references_for
+from bayescal.methods.reweighted.coverage import Precision, precision_at, references_for
 from bayescal.methods.reweighted.source import LifeSource
 from bayescal.methods.reweighted.stand_in import stand_in
 from bayescal.microsimulation.engine import Pool
 from bayescal.microsimulation.merging import merged
-from bayescal.numerics.designs import normal_scores
+from bayescal.microsimulation.sobol import in_a_chain
 from bayescal.numerics.importance.sampler import Sample, sample
 from bayescal.numerics.weights import normalised, resample
 
-_PRIOR_REFERENCES, _REFERENCES = 32, 16
+_PRIOR_PROBES, _REFERENCES = 32, 16
 _MOST_PRIOR_SAMPLES = 3
 _SCOUTING_ESS, _SCOUTING_COARSENESS = 300, 5.0
 # The share of the posterior that may lie where too few lives are effective.
@@ -88,11 +88,9 @@ class Reweighting(Method):
 def _across_the_prior(source: LifeSource) -> tuple[Pool, Array]:
     """The first lives, and sets from the prior. It takes a few samples if one leaves much of the prior unseen."""
     space, rng, pool = source.space, source.task.rng, None
-    probes, laws = source.usable(space.sample_prior(_PRIOR_REFERENCES, rng))
+    probes, laws = source.usable(space.sample_prior(_PRIOR_PROBES, rng))
     for _ in range(_MOST_PRIOR_SAMPLES):
-        x = space.from_scores(in_a_chain(normal_scores(_PRIOR_REFERENCES, space.size, rng)))
-        x = np.where(space.allowed(x)[:, None], x, space.sample_prior(len(x), rng))
-        if (fresh := source.sample(x)) is not None:
+        if (fresh := source.sample_across_prior()) is not None:
             pool = fresh if pool is None else pool.joined(fresh)
             if not laws or (pool.support(pool.totals(laws)) < FEWEST_EFFECTIVE_LIVES).mean() <= 0.1:
                 break
@@ -150,7 +148,7 @@ def _reinforced(source: LifeSource, pool: Pool, last: _Round) -> Pool:
         last = last._replace(precision=precision)
         # On Sobol points the error falls somewhat faster than one over the root of the lives.
         wanted = pool.size * (min(_shift(precision) / _PRECISE, 4) ** 1.6 - 1)
-        source.raise_n(max(wanted / source.n, 1))
+        source.raise_n(max(min(wanted, _MOST_POOLED_LIVES - pool.size) / source.n, 1))
     return pool
 
 

@@ -16,7 +16,7 @@ from bayescal.methods.reweighted.closing import MonteCarloError, closed
 from bayescal.methods.reweighted.local import Expansion, expansion_at, moves_for, rough_errors
 from bayescal.methods.reweighted.source import LifeSource
 from bayescal.methods.reweighted.stand_in import StandIn, stand_in
-from bayescal.methods.reweighted.travel import HOLDS, first_sample, next_reference, smooth_surface
+from bayescal.methods.reweighted.travel import HOLDS, best_of_prior, first_sample, next_reference, smooth_surface
 from bayescal.methods.search.surface import Surface
 from bayescal.methods.uncertainty.covariance import on_bound
 from bayescal.microsimulation.engine import Pool
@@ -25,7 +25,9 @@ from bayescal.microsimulation.kernel import Totals
 # Without max_runs it stops at this Monte Carlo error, in standard errors.
 _PRECISE = 0.05
 _FEWEST_STEPS, _ENOUGH_STEPS = 4, 12
-_HALVINGS = 12
+_HALVINGS, _MOST_LOST = 12, 4
+# In standard errors: the drift that restarts the gains, and that at which an estimate has not converged.
+_SLIGHT_DRIFT, _GROSS_DRIFT = 0.02, 0.25
 # The last samples are kept for the curvature, up to this many of them and of their lives.
 _KEPT_SAMPLES, _KEPT_LIVES = 16, 400_000
 
@@ -78,20 +80,23 @@ class RobbinsMonro(Optimiser):
         pool, reference, x = first_sample(source, self.objective, self.start, replicates)
         path, iterates = _Path(outer.coordinates.from_user(x)), [x]
         kept = deque([pool], int(np.clip(_KEPT_LIVES // source.n, 1, _KEPT_SAMPLES)))
-        while True:
+        lost = 0
+        while lost < _MOST_LOST:
             if pool is not None and self._advance(source, pool, path):
                 if pool is not kept[-1]:
                     kept.append(pool)
                 iterates.append(outer.coordinates.to_user(path.u))
-                reference = next_reference(source, reference, iterates[-1], path.share)
-            elif pool is not None and not source.raise_n(2):
-                break
+                reference, lost = next_reference(source, reference, iterates[-1], path.share), 0
+            elif (lost := lost + 1) > 1:
+                source.raise_n(4)
+            elif path.hessian is None and (elsewhere := best_of_prior(source, self.objective)) is not None:
+                reference, path = elsewhere, _Path(outer.coordinates.from_user(elsewhere))
             if not task.evaluator.remaining or (task.max_runs is None and _is_precise(outer, path)):
                 break
             task.evaluator.progress.report("averaging" if path.points else "approaching the optimum")
             pool = source.sample(reference[None], replicates)
         error = _error(outer, path)
-        faults = [] if error is not None and not _drifts(outer, path) else [_unfinished_notice(task)]
+        faults = [] if error is not None and not _drifts(outer, path, _GROSS_DRIFT) else [_unfinished_notice(task)]
         history = {"iterate": (("iteration", "parameter"), np.array(iterates))}
         first, *others = kept
         return closed(source, first.joined(*others), path.u, self.objective, self.uncertainty, error, faults, history)
@@ -116,6 +121,10 @@ class RobbinsMonro(Optimiser):
             # This sample's Hessian joins only now, since it is correlated with this sample's gradient.
             path.hessian = path.hessian + (local.hessian - path.hessian) / (count + 1)
             _move(reweighted, pool, surface, path, end, np.inf)
+            doubled = count >= _FEWEST_STEPS and count.bit_count() == 1
+            if doubled and source.evaluator.remaining > 2 * count and _drifts(surface, path, _SLIGHT_DRIFT):
+                # The gains fell too soon, and would take for ever to undo the first steps.
+                path.hessian, path.last_step, path.points, path.gradients = None, None, [], []
             return True
 
 
@@ -181,19 +190,19 @@ def _error(surface: Surface, path: _Path) -> MonteCarloError | None:
     return MonteCarloError(sds * surface.coordinates.slopes(path.u), share)
 
 
-def _drifts(surface: Surface, path: _Path) -> bool:
+def _drifts(surface: Surface, path: _Path, allowed: float) -> bool:
     """Whether the later steps still point to somewhere else."""
     assert path.hessian is not None
     aims = _aims(surface, path)
     later = aims[len(aims) // 2 :]
-    slack = rough_errors(surface, path.hessian) / 4 + 3 * later.std(axis=0, ddof=1) / np.sqrt(len(later))
+    slack = allowed * rough_errors(surface, path.hessian) + 3 * later.std(axis=0, ddof=1) / np.sqrt(len(later))
     aim = _newton_end(surface, path.u, path.hessian @ (path.u - later.mean(axis=0)), path.hessian)
     return bool((np.abs(aim - path.u) > slack).any())
 
 
 def _is_precise(surface: Surface, path: _Path) -> bool:
     error = _error(surface, path) if len(path.points) >= _ENOUGH_STEPS else None
-    return error is not None and error.share <= _PRECISE and not _drifts(surface, path)
+    return error is not None and error.share <= _PRECISE and not _drifts(surface, path, _PRECISE)
 
 
 def _unfinished_notice(task: Task) -> Notice:

@@ -17,7 +17,14 @@ from bayescal.methods.reweighted.closing import MonteCarloError, closed
 from bayescal.methods.reweighted.local import expansion_at, rough_errors
 from bayescal.methods.reweighted.source import LifeSource
 from bayescal.methods.reweighted.stand_in import stand_in
-from bayescal.methods.reweighted.travel import COLLAPSED, HOLDS, first_sample, next_reference, smooth_surface
+from bayescal.methods.reweighted.travel import (
+    COLLAPSED,
+    HOLDS,
+    best_of_prior,
+    first_sample,
+    next_reference,
+    smooth_surface,
+)
 from bayescal.microsimulation.engine import Pool
 from bayescal.microsimulation.merging import merged
 from bayescal.numerics.curvature import differences
@@ -30,6 +37,7 @@ _NEAR = 0.8
 # The Monte Carlo error, in standard errors, above which n is raised.
 _PRECISE = 0.25
 _TOLERANCE = 1e-7
+_MOST_LOST = 4
 
 
 class _Strayed(Exception):
@@ -81,18 +89,19 @@ class ScoreFunction(Optimiser):
         self._surface(task)
         pool, reference, x = first_sample(source, self.objective, self.start)
         stages = [self._search(source, pool, reference, x)]
-        while task.evaluator.remaining and self._needs_more(source, stages):
+        lost = 0
+        while task.evaluator.remaining and lost < _MOST_LOST and self._needs_more(source, stages):
             last = stages[-1]
             task.evaluator.progress.report(f"objective {last.value:.6g}")
-            reference = next_reference(source, last.reference, last.x, last.share)
-            if (fresh := source.sample(reference[None])) is None:
-                break
-            stage = self._search(source, fresh, reference, last.x)
-            if np.isfinite(stage.value):
-                pool = fresh
-                stages.append(stage)
-            elif not source.raise_n(4):
-                break
+            reference, x = next_reference(source, last.reference, last.x, last.share), last.x
+            if lost == 1 and not last.found and (elsewhere := best_of_prior(source, self.objective)) is not None:
+                reference = x = elsewhere
+            fresh = source.sample(reference[None])
+            if fresh is not None and np.isfinite((stage := self._search(source, fresh, reference, x)).value):
+                pool, stages, lost = fresh, [*stages, stage], 0
+            elif (lost := lost + 1) > 1:
+                # The new lives lack an event that was observed.
+                source.raise_n(4)
         last = stages[-1]
         history = {
             "reference": (("stage", "parameter"), np.array([stage.reference for stage in stages])),
@@ -113,8 +122,8 @@ class ScoreFunction(Optimiser):
             return len(stages) < 3 or any(stage.share < _NEAR for stage in stages[-3:])
         if last.share < _NEAR and not (len(stages) > 1 and stages[-2].found):
             return True
-        noisy = last.error is not None and last.error.share > _PRECISE
-        return noisy and last.error is not None and source.raise_n(min((last.error.share / _PRECISE) ** 2 + 1, 10))
+        excess = 0.0 if last.error is None else last.error.share / _PRECISE
+        return excess > 1 and source.raise_n(min(excess**2 + 1, 10))
 
     def _search(self, source: LifeSource, pool: Pool, reference: Array, x: Array, holds: float = HOLDS) -> _Stage:
         with stand_in(source, pool) as reweighted:
@@ -127,7 +136,7 @@ class ScoreFunction(Optimiser):
                 points = surface.run(u)
                 shares = reweighted.support(points.runs) / pool.size
                 values = np.where(shares >= holds * COLLAPSED / HOLDS, points.values, np.inf)
-                if values[lowest := values.argmin()] < best.values[0]:
+                if len(u) and values[lowest := values.argmin()] < best.values[0]:
                     best = points[[lowest]]
                     if shares[lowest] < holds:
                         raise _Strayed

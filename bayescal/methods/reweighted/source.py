@@ -8,15 +8,17 @@ import numpy as np
 
 from bayescal.arrays import Array
 from bayescal.errors import InputError, SimulatorError
+from bayescal.evaluation.first_runs import FirstRuns
 from bayescal.fit import Task
 from bayescal.microsimulation.engine import REPLICATES, Engine, Pool
 from bayescal.microsimulation.layout import Laws
-from bayescal.microsimulation.recording import FailedReferences
 from bayescal.microsimulation.simulator import Microsimulation
+from bayescal.microsimulation.sobol import in_a_chain
 from bayescal.model import Call, Failure, Model, Outcome
+from bayescal.numerics.designs import normal_scores
 from bayescal.targets.objectives import Objective
 
-_PROBES = 24
+_PROBES, _PRIOR_REFERENCES = 24, 32
 _MOST_GROWTH = 100
 # A method raises n no further than this, since every life stays in memory.
 _MOST_LIVES = 2_000_000
@@ -36,7 +38,7 @@ class LifeSource:
         self._simulator, self.n = model.simulator, model.n
         self._most_lives = max(self.n, min(_MOST_GROWTH * self.n, _MOST_LIVES))
         self._summarizer = Model(self._summarize, task.space, task.targets, model.extras, False, None)
-        self._means = np.empty(0)
+        self._means, self._summaries = np.empty(0), FirstRuns()
         corners = self.space.from_scores(3 * task.rng.choice([-1.0, 1.0], (_PROBES // 3, self.space.size)))
         probes = np.concatenate([self.space.sample_prior(_PROBES, task.rng), corners[self.space.allowed(corners)]])
         self._engine = Engine(self._simulator, self.usable(probes)[1])
@@ -52,28 +54,30 @@ class LifeSource:
     def usable(self, x: Array) -> tuple[Array, list[Laws]]:
         """The rows of `x` for which there are laws, and those laws."""
         found = [self.laws(point) for point in x]
-        return x[[not isinstance(laws, Failure) for laws in found]], [
-            laws for laws in found if not isinstance(laws, Failure)
-        ]
+        rows = [at for at, laws in enumerate(found) if isinstance(laws, Mapping)]
+        return x[rows], [laws for laws in found if isinstance(laws, Mapping)]
 
     def sample(self, references: Array, replicates: int = REPLICATES) -> Pool | None:
         """`n` lives from the rows of `references`. None if that fails, or if no run is left."""
         x, laws = self.usable(references)
-        while self.evaluator.remaining > 0:
-            point = x[0] if len(x) else references[0]
-            made = self.evaluator.spend(point, partial(self._simulate, point, laws, replicates), n=self.n)
-            if isinstance(made, Pool):
-                self._enter_log_likelihood(made, point, laws[0])
-                return made
-            failure, culprits = made
-            self.evaluator.ledger.fail(self.evaluator.runs - 1, failure)
-            self.evaluator.first_runs.succeeded = len(self.evaluator.ledger.failures) < self.evaluator.runs
-            self.evaluator.first_runs.note_failure(failure, self.space.params(point))
-            kept = [at for at in range(len(laws)) if at not in culprits]
-            if not culprits or not kept:
-                break
-            x, laws = x[kept], [laws[at] for at in kept]
+        if self.evaluator.remaining <= 0:
+            return None
+        point = x[0] if len(x) else references[0]
+        made = self.evaluator.spend(point, partial(self._simulate, point, laws, replicates), n=self.n)
+        if isinstance(made, Pool):
+            self._enter_log_likelihood(made, point, laws[0])
+            return made
+        ledger, first_runs = self.evaluator.ledger, self.evaluator.first_runs
+        ledger.fail(ledger.count - 1, made)
+        first_runs.succeeded = len(ledger.failures) < ledger.count
+        first_runs.note_failure(made, self.space.params(point))
         return None
+
+    def sample_across_prior(self) -> Pool | None:
+        scores = normal_scores(_PRIOR_REFERENCES, self.space.size, self.task.rng)
+        if self.space.constrained:
+            scores = self.space.to_scores(self.space.sample_prior(_PRIOR_REFERENCES, self.task.rng))
+        return self.sample(self.space.from_scores(in_a_chain(scores)))
 
     def raise_n(self, factor: float) -> bool:
         """Multiply the lives in later samples. False if they cannot rise."""
@@ -84,7 +88,16 @@ class LifeSource:
     def outcome(self, means: Array, point: Array) -> Outcome:
         """The simulator's outputs, given the means of the lives' outcomes."""
         self._means = means
-        return self._summarizer(Call(point[None], 0, None), seed_globals=False)
+        outcome = self._summarizer(Call(point[None], 0, None), seed_globals=False)
+        if outcome.failure is None:
+            self._summaries.succeeded = True
+        elif not self._summaries.succeeded:
+            self._summaries.note_failure(outcome.failure, self.space.params(point))
+        return outcome
+
+    def require_a_summary(self) -> None:
+        """Raise the user's own error if `summarize` has never worked."""
+        self._summaries.require_a_success()
 
     def values(self, objective: Objective, means: Array, x: Array) -> Array:
         """The objective for each row of `means` and `x`; inf where the summary fails."""
@@ -101,16 +114,14 @@ class LifeSource:
 
     def _simulate(
         self, point: Array, references: list[Laws], replicates: int, rng: np.random.Generator
-    ) -> Pool | tuple[Failure, list[int]]:
+    ) -> Pool | Failure:
         try:
             references = references or [self._simulator._laws_at(self.space.params(point))]
             return self._engine.simulate(references, self.n, rng, replicates)
-        except FailedReferences as failed:
-            return Failure.of(failed.error), failed.positions
         except (SimulatorError, MemoryError):
             raise
         except Exception as error:
-            return Failure.of(error), []
+            return Failure.of(error)
 
     def _enter_log_likelihood(self, pool: Pool, point: Array, laws: Laws) -> None:
         objective = Objective("likelihood", self.task.targets, self.space)

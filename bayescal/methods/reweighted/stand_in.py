@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayescal.arrays import Array
+from bayescal.errors import Notice
 from bayescal.evaluation.archive import Archive
 from bayescal.evaluation.evaluator import Evaluator
 from bayescal.evaluation.progress import Progress
@@ -54,7 +55,11 @@ class StandIn:
         """The fit with outputs in place of run numbers, which mean nothing to the real evaluator."""
         evaluator = self.task.evaluator
         self._source.evaluator.output_labels.update(evaluator.output_labels)
-        fit = account_for_failures(self.task, fit)
+        failed = account_for_failures(self.task, replace(fit, notices=())).notices
+        said = (
+            Notice(each.code, f"With each reweighted parameter set counted as a run, {each.text}") for each in failed
+        )
+        fit = replace(fit, notices=(*fit.notices, *said))
         return fit if fit.runs is None else replace(fit, runs=None, outputs=evaluator.outputs(fit.runs.ravel()))
 
 

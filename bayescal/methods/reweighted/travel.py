@@ -15,7 +15,7 @@ from bayescal.microsimulation.engine import REPLICATES, Pool
 # Shares of a sample's lives that stay effective. The weights hold above the first, and mean nothing below the second.
 HOLDS, COLLAPSED = 0.25, 0.03
 _SEARCHED_SETS = 256
-_MOST_STARTS = 12
+_MOST_STARTS = 5
 
 
 def smooth_surface(reweighted: StandIn, objective: str) -> Surface:
@@ -34,19 +34,30 @@ def first_sample(
         allowed = space.sample_prior(_SEARCHED_SETS, rng)
         reference = allowed[np.linalg.norm((allowed - np.median(allowed, axis=0)) / space.spreads, axis=1).argmin()]
     for _ in range(_MOST_STARTS):
-        others = space.sample_prior(_SEARCHED_SETS, rng)
         pool = source.sample(reference[None], replicates)
-        if pool is not None and (point := _finite_point(source, pool, objective, reference, others)) is not None:
+        point = None if pool is None else _best(source, pool, objective, reference[None])
+        if pool is not None and point is None and source.evaluator.remaining < 2:
+            point = _best(source, pool, objective, space.sample_prior(_SEARCHED_SETS, rng))
+        if pool is not None and point is not None:
             return pool, reference, point
         if not source.evaluator.remaining:
             break
-        reference = others[0]
+        elsewhere = best_of_prior(source, objective) if source.evaluator.remaining > 1 else None
+        reference = space.sample_prior(1, rng)[0] if elsewhere is None else elsewhere
     source.evaluator.first_runs.require_a_success()
+    source.require_a_summary()
     raise InputError(
         f"The objective {objective!r} is not finite for any parameter set within reach of {source.evaluator.runs} "
         f"samples of {source.n:,} lives. Give a start nearer the answer, raise n so that every observed event is "
         "simulated, or check the targets' units."
     )
+
+
+def best_of_prior(source: LifeSource, objective: str) -> Array | None:
+    """A new start for a search that has nothing to steer by, for the price of one sample of lives."""
+    pool = source.sample_across_prior()
+    x = source.space.sample_prior(_SEARCHED_SETS, source.task.rng)
+    return None if pool is None else _best(source, pool, objective, x)
 
 
 def next_reference(source: LifeSource, reference: Array, point: Array, share: float) -> Array:
@@ -62,12 +73,9 @@ def next_reference(source: LifeSource, reference: Array, point: Array, share: fl
     return clear if space.allowed(clear[None])[0] else point
 
 
-def _finite_point(source: LifeSource, pool: Pool, objective: str, reference: Array, others: Array) -> Array | None:
+def _best(source: LifeSource, pool: Pool, objective: str, x: Array) -> Array | None:
     with stand_in(source, pool) as reweighted:
         surface = smooth_surface(reweighted, objective)
-        for x in (reference[None], others):
-            points = surface.run(surface.coordinates.from_user(x))
-            values = np.where(reweighted.support(points.runs) >= COLLAPSED * pool.size, points.values, np.inf)
-            if np.isfinite(values).any():
-                return np.asarray(points.x[values.argmin()])
-    return None
+        points = surface.run(surface.coordinates.from_user(x))
+        values = np.where(reweighted.support(points.runs) >= COLLAPSED * pool.size / 4, points.values, np.inf)
+    return points.x[values.argmin()] if np.isfinite(values).any() else None

@@ -8,7 +8,7 @@ from bayescal.results.diagnostics.cloud import cloud_of
 from bayescal.results.diagnostics.edges import bound_notices, tail_notices
 from bayescal.results.diagnostics.misfit import misfit_notices
 from bayescal.results.diagnostics.modes import find_modes, mode_notices
-from bayescal.results.diagnostics.ridges import find_ridges, ridge_notices
+from bayescal.results.diagnostics.ridges import find_ridges, loose_in_runs, ridge_notices
 from bayescal.results.failures import account_for_failures
 
 _UNEXPLAINED = "The method ended before it had converged. Give a larger max_runs, or try another method."
@@ -24,15 +24,15 @@ def review(task: Task, fit: Fit) -> Fit:
 
 
 def _diagnose(task: Task, fit: Fit) -> list[Notice]:
-    space, cloud = task.space, cloud_of(task, fit)
-    modes = [cloud] if fit.draws_are == "best-fitting" else []
-    if fit.draws_are == "posterior":
-        modes = find_modes(cloud)
-    ridges = find_ridges(task, fit, modes)
+    # The other kinds of draws describe one optimum, and their methods have looked at its shape.
+    modes = find_modes(cloud_of(task, fit)) if fit.draws_are in ("posterior", "best-fitting") else []
+    space, ridges = task.space, find_ridges(task, fit, modes)
     # A ridge runs on until a prior stops it, which says nothing against that prior's range.
     on_ridges = {column for ridge in ridges for column in ridge.columns}
+    if any(notice.code == "not-identified" for notice in fit.notices):
+        on_ridges |= loose_in_runs(task)
     return [
-        *mode_notices(space, modes, fit.converged),
+        *mode_notices(space, modes, fit),
         *ridge_notices(space, ridges),
         *bound_notices(space, fit, skipped=on_ridges),
         *tail_notices(space, fit),

@@ -42,6 +42,12 @@ def test_the_three_state_model_has_two_answers(two_answers):
     assert [int(share) for share in re.findall(r"(\d+)% of the draws", modes.text)] == pytest.approx([50, 50], abs=6)
 
 
+@pytest.mark.parametrize("method", ["lhs", "grid"])
+def test_best_fitting_sets_show_two_optima_and_invent_none(method):
+    assert "around 2 separate optima" in warnings_of(bc.models.three_state(), method)["several-optima"]
+    assert list(warnings_of(with_data(diagnostics.sound()["Rare counts"]), method)) == ["not-an-interval"]
+
+
 def test_modes_with_hard_edges_are_found():
     target = {"y": bc.targets.Interval(1, 2)}
     problem = bc.Problem(lambda p: {"y": p["a"] ** 2}, {"a": (-3, 3)}, target, vectorized=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from bayescal.arrays import Array
 from bayescal.fit import Fit, Task
@@ -39,7 +40,16 @@ def cloud_of(task: Task, fit: Fit) -> Cloud:
     order = np.argsort(first)
     rows = thinned[first[order]]
     x = draws[rows]
-    return Cloud(rows, x, task.space.to_scores(x), copies[order] / len(thinned), _log_likelihood(task, fit, rows))
+    scores = _off_the_lattice(task, x) if fit.draws_are == "best-fitting" else task.space.to_scores(x)
+    return Cloud(rows, x, scores, copies[order] / len(thinned), _log_likelihood(task, fit, rows))
+
+
+def _off_the_lattice(task: Task, x: Array) -> Array:
+    """Scores with each set at a random place in its cell, since the gaps in a grid are no valleys."""
+    levels = [np.unique(column) for column in task.evaluator.ledger.x.T]
+    cells = np.column_stack([np.searchsorted(each, column) for each, column in zip(levels, x.T, strict=True)])
+    unit = (cells + np.random.default_rng(0).random(x.shape)) / [len(each) for each in levels]
+    return np.asarray(scipy.special.ndtri(np.clip(unit, 1e-12, 1 - 1e-12)))
 
 
 def _log_likelihood(task: Task, fit: Fit, rows: Array) -> Array | None:

@@ -26,8 +26,16 @@ def left_to_priors(task: Task, fit: Fit, cloud: Cloud, ranks: Array) -> Array:
     if (shares := _shares_by_outputs(task, fit, cloud, ranks)) is not None:
         return np.asarray(shares < _LEAST_SHARE)
     # The log-likelihood alone gives a rougher measure.
-    shares, errors = np.transpose([_share_by_likelihood(cloud.log_likelihood, column) for column in ranks.T])
+    heights = cloud.log_likelihood
+    if fit.draws_are == "best-fitting":
+        heights = heights / _shrinkage(heights.std())
+    shares, errors = np.transpose([_share_by_likelihood(heights, column) for column in ranks.T])
     return np.asarray((shares < _LEAST_SHARE + errors) & (shares + 2 * errors < 1))
+
+
+def _shrinkage(spread: Any) -> float:
+    """Best-fitting sets draw together as the runs grow, past the spread of about 1 that a posterior keeps."""
+    return min(float(spread), 1.0) or 1.0
 
 
 def _shares_by_outputs(task: Task, fit: Fit, cloud: Cloud, ranks: Array) -> Array | None:
@@ -43,6 +51,8 @@ def _shares_by_outputs(task: Task, fit: Fit, cloud: Cloud, ranks: Array) -> Arra
     weights = cloud.mass[kept] / cloud.mass[kept].sum()
     signals = np.hstack([_in_standard_errors(target, name, runs) for name, target in targets.items()])
     signals -= weights @ signals
+    if fit.draws_are == "best-fitting":
+        signals /= _shrinkage(np.linalg.norm(signals * np.sqrt(weights)[:, None], 2))
     # Ranks, since the last draws at the end of a ridge are forced off it.
     design = np.polynomial.legendre.legvander(2 * ranks[kept].T - 1, 2) * np.sqrt(weights)[:, None]
     trends = np.linalg.qr(design)[0][..., 1:] * np.sqrt(weights)[:, None]

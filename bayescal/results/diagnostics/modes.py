@@ -13,6 +13,7 @@ import scipy
 
 from bayescal.arrays import Array
 from bayescal.errors import Notice
+from bayescal.fit import Fit
 from bayescal.results.diagnostics.cloud import Cloud
 from bayescal.results.wording import joined, number, percent
 from bayescal.space import ParameterSpace
@@ -38,23 +39,28 @@ def find_modes(cloud: Cloud) -> list[Cloud]:
     return sorted(modes, key=lambda mode: -mode.mass.sum())
 
 
-def mode_notices(space: ParameterSpace, modes: list[Cloud], converged: bool) -> list[Notice]:
+def mode_notices(space: ParameterSpace, modes: list[Cloud], fit: Fit) -> list[Notice]:
     if len(modes) < 2:
         return []
-    centres = np.array([np.median(mode.x, axis=0) for mode in modes])
     columns = _differing(modes)
     described = [
         f"{percent(mode.mass.sum())} of the draws near "
-        + ", ".join(f"{space.names[column]}={number(centre[column])}" for column in columns[:4])
-        for mode, centre in zip(modes[:4], centres, strict=False)
+        + ", ".join(f"{space.names[column]}={number(np.median(mode.x[:, column]))}" for column in columns[:4])
+        for mode in modes[:4]
     ]
+    where = (
+        f"which differ in {joined([space.names[column] for column in columns])}: {'; '.join(described)}"
+        f"{'; and smaller ones' * (len(modes) > 4)}"
+    )
+    remedy = "add a target or a constraint that tells them apart"
+    if fit.draws_are == "best-fitting":
+        text = f"The best-fitting sets lie around {len(modes)} separate optima, {where}."
+        return [Notice("several-optima", f"{text} Use a posterior method, or {remedy}.")]
     text = (
-        f"The posterior has {len(modes)} separate modes, which differ in "
-        f"{joined([space.names[column] for column in columns])}: {'; '.join(described)}"
-        f"{'; and smaller ones' * (len(modes) > 4)}. "
-        f"{'Without convergence these shares are rough, and may be wrong. ' * (not converged)}"
-        "A mean or median may lie between modes, where nothing fits. Carry all the draws into your analysis, "
-        "or add a target or a constraint that tells the modes apart."
+        f"The posterior has {len(modes)} separate modes, {where}. "
+        f"{'Without convergence these shares are rough, and may be wrong. ' * (not fit.converged)}"
+        "A mean or median may lie between modes, where nothing fits. "
+        f"Carry all the draws into your analysis, or {remedy}."
     )
     return [Notice("several-modes", text)]
 

@@ -44,6 +44,13 @@ def find_ridges(task: Task, fit: Fit, modes: list[Cloud]) -> list[Ridge]:
     return list(ridges.values())
 
 
+def loose_in_runs(task: Task) -> set[int]:
+    """The parameters that vary widely among the runs that fit as well as the best."""
+    ledger = task.evaluator.ledger
+    alike = ledger.x[ledger.log_likelihood >= np.fmax.reduce(ledger.log_likelihood) - 0.01]
+    return set(np.flatnonzero(np.ptp(alike, axis=0) > 0.2 * task.space.spreads).tolist())
+
+
 def ridge_notices(space: ParameterSpace, ridges: list[Ridge]) -> list[Notice]:
     if not ridges:
         return []

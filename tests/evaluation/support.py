@@ -1,14 +1,16 @@
 """Small problems, and a way to run the evaluator with no method on top."""
 
+import multiprocessing
+import os
+import signal
 import sqlite3
-import subprocess
-import sys
-import textwrap
 import time
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
+import cloudpickle
 import numpy as np
 import psutil
 
@@ -91,13 +93,28 @@ def is_gone(pid):
 
 
 @contextmanager
-def caller(code, folder):
-    """A user's script in a process of its own, with this module's names at hand."""
-    start = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r})\nfrom {__name__} import *\n"
-    command = [sys.executable, "-c", start + textwrap.dedent(code)]
-    with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
-        try:
-            yield process
-        finally:
-            with suppress(OSError):
-                process.kill()
+def caller(script, folder, *arguments):
+    """`script(*arguments)` in a process and a session of its own. Its standard error goes to `folder / "stderr"`."""
+    context = multiprocessing.get_context("forkserver")
+    # Imported once, for all such processes.
+    context.set_forkserver_preload(["arviz", "scipy.stats", __name__])
+    process = context.Process(target=_as_a_script, args=(cloudpickle.dumps(partial(script, *arguments)), folder))
+    process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
+
+
+def exit_status(process):
+    process.join(120)
+    return process.exitcode
+
+
+def _as_a_script(pickled, folder):
+    os.setsid()
+    os.chdir(folder)
+    os.dup2(os.open("stderr", os.O_WRONLY | os.O_CREAT | os.O_TRUNC), 2)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    cloudpickle.loads(pickled)()

@@ -1,6 +1,5 @@
 """For every registered method, where the runs were made and whether they were interrupted changes nothing."""
 
-import multiprocessing
 import signal
 
 import pytest
@@ -9,9 +8,8 @@ import xarray as xr
 from bayescal.evaluation import placement
 from bayescal.evaluation.parallel.pool import Pool
 from bayescal.methods.registry import METHODS
-from tests.evaluation import small_problems
 from tests.evaluation.small_problems import calibrate, calibrate_until_killed
-from tests.evaluation.support import stored_runs
+from tests.evaluation.support import caller, exit_status, stored_runs
 
 
 @pytest.fixture(scope="module")
@@ -33,13 +31,6 @@ def lasting_pool():
         Pool.close(pool)
 
 
-@pytest.fixture(scope="module")
-def new_process():
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["arviz", "scipy.stats", small_problems.__name__])
-    return context.Process
-
-
 def assert_identical(one, other):
     for group in ("posterior", "point_estimate", "evaluations"):
         assert list(one[group].data_vars) == list(other[group].data_vars)
@@ -50,19 +41,15 @@ def assert_identical(one, other):
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_workers_dask_and_resuming_give_the_same_draws(
-    name, dask_client, lasting_pool, new_process, monkeypatch, tmp_path
-):
+def test_workers_dask_and_resuming_give_the_same_draws(name, dask_client, lasting_pool, monkeypatch, tmp_path):
     alone = calibrate(name)
     monkeypatch.setattr(placement, "Pool", lasting_pool)
     assert_identical(calibrate(name, workers=2), alone)
     assert_identical(calibrate(name, executor=dask_client), alone)
 
     runs, store = alone["posterior"].attrs["simulator_runs"], tmp_path / "runs.db"
-    killed = new_process(target=calibrate_until_killed, args=(name, store, runs * 3 // 4), daemon=True)
-    killed.start()
-    killed.join()
-    assert killed.exitcode == -signal.SIGKILL
+    with caller(calibrate_until_killed, tmp_path, name, store, runs * 3 // 4) as process:
+        assert exit_status(process) == -signal.SIGKILL, (tmp_path / "stderr").read_text()
     # A sample of lives is made anew rather than stored.
     assert stored_runs(store) > 0 or METHODS[name].needs_microsimulation
     assert_identical(calibrate(name, store=store), alone)

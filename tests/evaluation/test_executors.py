@@ -94,6 +94,7 @@ def test_a_broken_process_pool_loses_no_run(tmp_path):
 
 def test_a_killed_dask_worker_loses_no_run(tmp_path, dask_client):
     made = evaluate(dying(tmp_path, 0.5, always=False), points(100), executor=dask_client)
+    dask_client.wait_for_workers(2)
     assert (tmp_path / "died").exists()
     assert_same(made, evaluate(random_problem(), points(100)))
 
@@ -110,6 +111,7 @@ def test_only_a_run_that_keeps_killing_dask_workers_fails(tmp_path, dask_client)
         made = evaluate(dying(tmp_path, 0.5, always=True), points(100), executor=dask_client)
     finally:
         allow(3)
+        dask_client.wait_for_workers(2)
     assert {row: why.kind for row, why in made.failures.items()} == {50: "crash"}
     sound = evaluate(random_problem(), points(100))
     np.testing.assert_array_equal(np.delete(made.log_likelihood, 50), np.delete(sound.log_likelihood, 50))

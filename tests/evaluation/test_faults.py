@@ -1,21 +1,28 @@
 """Whatever befalls the caller or the disk, no committed run is lost and no wrong one comes back."""
 
+import multiprocessing
 import os
+import resource
 import signal
 import sqlite3
+import subprocess
 import sys
 import time
-from contextlib import closing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import closing, suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 
 import bayescal as bc
+from bayescal.evaluation.store import writer
 from tests.evaluation.support import (
     assert_same,
     caller,
     evaluate,
+    exit_status,
     is_gone,
     noisy,
     points,
@@ -36,85 +43,74 @@ def assert_resumes(store, count):
 
 
 def test_sigkill_at_random_moments(tmp_path, store):
-    # Committing every run puts most of the kills in the middle of a write.
-    script = """
-        from bayescal.evaluation.store import writer
+    def script():
+        # Committing every run puts most of the kills in the middle of a write.
         writer._COMMIT_SECONDS = 0
-        evaluate(problem_of(lambda params, rng: time.sleep(1e-3) or noisy(params, rng)), points(3000), store="runs.db")
-    """
+        evaluate(problem_of(lambda params, rng: time.sleep(2e-3) or noisy(params, rng)), points(1000), store=store)
+        time.sleep(600)
+
     committed = 0
-    for delay in np.random.default_rng(1).uniform(0, 0.1, 4):
+    for delay in np.random.default_rng(1).uniform(0, 0.1, 5):
         with caller(script, tmp_path) as process:
-            wait_until(lambda: stored_runs(store) > committed)  # noqa: B023
+            wait_until(lambda: stored_runs(store) > min(committed, 999))  # noqa: B023
             time.sleep(delay)
             committed = stored_runs(store)
             process.kill()
-            assert process.wait() == -signal.SIGKILL
+            assert exit_status(process) == -signal.SIGKILL
         assert stored_runs(store) >= committed
         committed = stored_runs(store)
-    assert_resumes(store, 3000)
+    assert_resumes(store, 1000)
 
 
-HANGS_AT_THE_END = """
+@pytest.mark.parametrize(
+    ("workers", "how"),
+    [(1, signal.SIGINT), (2, signal.SIGINT), (2, signal.SIGKILL)],
+    ids=["Ctrl-C", "Ctrl-C with workers", "SIGKILL with workers"],
+)
+def test_runs_before_a_long_one_are_kept_and_no_process_outlives_the_caller(tmp_path, store, workers, how):
+    if how == signal.SIGKILL and sys.platform != "linux":
+        pytest.skip("only Linux ends a dead caller's children at once")
+
     def simulate(params, rng):
         if params["a"] > 0.99:
             helper = subprocess.Popen(["sleep", "600"])
             Path("hung").touch()
             helper.wait()
-        return noisy(params, rng)
+        return {"y": [params["a"] + rng.random(), params["b"] + np.random.random()]}
 
-    try:
-        evaluate(problem_of(simulate), points(100), store="runs.db", {})
-    except KeyboardInterrupt:
-        sys.exit(len(psutil.Process().children(recursive=True)) + 100)
-"""
+    def script():
+        try:
+            evaluate(problem_of(simulate), points(100), store=store, workers=workers)
+        except KeyboardInterrupt:
+            sys.exit(len(psutil.Process().children(recursive=True)) + 100)
 
-
-@pytest.mark.parametrize(
-    ("where", "how"),
-    [("", signal.SIGINT), ("workers=2", signal.SIGINT), ("workers=2", signal.SIGKILL)],
-    ids=["Ctrl-C", "Ctrl-C with workers", "SIGKILL with workers"],
-)
-def test_runs_before_a_long_one_are_kept_and_no_process_outlives_the_caller(tmp_path, store, where, how):
-    if how == signal.SIGKILL and sys.platform != "linux":
-        pytest.skip("only Linux ends a dead caller's children at once")
-    with caller(
-        "    import signal; signal.signal(2, signal.default_int_handler)" + HANGS_AT_THE_END.format(where), tmp_path
-    ) as process:
+    with caller(script, tmp_path) as process:
         wait_until(lambda: (tmp_path / "hung").exists() and stored_runs(store) == 99)
         family = psutil.Process(process.pid).children(recursive=True)
         # A terminal signals the whole foreground group.
         os.killpg(process.pid, how)
-        status = process.wait(30)
+        status = exit_status(process)
         wait_until(lambda: all(is_gone(member.pid) for member in family))
-        assert not process.stderr.read()
-    assert not where or status == (100 if how == signal.SIGINT else -signal.SIGKILL)
+    assert not (tmp_path / "stderr").read_text()
+    assert workers == 1 or status == (100 if how == signal.SIGINT else -signal.SIGKILL)
     assert_resumes(store, 100)
 
 
-@pytest.mark.parametrize(
-    ("executor", "simulator"),
-    [
-        (
-            "ProcessPoolExecutor(1, multiprocessing.get_context('fork'))",
-            "lambda p: Path('hung').touch() or time.sleep(600)",
-        ),
-        ("ThreadPoolExecutor(1)", "bc.Command(['sh', '-c', 'touch hung; sleep 600'])"),
-    ],
-    ids=["processes", "threads"],
-)
-def test_after_ctrl_c_an_executor_starts_no_other_run(tmp_path, executor, simulator):
-    script = f"""
-        import multiprocessing, signal
-        from concurrent.futures import *
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        with {executor} as executor:
-            evaluate(problem_of({simulator}), points(10), executor=executor)
-    """
+@pytest.mark.parametrize("threads", [False, True], ids=["processes", "threads"])
+def test_after_ctrl_c_an_executor_starts_no_other_run(tmp_path, threads):
+    def script():
+        if threads:
+            executor, simulator = ThreadPoolExecutor(1), bc.Command(["sh", "-c", "touch hung; sleep 600"])
+        else:
+            executor = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+            simulator = lambda params: Path("hung").touch() or [time.sleep(0.1) for _ in range(6000)]  # noqa: E731
+        with suppress(KeyboardInterrupt), executor:
+            evaluate(problem_of(simulator), points(10), executor=executor)
+
     with caller(script, tmp_path) as process:
         wait_until((tmp_path / "hung").exists)
         os.killpg(process.pid, signal.SIGINT)
-        assert process.wait(60) == -signal.SIGINT
+        assert exit_status(process) == 0
 
 
 def test_ctrl_c_commits_the_runs_that_were_still_waiting(store):
@@ -130,13 +126,14 @@ def test_ctrl_c_commits_the_runs_that_were_still_waiting(store):
 
 def test_a_full_disk_stops_the_calibration_and_keeps_what_was_committed(tmp_path, store):
     evaluate(problem_of(noisy), points(3000)[:200], store=store)
-    script = """
-        import resource
+
+    def script():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
-        evaluate(problem_of(noisy), points(3000), store="runs.db")
-    """
+        evaluate(problem_of(noisy), points(3000), store=store)
+
     with caller(script, tmp_path) as process:
-        assert "Make room on its disk" in process.stderr.read()
+        assert exit_status(process) == 1
+    assert "Make room on its disk" in (tmp_path / "stderr").read_text()
     assert 200 <= stored_runs(store) < 3000
     assert_resumes(store, 3000)
 

@@ -57,7 +57,9 @@ class SearchingOptimiser(Optimiser):
                 raise nothing_fits(surface) from None
             u = surface.best.u[0]
             return finish(task, surface, u, uncertainty=self.uncertainty, converged=False, settle=bool(surface.noisy))
-        best = min(ends, key=lambda end: end.value)
+        # Among equals, such as the points of a ridge, the one nearest the priors' medians.
+        equal = min(end.value for end in ends) + 1e-6 * surface.objective.unit
+        best = min(ends, key=lambda end: (max(end.value, equal), not end.converged, end.point @ end.point))
         optima = [end for end in ends if end.converged and end is not best]
         return finish(
             task,

@@ -88,6 +88,9 @@ def _misfit_notices(surface: Surface, estimate: Estimate, x: Array, scale: float
     values = surface.run(u).values
     if len(values) < _CHECKED_DRAWS:
         return ()
+    if surface.noisy:
+        # A stochastic simulator may fail anywhere, by chance.
+        values = np.where(np.isfinite(values), values, estimate.value)
     if (lost := int(np.isinf(values).sum())) > 1:
         text = (
             f"Of {len(values)} of the Hessian's normal draws that were run, {lost} failed or had zero likelihood. The "
@@ -100,8 +103,8 @@ def _misfit_notices(surface: Surface, estimate: Estimate, x: Array, scale: float
     if excess < 10 * (due + 1) + 4 * estimate.shape.scatter / scale:
         return ()
     text = (
-        f"The Hessian's normal draws fit the targets far worse than the estimate: {_MISFITS} of {len(values)} that were "
-        f"run are {excess:.3g} or more log-likelihood units worse, where {due:g} is due. The standard errors hold "
-        "only near the estimate. For draws to use in an analysis, take uncertainty='bootstrap' or a posterior method."
+        f"The Hessian's normal draws fit the targets far worse than the estimate: {_MISFITS} of {len(values)} that "
+        f"were run are worse by {excess:.3g} log-likelihood units or more, where {due:g} is due. The standard errors "
+        "hold only near the estimate. For draws to use further, take uncertainty='bootstrap' or a posterior method."
     )
     return (Notice("not-normal", text),)

@@ -46,10 +46,9 @@ def estimate_at(surface: Surface, u: Array, last: bool = False) -> Estimate:
         outputs = {
             name: rows.mean(axis=0, keepdims=True) for name, rows in evaluator.outputs(good).items() if len(good)
         }
-        exact = surface.coordinates.to_user(u, exact=True)
-        return Estimate(
-            u, exact if surface.space.allowed(exact[None])[0] else x, measured.mean, None, outputs, measured
-        )
+        on_edge = surface.coordinates.to_user(u, exact=True)
+        x = on_edge if surface.space.allowed(on_edge[None])[0] else x
+        return Estimate(u, x, measured.mean, None, outputs, measured)
     best = surface.best
     point = best if best is not None and np.array_equal(best.u[0], u) else surface.run(u[None])
     if len(point) and on_bound(surface, u).any():
@@ -91,6 +90,10 @@ def settled(surface: Surface, estimate: Estimate) -> Estimate:
             if near and shortfall(surface, shape) < 1:
                 break
     surface.reserve = 0
+    if surface.noisy and shortfall(surface, shape) < 1:
+        # The last quadratic is the best placed, so its own least point is taken.
+        u = newton_step(surface, shape)[0]
+        shape = replace(shape, u=u, gradient=shape.gradient + shape.hessian @ (u - shape.u))
     again = estimate_at(surface, shape.u)
     if not surface.noisy and again.value > estimate.value:
         # Without noise a lower value is no luck, as at a kink, which a quadratic can only round off.

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from bayescal.arrays import Array
-from bayescal.checks import listed
 from bayescal.errors import Notice
 from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.fit import Fit, History, Task
@@ -21,6 +20,7 @@ from bayescal.methods.uncertainty.estimate import Estimate, estimate_at, settled
 from bayescal.methods.uncertainty.identification import Undetermined, not_identified_notice, undetermined
 from bayescal.methods.uncertainty.optima import distinct_optima, several_optima_notices
 from bayescal.methods.uncertainty.shape import Shape
+from bayescal.methods.uncertainty.stopping import unconverged_notice
 from bayescal.numerics.quadratic import term_count
 
 _STALLED = 4.0
@@ -68,7 +68,7 @@ def finish(
     """
     notices = list(notices)
     if not converged and not notices:
-        notices.append(_unconverged_notice(task, surface))
+        notices.append(unconverged_notice(task, surface))
     surface.reserve, surface.stream = 0, None
     found = _Findings(estimate_at(surface, u, last=shape is not None or (uncertainty == "none" and not settle)))
     found.estimate.shape = shape
@@ -78,7 +78,7 @@ def finish(
         except BudgetSpent:
             found.faults.append(budget_notice(task, "before it had the curvature at the estimate"))
     elif not np.isfinite(found.estimate.value) and uncertainty != "none":
-        found.faults.append(_unconverged_notice(task, surface))
+        found.faults.append(unconverged_notice(task, surface))
     estimate = found.estimate
     optima, values = _optima(surface, found, ends)
     fit = _with_draws(task, surface, found, uncertainty)
@@ -135,21 +135,9 @@ def _with_draws(task: Task, surface: Surface, found: _Findings, uncertainty: str
     if uncertainty == "bootstrap" and not found.undetermined.loose.any():
         return draws.by_bootstrap(task, surface, found.estimate, found.covariance)
     if found.covariance is None:
-        return replace(fit, notices=(not_identified_notice(surface, found.undetermined),))
+        smooth = found.estimate.shape is not None and found.estimate.shape.smooth
+        return replace(fit, notices=(not_identified_notice(surface, found.undetermined, smooth),))
     return fit if uncertainty == "none" else draws.by_hessian(task, surface, found.estimate, found.covariance)
-
-
-def _unconverged_notice(task: Task, surface: Surface) -> Notice:
-    if surface.ran_out or not surface.remaining:
-        culprits = listed(name for name, count in task.evaluator.ruled_out_by.items() if count)
-        if culprits and surface.best is not None and np.isinf(surface.best.values[0]):
-            return budget_notice(task, f"while the target {culprits} had ruled out every set")
-        return budget_notice(task, "before its search had ended")
-    text = (
-        "The search ended without reaching an optimum. Run it again with start= at this estimate, try another "
-        "method, or look for jumps in the simulator's outputs."
-    )
-    return Notice("not-converged", text)
 
 
 def _first_of_each_code(notices: list[Notice]) -> tuple[Notice, ...]:

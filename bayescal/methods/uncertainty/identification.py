@@ -51,7 +51,7 @@ def undetermined(surface: Surface, shape: Shape, value: float) -> Undetermined:
     return Undetermined(straight & ~pushing, flat | weak, straight & pushing)
 
 
-def not_identified_notice(surface: Surface, found: Undetermined) -> Notice:
+def not_identified_notice(surface: Surface, found: Undetermined, smooth: bool) -> Notice:
     names = np.array(surface.space.names, dtype=object)
     findings = [
         text.format(listed(names[mask], limit=40))
@@ -63,7 +63,8 @@ def not_identified_notice(surface: Surface, found: Undetermined) -> Notice:
         if mask.any()
     ]
     detail = "; ".join(findings) or "it has no inverse"
-    noise = ", as far as the simulator's noise lets one tell" if surface.noisy else ""
+    obstacle = "the simulator's noise" if surface.noisy else "an objective so far from a quadratic"
+    doubt = "" if smooth else f", as far as {obstacle} lets one tell"
     remedy = (
         "Fix a parameter, add a target that informs it, or give informative priors and use a posterior method."
         if found.loose.any()
@@ -71,7 +72,7 @@ def not_identified_notice(surface: Surface, found: Undetermined) -> Notice:
     )
     return Notice(
         "not-identified",
-        f"The Hessian at the estimate is singular or not positive{noise}: {detail}. "
+        f"The Hessian at the estimate is singular or not positive{doubt}: {detail}. "
         f"There are no standard errors, and the only draw is the estimate. {remedy}",
     )
 

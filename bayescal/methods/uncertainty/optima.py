@@ -62,4 +62,6 @@ def _same(surface: Surface, best: Estimate, one: tuple[Array, float], other: tup
     if rise < slack:
         return True
     between = surface.run(other[0] + np.linspace(0.2, 0.8, 4)[:, None] * gap).values
+    # A stochastic simulator may fail anywhere, by chance.
+    between = between[np.isfinite(between)] if surface.noisy else between
     return bool(between.max(initial=-np.inf) < max(one[1], other[1]) + slack)

@@ -32,7 +32,7 @@ def curve_of(walks: list[Walk], coordinates: Coordinates) -> Curve:
         np.array([(stop.point[axis], stop.height) for stop in down.stops[:0:-1] + up.stops]).T for down, up in pairs
     ]
     positions, heights = np.concatenate(branches, axis=1)
-    lowest = np.min([np.interp(positions, *branch, left=np.inf, right=np.inf) for branch in branches], axis=0)
+    lowest = np.min([np.interp(positions, at, of, np.inf, np.inf) for at, of in branches], axis=0)
     kept = np.flatnonzero(heights <= lowest + 1e-9)
     kept = kept[np.unique(positions[kept], return_index=True)[1]]
     spans = sorted((_end(down, coordinates), _end(up, coordinates)) for down, up in pairs)

@@ -10,7 +10,10 @@ from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.methods.noise import Noise, measure
 from bayescal.methods.search.surface import Surface
 from bayescal.methods.uncertainty.covariance import on_bound
-from bayescal.methods.uncertainty.shape import Shape, fitted_shape, newton_step, smooth_shape
+from bayescal.methods.uncertainty.local_outputs import LocalOutputs
+from bayescal.methods.uncertainty.shape import Shape, convex_hessian, fitted_shape, newton_step, smooth_shape
+from bayescal.numerics.curvature import differences
+from bayescal.numerics.minima import minimise_all
 
 _MOST_MOVES = 12
 _REPEATS = 16
@@ -91,12 +94,28 @@ def settled(surface: Surface, estimate: Estimate) -> Estimate:
                 break
     surface.reserve = 0
     if surface.noisy and shortfall(surface, shape) < 1:
-        # The last quadratic is the best placed, so its own least point is taken.
-        u = newton_step(surface, shape)[0]
-        shape = replace(shape, u=u, gradient=shape.gradient + shape.hessian @ (u - shape.u))
+        shape = _at_least_of_outputs(surface, shape)
     again = estimate_at(surface, shape.u)
     if not surface.noisy and again.value > estimate.value:
         # Without noise a lower value is no luck, as at a kink, which a quadratic can only round off.
         again, shape = estimate, replace(shape, u=estimate.u, gradient=np.zeros(surface.size))
     again.shape = shape
     return again
+
+
+def _at_least_of_outputs(surface: Surface, shape: Shape) -> Shape:
+    """Move to the optimum of quadratics fitted to the outputs, within their design.
+
+    Over a design wide enough to beat the noise, they are far nearer to quadratic than the objective is.
+    """
+    model, unit = LocalOutputs(surface, shape.design), surface.objective.unit
+    low, high = np.maximum(surface.low, shape.u - shape.reach), np.minimum(surface.high, shape.u + shape.reach)
+    region, start = replace(surface.region, low=low, high=high), shape.u[None]
+    hessian = convex_hessian(surface, shape)
+    found = minimise_all(
+        lambda _, u: model.objective(u), region, start, model.objective(start), hessian, unit, 1e-4 * unit
+    )
+    near = differences(model.objective, found.points[0], unit, region) if found.converged[0] else None
+    return (
+        shape if near is None else replace(shape, u=found.points[0], gradient=near.derivatives_at(found.points[0])[0])
+    )

@@ -9,7 +9,7 @@ from bayescal.numerics.quadratic import terms
 
 class LocalOutputs:
     def __init__(self, surface: Surface, design: Points) -> None:
-        self._allowed = surface.allowed
+        self._surface = surface
         self._centre = design.u.mean(axis=0)
         _, lengths, axes = np.linalg.svd(design.u - self._centre, full_matrices=False)
         self._coding = axes.T / np.maximum(lengths, 1e-15 * lengths[0])
@@ -26,10 +26,13 @@ class LocalOutputs:
 
     def where_allowed(self, u: Array) -> dict[str, Array]:
         """NaN where the constraint rules a point out, as the evaluator's outputs are."""
-        outputs, ruled_out = self(u), ~self._allowed(u)
+        outputs, ruled_out = self(u), ~self._surface.allowed(u)
         for values in outputs.values():
             values[ruled_out] = np.nan
         return outputs
+
+    def objective(self, u: Array) -> Array:
+        return self._surface.objective(self.where_allowed(u), self._surface.coordinates.to_user(u))
 
     def jacobians(self, u: Array, steps: Array) -> dict[str, Array]:
         """Each (parameter, ...), by coordinate. Central differences are exact for a quadratic."""

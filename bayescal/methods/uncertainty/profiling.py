@@ -105,9 +105,7 @@ class Profiler:
         )
 
     def _values(self, u: Array) -> Array:
-        if self._model is None:
-            return self.surface(u)
-        return self.surface.objective(self._model.where_allowed(u), self.surface.coordinates.to_user(u))
+        return self.surface(u) if self._model is None else self._model.objective(u)
 
     def _allowed_start(self, request: Request, fixed: Array) -> Array:
         """The start, or if the constraint rules it out, a near one that it allows. Looking costs no run."""

@@ -12,6 +12,7 @@ from bayescal.cli.method_list import show_methods
 from bayescal.cli.running import run_study
 from bayescal.cli.terminal import exit_status, say
 from bayescal.demo import run_demo
+from bayescal.errors import InputError
 from bayescal.files.folder import Folder
 from bayescal.files.starter import write_starter
 from bayescal.results.report import report
@@ -122,7 +123,8 @@ def _report(
 ) -> None:
     """Write the report of a saved result, as one HTML file."""
     page = out or results[0].parent / "report.html"
-    page = page / "report.html" if page.is_dir() else page
+    if page.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out is {str(page)!r}. Give the name of a file that ends in .html.")
     folder = Folder(page.parent)
     folder.require_free([page.name])
     with folder.writing(page.name) as file:

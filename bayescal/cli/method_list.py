@@ -11,6 +11,16 @@ from bayescal.cli.terminal import console, say
 from bayescal.methods.base import Method
 from bayescal.methods.registry import METHODS
 
+# The options that methods inherit, and so do not describe themselves.
+_SHARED = {
+    "objective": 'also "posterior", "sse", "wsse", "chi2"',
+    "uncertainty": '"hessian", "bootstrap" or "none"',
+    "start": "where to begin: { name = 0.1, ... }",
+    "starts": "how many searches to make",
+    "steps": "the first step: { name = 0.01, ... }",
+    "common_random_numbers": "true or false, for a noisy model",
+}
+
 
 def show_methods(name: str | None) -> None:
     if name is not None:
@@ -33,7 +43,8 @@ def _explain(method: type[Method]) -> None:
     if options := [(field.name, getattr(defaults, field.name)) for field in fields(method)]:
         say(f"\nIn a study file, set options under [options.{method.name}]. The defaults are:")
         for option, value in options:
-            say(f"    # {option} is unset" if value is None else f"    {option} = {_as_toml(value)}")
+            setting = f"# {option} is unset" if value is None else f"{option} = {_as_toml(value)}"
+            say(f"    {setting:36}# {_SHARED[option]}" if option in _SHARED else f"    {setting}")
 
 
 def _description(method: type[Method]) -> str:

@@ -104,6 +104,8 @@ def test_an_r_model_with_arguments_and_a_constraint(tmp_path, program):
         ("seed = 1", 'method = ["sir", "sir"]', "Name each method once"),
         ("seed = 1", "options.amis.bacth = 8", r"\[options.amis\]: .* Did you mean 'batch'"),
         ("seed = 1", "options.sirr.ess = 8", "Did you mean 'sir'"),
+        ("seed = 1", 'method = ["amis", "reweighting"]', "needs a bc.Microsimulation"),
+        ("seed = 1", 'method = "bfgs"\noptions.bfgs.start = { a.b = 1 }', "start: 'a.b'. Did you mean 'a'"),
         ("seed = 1", "batch = 8", r"as in \[options.amis\]"),
         ("seed = 1", "n = 8", r"goes under \[simulator\]"),
         ("seed = 1", "workers = 0", "workers is 0"),

@@ -49,6 +49,8 @@ def read_document(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
+        if path.suffix.lower() != ".toml":
+            raise InputError(f"{path} is not a study. Give a .toml file; `bayescal init` writes one.") from None
         raise InputError(f"{path} is not valid TOML: {error}.{_faulty_line(text, str(error))}") from None
 
 

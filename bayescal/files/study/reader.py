@@ -12,7 +12,9 @@ from bayescal.files.study.plan import Plan, read_plan
 from bayescal.files.study.priors import read_priors
 from bayescal.files.study.simulator import SIMULATOR_KEYS, read_simulator
 from bayescal.files.study.targets import read_study_targets
+from bayescal.methods.base import Method
 from bayescal.methods.registry import METHODS, option_names
+from bayescal.microsimulation.simulator import Microsimulation
 from bayescal.problem import Problem
 
 FORMAT_VERSION = 1
@@ -29,6 +31,8 @@ class Study:
 @contextmanager
 def open_study(path: Path, overrides: dict[str, Any] | None = None) -> Iterator[Study]:
     """Inside the block, the current folder may be the model's. Its code is run only once all else has been read."""
+    # A wrong option of the command line is not the file's fault.
+    read_plan({}, overrides or {})
     document, folder = read_document(path), path.absolute().parent
     with ExitStack() as resources:
         with within(str(path)):
@@ -40,6 +44,8 @@ def open_study(path: Path, overrides: dict[str, Any] | None = None) -> Iterator[
             targets = read_study_targets(document.get("targets"), path.parent)
             simulator = read_simulator(document.get("simulator"), folder, resources)
             problem = Problem(priors=priors, targets=targets, **simulator)
+            for each in plan.calibrations:
+                _require_suited(each.method, problem)
         yield Study(title, problem, plan)
 
 
@@ -49,6 +55,15 @@ def _require_format(version: Any) -> None:
             f"format is {version!r:.40}, and this bayescal reads format {FORMAT_VERSION}. "
             f"Upgrade bayescal, or write format = {FORMAT_VERSION}, without quotes."
         )
+
+
+def _require_suited(method: Method, problem: Problem) -> None:
+    """A method would say so itself, but only after those before it had run."""
+    if method.needs_microsimulation and not isinstance(problem.simulator, Microsimulation):
+        raise InputError(f"the method {method.name!r} needs a bc.Microsimulation as its model. Choose another method.")
+    with within(f"[options.{method.name}]"):
+        if (start := getattr(method, "start", None)) is not None:
+            problem._model.space.start(start)
 
 
 def _other_places() -> dict[str, str]:

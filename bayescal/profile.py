@@ -36,7 +36,8 @@ class Profile:
     Attributes:
         intervals: For each parameter: `estimate`, `lower` and `upper`, and in `lower_is` and `upper_is` what ends
             the interval: "crossing", "bound", "open" or "unfinished".
-        curves: For each parameter, a table of its `value`, the `deviance` and the least `objective` there.
+        curves: For each parameter, a table of its `value`, the `deviance` and the least `objective` there. A row
+            of NaN marks a stretch between two optima that was not profiled.
         cutoff: The deviance at which an interval ends.
         warnings: One a line, as in a result.
     """

@@ -79,6 +79,7 @@ def test_two_optima_split_the_set(method):
     profile = bc.profile(mirrored(), bc.calibrate(mirrored(), method, ess=200, draws=200, seed=1), "x")
     outer = np.sqrt(1 + Z / 10)
     assert ends(profile)[0] == pytest.approx([-outer, outer], abs=2e-3)
+    assert profile.curves["x"]["deviance"].isna().sum() == 1
     assert " or " in warned(profile)["several-optima"]
 
 

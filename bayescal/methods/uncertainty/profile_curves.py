@@ -13,7 +13,7 @@ _LEVEL_HEIGHT, _FLAT_STRETCH = 0.03, 0.3
 
 @dataclass(frozen=True)
 class Curve:
-    """On the user's scale."""
+    """On the user's scale. A deviance of NaN marks a stretch between two optima that no walk crossed."""
 
     values: Array
     deviances: Array
@@ -35,6 +35,10 @@ def curve_of(walks: list[Walk], coordinates: Coordinates) -> Curve:
     lowest = np.min([np.interp(positions, at, of, np.inf, np.inf) for at, of in branches], axis=0)
     kept = np.flatnonzero(heights <= lowest + 1e-9)
     kept = kept[np.unique(positions[kept], return_index=True)[1]]
+    positions, heights = positions[kept], heights[kept]
+    middles = (positions[1:] + positions[:-1]) / 2
+    gaps = np.flatnonzero(~np.any([(at[0] <= middles) & (middles <= at[-1]) for at, _ in branches], axis=0))
+    positions, heights = np.insert(positions, gaps + 1, middles[gaps]), np.insert(heights, gaps + 1, np.nan)
     spans = sorted((_end(down, coordinates), _end(up, coordinates)) for down, up in pairs)
     pieces: list[tuple[float, float]] = []
     for (lower, _), (upper, _) in spans:
@@ -44,7 +48,7 @@ def curve_of(walks: list[Walk], coordinates: Coordinates) -> Curve:
         pieces.append((lower, upper))
     ends = spans[0][0][1], max(upper for _, upper in spans)[1]
     flat = "open" in ends or any(_level_stretch(*branch) > _FLAT_STRETCH for branch in branches)
-    return Curve(_to_user(positions[kept], axis, coordinates), heights[kept] ** 2, pieces, ends, flat)
+    return Curve(_to_user(positions, axis, coordinates), heights**2, pieces, ends, flat)
 
 
 def _level_stretch(positions: Array, heights: Array) -> float:

@@ -21,7 +21,9 @@ _OPEN = 2.0
 def about(surface: Surface, bowl: Bowl, cutoff: float, rng: np.random.Generator) -> list[Notice]:
     evaluator, x = surface.evaluator, surface.coordinates.to_user(bowl.least)
     at_best, notices = noise.measure(evaluator, x, surface.score), []
-    loose = np.linalg.norm(bowl.axes(cutoff), axis=1) > _OPEN
+    # A quadratic that misses its own design can be flat where the criterion is not.
+    misfits = bowl.residual_sd > cutoff + 3 * at_best.sd
+    loose = (np.linalg.norm(bowl.axes(cutoff), axis=1) > _OPEN) & ~np.bool_(misfits)
     if loose.any():
         names = joined([name for name, is_loose in zip(surface.space.names, loose, strict=True) if is_loose])
         text = (
@@ -29,7 +31,7 @@ def about(surface: Surface, bowl: Bowl, cutoff: float, rng: np.random.Generator)
             "describes it. Fix a parameter, add a target, or use a posterior method."
         )
         notices.append(Notice("not-identified", text))
-    elif not bowl.settled or _error_at_the_edge(surface, bowl, cutoff, at_best, rng) > _MOST_ERROR * cutoff:
+    elif misfits or not bowl.settled or _error_at_the_edge(surface, bowl, cutoff, at_best, rng) > _MOST_ERROR * cutoff:
         text = (
             "The criterion is far from a quadratic across the set, so the set may not hold its level. Start from "
             "the optimum, and give skewed parameters skewed priors; or use a posterior method."
@@ -39,12 +41,11 @@ def about(surface: Surface, bowl: Bowl, cutoff: float, rng: np.random.Generator)
         notices.append(noise.noise_notice(at_best, _MOST_NOISE * cutoff / 2, "the set's edge is blurred", "criterion"))
     worked = at_best.runs[np.isfinite(at_best.values)]
     means = {name: each.mean(axis=0)[None] for name, each in evaluator.outputs(worked).items() if len(worked)}
-    fit = Fit(
-        draws=x[None, None], draws_are="point", point=x, converged=bowl.settled, ess=1, point_outputs=means or None
-    )
+    fit = Fit(draws=x[None, None], draws_are="point", point=x, converged=True, ess=1, point_outputs=means or None)
     reviewed = review(Task(evaluator, rng, 1, None, None), fit).notices
-    # A design drifts along a flat direction until a bound stops it, which says nothing against that bound.
-    return [*notices, *(notice for notice in reviewed if notice.code != "at-bound" or not loose.any())]
+    # Where a drifting design happened to stop says nothing against the bounds or the model.
+    unearned = ("at-bound", "targets-missed") if loose.any() or not bowl.settled else ()
+    return [*notices, *(notice for notice in reviewed if notice.code not in unearned)]
 
 
 def _error_at_the_edge(

@@ -54,13 +54,18 @@ def fit_bowl(surface: Surface, u: Array, rise: float) -> Bowl | None:
     """
     design = _design(surface.size)
     axes, bowl, settled = _FIRST_REACH * np.eye(surface.size), None, False
+    safe, lowest = u, np.inf
     for _ in range(_ROUNDS + 1):
         centre, axes = fitted_inside(u, axes, design, surface.low, surface.high)
-        latest = _fit(surface, centre, axes, np.tile(design, (_REPEATS if settled else 1, 1)), rise, settled)
-        if latest is None:
-            axes = axes / 2
+        coded = np.tile(design, (_REPEATS if settled else 1, 1))
+        points = surface.run_whole(centre + coded @ axes.T)
+        latest = _fit(surface, points, coded, centre, axes, rise, settled)
+        at_centre = np.median(points.values[~coded.any(axis=1)])
+        # A poor quadratic can point uphill, and far from the data the criterion is level, with no way back.
+        if latest is None or at_centre > lowest + 2 * rise:
+            u, axes, settled = safe, axes / 2, False
             continue
-        bowl = latest
+        bowl, safe, lowest = latest, centre, min(lowest, at_centre)
         if settled:
             break
         _, lengths, directions = np.linalg.svd(bowl.whiten @ axes)
@@ -82,14 +87,16 @@ def _design(size: int) -> Array:
     return np.concatenate([once, -once] * int(np.ceil(4 * term_count(size) / len(once))))
 
 
-def _fit(surface: Surface, centre: Array, axes: Array, design: Array, rise: float, settled: bool) -> Bowl | None:
-    points = surface.run_whole(centre + design @ axes.T)
+def _fit(
+    surface: Surface, points: Points, design: Array, centre: Array, axes: Array, rise: float, settled: bool
+) -> Bowl | None:
     fit, worked = fit_quadratic(design, points.values), np.isfinite(points.values)
     if fit is None or not fit.residual_df:
         return None
     curvatures, directions = np.linalg.eigh(fit.hessian)
     flattest = 2 * rise * (np.linalg.norm(axes @ directions, axis=0) / _LONGEST) ** 2
-    roots = np.sqrt(np.maximum(curvatures, flattest))
+    # A downward curve is noise or misfit. Taken as flat, it would throw the vertex far from the design.
+    roots = np.sqrt(np.maximum(np.abs(curvatures), flattest))
     whiten, slopes = (directions * roots).T @ np.linalg.inv(axes), directions.T @ fit.gradient / roots
     vertex = centre - np.linalg.solve(whiten, slopes)
     least = scipy.optimize.lsq_linear(whiten, whiten @ vertex, (surface.low, surface.high), method="bvls").x

@@ -119,3 +119,10 @@ def test_a_simulation_that_misses_the_sample_fits_badly_but_finitely(empty, far)
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         Binned(**{"sample": SAMPLE, **arguments})
+
+
+def test_a_large_sample_is_binned_as_numpy_does():
+    edges = [-np.inf, -1, 0, 2, np.inf]
+    simulated = np.append(np.random.default_rng(0).integers(-3, 4, 5000), [-np.inf, np.inf])
+    counts = Binned([-2, -1, 0, 3], bins=edges)._read_output("x", simulated, None)
+    assert counts.tolist() == np.histogram(simulated, edges)[0].tolist()

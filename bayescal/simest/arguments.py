@@ -3,7 +3,7 @@
 from typing import Any
 
 from bayescal.arrays import Array
-from bayescal.checks import finite_number, one_of
+from bayescal.checks import one_of
 from bayescal.errors import InputError
 from bayescal.model import Model
 from bayescal.targets.binned import Binned
@@ -22,12 +22,6 @@ def binned_targets(model: Model, objective: str, job: str) -> dict[str, Binned]:
         target._criterion(objective, target.observed[None], {})
         targets[name] = target
     return targets
-
-
-def read_level(level: Any) -> float:
-    if not 0 < finite_number("level", level) < 1:
-        raise InputError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
-    return float(level)
 
 
 def as_dict(given: Any) -> Any:

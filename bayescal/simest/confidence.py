@@ -12,8 +12,9 @@ from bayescal.evaluation.seeds import Seeds
 from bayescal.methods import noise
 from bayescal.methods.search.surface import Surface
 from bayescal.problem import Problem
+from bayescal.regions import read_level
 from bayescal.simest import doubts
-from bayescal.simest.arguments import binned_targets, read_level, read_point
+from bayescal.simest.arguments import binned_targets, read_point
 from bayescal.simest.cutoff import cutoff_of, likelihood_cutoff
 from bayescal.simest.ellipsoid import ConfidenceSet
 from bayescal.simest.fitting import Bowl, fit_bowl

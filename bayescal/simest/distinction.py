@@ -16,7 +16,8 @@ from bayescal.errors import InputError, SimulatorError
 from bayescal.evaluation.evaluator import Evaluator
 from bayescal.evaluation.seeds import Seeds
 from bayescal.problem import Problem
-from bayescal.simest.arguments import binned_targets, read_level, read_point
+from bayescal.regions import read_level
+from bayescal.simest.arguments import binned_targets, read_point
 from bayescal.targets.binned import Binned
 from bayescal.targets.criteria import SIGNS
 

@@ -75,7 +75,8 @@ class Law:
         for name in names:
             values = getattr(self, name)
             own_axis = values.shape[-1:] if name == self._vector else ()
-            setattr(picked, name, np.broadcast_to(values, groups + own_axis)[index])
+            table = np.broadcast_to(values, groups + own_axis)
+            setattr(picked, name, table.take(index[0], axis=0) if len(index) == 1 else table[index])
         return picked
 
     def _read(self, argument: str, value: Any, kind: str) -> Array:

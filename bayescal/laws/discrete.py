@@ -58,11 +58,13 @@ class Categorical(Law):
         self.p = given / totals
 
     def ppf(self, u: Any) -> Array:
-        below = self.p.cumsum(axis=-1)
-        below = below / below[..., -1:]
-        if below.ndim == 1:
-            return np.asarray(np.searchsorted(below[:-1], u))
-        return np.asarray((np.asarray(u)[..., None] > below[..., :-1]).sum(axis=-1))
+        # From the top, so that rounding can never select a last category that has no chance.
+        beyond, above = 1 - np.asarray(u), np.zeros(self.p.shape[:-1])
+        drawn = np.zeros(np.broadcast_shapes(beyond.shape, above.shape), dtype=np.intp)
+        for category in range(self.p.shape[-1] - 1, 0, -1):
+            above += self.p[..., category]
+            drawn += beyond < above
+        return drawn
 
     def logpdf(self, x: Any) -> Array:
         return log(along_last(self.p, np.asarray(x).astype(np.intp)))

@@ -110,9 +110,7 @@ def _sampled(source: LifeSource, pool: Pool, probes: Array, final: bool, coarsen
     with stand_in(source, lives, budget) as reweighted:
         density = SimulatorDensity(reweighted.task)
         found = sample(density, task.ess if final else _SCOUTING_ESS, task.rng)
-        fit = weighted_fit(
-            reweighted.task, density, found.points, found.log_weights, [], attrs={"pareto_k": found.tail_shape}
-        )
+        fit = weighted_fit(reweighted.task, density, found.points, found.log_weights, [])
         fit, support = reweighted.detached(fit), reweighted.support(found.points.runs)
     picks = _central_first(found, resample(found.log_weights, 24 + 4 * size, task.rng))
     x, weights = source.space.from_scores(found.points.scores[picks]), normalised(found.log_weights)

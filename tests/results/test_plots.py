@@ -50,12 +50,13 @@ def test_prior_and_posterior_have_their_shapes(fitted):
         np.testing.assert_allclose(heights, np.exp(-(((x - centre) / sd) ** 2) / 2), atol=0.04)
 
 
-@pytest.mark.parametrize("level", [None, 0.5])
+@pytest.mark.parametrize("level", [None, 0.999999])
 def test_pairs_shows_the_ellipse_or_the_region_that_is_given(fitted, level):
     regions = bc.confidence_region(fitted, level=level) if level else ()
     ax = bc.plots.pairs(fitted, regions=regions).axes[1]
     mean, covariance = line.exact(np.inf)
-    gaps = drawn(ax, "50% confidence region" if level else "95% ellipse: bfgs") - mean
+    gaps = drawn(ax, "99.9999% confidence region" if level else "95% ellipse: bfgs") - mean
+    assert ax.get_xlim()[0] < np.nanmin(gaps[:, 0]) + mean[0]
     distances = (gaps @ np.linalg.inv(covariance) * gaps).sum(axis=1)
     np.testing.assert_allclose(distances[~np.isnan(distances)], stats.chi2(2).ppf(level or 0.95), rtol=0.03)
 

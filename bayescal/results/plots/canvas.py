@@ -88,7 +88,7 @@ def grid(drawn: Sequence[Panel], size: tuple[float, float] = PANEL_SIZE, note: s
     with panels(len(drawn), size, note=note) as (figure, axes):
         for panel, ax in zip(drawn, axes, strict=True):
             panel.draw(ax)
-            ax.set_title(wrapped(panel.title, int(11 * size[0])))
+            ax.set_title(wrapped(panel.title, int(9.5 * size[0])))
     return figure
 
 

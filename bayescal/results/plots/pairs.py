@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescal.arrays import Array
-from bayescal.errors import InputError
 from bayescal.results.optima import optima
-from bayescal.results.plots.canvas import BLUE, COLOURS, INK, Figure, Panel, numeric_axis, panels, wrapped
+from bayescal.results.plots.canvas import BLUE, INK, Figure, Panel, numeric_axis, panels, wrapped
 from bayescal.results.plots.densities import density, is_logarithmic, span
 from bayescal.results.plots.marginals import DRAWS
+from bayescal.results.plots.overlays import columns, ellipse, overlaid, reach_of, read_regions
 from bayescal.results.predictions import spread_rows
 from bayescal.results.reading import Reading, chosen, leading, read_several
 
 _MOST_PARAMETERS = 6
 _MOST_POINTS = 3000
-_MARKERS = "XPD^sv"
 
 
 def pairs(results: Any, parameters: str | Sequence[str] | None = None, *, regions: Any = ()) -> Figure:
@@ -33,7 +31,7 @@ def pairs(results: Any, parameters: str | Sequence[str] | None = None, *, region
     """
     readings = read_several(results)
     main = readings[leading(readings)]
-    regions = _read_regions(regions, main.names)
+    regions = read_regions(regions, main.names)
     names, note = chosen("parameter", parameters, main.names), ""
     if parameters is None and len(names) > _MOST_PARAMETERS:
         ranked = [*(name for region in regions for name in region.parameters), *itertools.chain(*ranked_pairs(main))]
@@ -47,7 +45,7 @@ def pairs(results: Any, parameters: str | Sequence[str] | None = None, *, region
                 ax.remove()
                 continue
             if column == row:
-                _draw_alone(readings, names[row], ax)
+                _draw_alone(readings, regions, names[row], ax)
             else:
                 _draw_pair(readings, regions, (names[column], names[row]), ax)
             ax.set_xlabel(wrapped(names[column], int(12 * side)) if row == count - 1 else "")
@@ -70,77 +68,46 @@ def ranked_pairs(reading: Reading) -> list[tuple[str, str]]:
     return [(reading.names[first], reading.names[second]) for first, second in positions]
 
 
-def _read_regions(regions: Any, names: Sequence[str]) -> list[Any]:
-    given = list(regions) if isinstance(regions, list | tuple) else [] if regions is None else [regions]
-    for region in given:
-        if not hasattr(region, "boundary"):
-            raise InputError(f"regions holds {repr(region)[:80]}. Give what bc.confidence_region returned.")
-        chosen("parameter", list(region.parameters), names)
-    return given
-
-
-def _draw_alone(readings: Mapping[str, Reading], name: str, ax: Any) -> None:
+def _draw_alone(readings: Mapping[str, Reading], regions: Sequence[Any], name: str, ax: Any) -> None:
     main = readings[leading(readings)]
     logarithmic = is_logarithmic(main.column(name))
     ax.fill_between(*density(main.column(name), logarithmic), facecolor=(BLUE, 0.35), edgecolor=BLUE)
-    for colour, _, reading, label in _overlaid(readings, [name]):
+    for colour, _, reading, label in overlaid(readings, [name]):
         for value in optima(reading)[:, reading.names.index(name)]:
             ax.axvline(value, color=colour, linewidth=1, label=f"Optimum: {label}" if len(main.names) == 1 else None)
     ax.set(yticks=[], ylim=(0, 1.05))
     ax.spines["left"].set_visible(False)
-    _set_axis(ax.xaxis, readings, name)
+    _set_axis(ax.xaxis, readings, regions, name)
 
 
 def _draw_pair(readings: Mapping[str, Reading], regions: Sequence[Any], pair: tuple[str, str], ax: Any) -> None:
     main = readings[leading(readings)]
-    shown = _columns(main, main.draws, pair)[spread_rows(len(main.draws), _MOST_POINTS)]
+    shown = columns(main, main.draws, pair)[spread_rows(len(main.draws), _MOST_POINTS)]
     if main.draws_are != "point":
         opacity = float(np.clip(12 / np.sqrt(len(shown)), 0.2, 0.8))
         ax.plot(*shown.T, "o", color=BLUE, markersize=2.2, mew=0, alpha=opacity, rasterized=True)
         # The points themselves would be too faint for the legend.
         ax.plot([], [], "o", color=BLUE, markersize=4, mew=0, label=DRAWS[main.draws_are])
     drawn = [region for region in regions if set(pair) <= set(region.parameters)]
-    for colour, marker, reading, label in _overlaid(readings, pair):
+    for colour, marker, reading, label in overlaid(readings, pair):
         if reading.draws_are in ("hessian", "bootstrap") and not drawn and len(reading.draws) > 10:
-            ax.plot(*_ellipse(reading, pair).T, color=colour, linewidth=1.1, label=f"95% ellipse: {label}")
-        points = _columns(reading, optima(reading), pair).T
+            ax.plot(*ellipse(reading, pair).T, color=colour, linewidth=1.1, label=f"95% ellipse: {label}")
+        points = columns(reading, optima(reading), pair).T
         ax.plot(*points, marker, color=colour, markersize=7, mec="white", mew=0.6, label=f"Optimum: {label}", zorder=4)
     for style, region in zip(itertools.cycle(["-", "--", ":"]), drawn):
-        label = f"{100 * region.level:g}% confidence region"
+        kind = "credible" if getattr(region, "kind", "") == "posterior" else "confidence"
+        label = f"{100 * region.level:g}% {kind} region"
         ax.plot(*np.transpose(region.boundary(*pair)), style, color=INK, linewidth=1.1, label=label)
     ax.set(xlabel=wrapped(pair[0]), ylabel=wrapped(pair[1], 26))
     for axis, name in zip((ax.xaxis, ax.yaxis), pair, strict=True):
-        _set_axis(axis, readings, name)
+        _set_axis(axis, readings, regions, name)
 
 
-def _overlaid(readings: Mapping[str, Reading], names: Sequence[str]) -> list[tuple[str, str, Reading, str]]:
-    """The point methods that have these parameters, each with its colour, marker and label."""
-    points = {label: reading for label, reading in readings.items() if reading.draws_are != "posterior"}
-    looks = zip(itertools.cycle(COLOURS[1:]), itertools.cycle(_MARKERS), points.values(), points)
-    return [look for look in looks if set(names) <= set(look[2].names)]
-
-
-def _columns(reading: Reading, rows: Array, names: Sequence[str]) -> Array:
-    return rows[:, [reading.names.index(name) for name in names]]
-
-
-def _ellipse(reading: Reading, pair: tuple[str, str]) -> Array:
-    """The normal 95% region about the estimate. A Hessian's draws are cut at the bounds, so its own matrix is used."""
-    history = reading.groups.get("history", {})
-    if reading.draws_are == "hessian" and "covariance" in history:
-        covariance = history["covariance"].sel(parameter=list(pair), other_parameter=list(pair)).values
-    else:
-        covariance = np.cov(_columns(reading, reading.draws, pair), rowvar=False)
-    sds = np.sqrt(np.diag(covariance))
-    phase = np.arccos(np.clip(covariance[0, 1] / max(sds.prod(), np.finfo(float).tiny), -1, 1))
-    angles = np.linspace(0, 2 * np.pi, 181)[:, None] + [0, phase]
-    return _columns(reading, reading.point[None], pair) + np.sqrt(-2 * np.log(0.05)) * sds * np.cos(angles)
-
-
-def _set_axis(axis: Any, readings: Mapping[str, Reading], name: str) -> None:
-    """The same for a parameter in every panel: wide enough for all draws and optima."""
+def _set_axis(axis: Any, readings: Mapping[str, Reading], regions: Sequence[Any], name: str) -> None:
+    """The same for a parameter in every panel: wide enough for all draws, optima and regions."""
     held = [reading for reading in readings.values() if name in reading.names]
     values = np.concatenate([[*span(each.column(name)), *optima(each)[:, each.names.index(name)]] for each in held])
+    values = np.concatenate([values, reach_of(regions, name)])
     logarithmic = is_logarithmic(readings[leading(readings)].column(name)) and values.min() > 0
     scaled = np.log(values) if logarithmic else values
     margin = 0.07 * (np.ptp(scaled) or abs(scaled[0]) or 1)

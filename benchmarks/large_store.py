@@ -16,7 +16,7 @@ _CELLS = np.linspace(0, 1, 30)
 
 
 def calibrate(runs: int, store: Path) -> tuple[float, float, int]:
-    """Seconds, peak memory in MB, and calls of the simulator."""
+    """CPU seconds, peak memory in MB, and calls of the simulator."""
     calls = 0
 
     def simulate(params: dict[str, float]) -> dict[str, np.ndarray]:
@@ -27,10 +27,10 @@ def calibrate(runs: int, store: Path) -> tuple[float, float, int]:
     problem = bc.Problem(simulate, dict.fromkeys("abcde", (0, 1)), {"y": bc.targets.Normal(_CELLS / 2, sd=1)})
     # The first calibration in a process pays for importing ArviZ.
     bc.calibrate(problem, "sir", seed=1, ess=100)
-    calls, started = 0, time.perf_counter()
+    calls, started = 0, time.process_time()
     bc.calibrate(problem, "sir", seed=1, ess=runs, draws=4000, max_runs=runs, store=store, progress=False)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return time.perf_counter() - started, peak, calls
+    return time.process_time() - started, peak, calls
 
 
 def in_a_new_process(runs: int, store: Path) -> tuple[float, float, int]:
@@ -39,17 +39,15 @@ def in_a_new_process(runs: int, store: Path) -> tuple[float, float, int]:
 
 
 def main() -> None:
-    print("| Runs | File (MB) | First call (s) | Replay (s) | Replay, µs a run | Peak memory (MB) | Simulator calls |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Runs | File (MB) | First call (CPU s) | Replay (CPU s) | Replay's memory (MB) | Replay's calls |")
+    print("|---|---|---|---|---|---|")
     for runs in (100_000, 1_000_000):
         with tempfile.TemporaryDirectory() as folder:
             store = Path(folder, "runs.db")
             first, _, _ = in_a_new_process(runs, store)
             replay, peak, calls = in_a_new_process(runs, store)
             size = store.stat().st_size / 2**20
-        print(
-            f"| {runs:,} | {size:.0f} | {first:.1f} | {replay:.1f} | {1e6 * replay / runs:.0f} | {peak:.0f} | {calls} |"
-        )
+        print(f"| {runs:,} | {size:.0f} | {first:.1f} | {replay:.1f} | {peak:.0f} | {calls} |", flush=True)
 
 
 if __name__ == "__main__":

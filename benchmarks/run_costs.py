@@ -1,5 +1,6 @@
 """What bayescal adds to each run, and what a second worker saves."""
 
+import os
 import shutil
 import tempfile
 import time
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 import bayescal as bc
 from bayescal.calibrate import open_evaluator
@@ -36,38 +38,46 @@ def problem_of(simulator: Any) -> bc.Problem:
     return bc.Problem(simulator, dict.fromkeys("abcde", (0, 1)), targets)
 
 
-def seconds_for(simulator: Any, runs: int, warm: bool = False, batch: int = 256, **where: Any) -> float:
-    """The wall time of `runs` runs in a sampler's batches. With `warm`, workers and R have started already."""
-    problem = problem_of(simulator)
-    rng, started = np.random.default_rng(1), time.perf_counter()
-    with open_evaluator(problem._model, Seeds(1), 10**9, "benchmark", False, **where) as evaluator:
-        if warm:
-            evaluator.run(rng.random((20, 5)))
-            time.sleep(0.5)
-            started = time.perf_counter()
+def cpu_seconds() -> float:
+    """Of this process and all that it has started."""
+    living = psutil.Process().children(recursive=True)
+    return sum(os.times()[:4]) + sum(sum(child.cpu_times()[:4]) for child in living)
+
+
+def seconds_for(
+    simulator: Any, runs: int, clock: Callable[[], float] = time.perf_counter, batch: int = 256, **where: Any
+) -> float:
+    """The time of `runs` runs in a sampler's batches, once the workers and R have started."""
+    rng = np.random.default_rng(1)
+    with open_evaluator(problem_of(simulator)._model, Seeds(1), 10**9, "benchmark", False, **where) as evaluator:
+        evaluator.run(rng.random((4, 5)))
+        time.sleep(0.5)
+        started = clock()
         for done in range(0, runs, batch):
             evaluator.run(rng.random((min(batch, runs - done), 5)))
-    return time.perf_counter() - started
+    return clock() - started
+
+
+def cost(simulator: Any, runs: int, **settings: Any) -> float:
+    return seconds_for(simulator, runs, cpu_seconds, **settings) / runs
 
 
 def costs(folder: Path) -> None:
-    runs = 20_000
-    plain = seconds_for(instant, runs) / runs
+    plain = cost(instant, 50_000)
     rows = {
-        "A Python simulator": plain,
-        "With an argument `rng`": seconds_for(lambda params, rng: {"y": _CELLS}, runs) / runs,
-        "In batches of one run": seconds_for(instant, 5000, batch=1) / 5000,
-        "Added by `store=`": seconds_for(instant, runs, store=folder / "runs.db") / runs - plain,
-        "A run replayed from the store": seconds_for(instant, runs, store=folder / "runs.db") / runs,
-        "A Python simulator under `timeout=`": seconds_for(instant, 5000, warm=True, timeout=60) / 5000,
+        "A Python simulator, in batches of 256": plain,
+        "The same, with an argument `rng`": cost(lambda params, rng: {"y": _CELLS}, 50_000),
+        "A Python simulator, in batches of one": cost(instant, 10_000, batch=1),
+        "Added by `store=`": cost(instant, 50_000, store=folder / "runs.db") - plain,
+        "A run replayed from the store": cost(instant, 50_000, store=folder / "runs.db"),
+        "A Python simulator under `timeout=`": cost(instant, 5000, timeout=60),
     }
     if shutil.which("Rscript"):
         (folder / "model.R").write_text(_R_MODEL)
-        rows["An R function"] = seconds_for(bc.RFunction(folder / "model.R", "run"), 2000, warm=True) / 2000
+        rows["An R function, R's side included"] = cost(bc.RFunction(folder / "model.R", "run"), 2000)
     if shutil.which("echo"):
-        command = bc.Command(["echo", f'{{"y": {_CELLS.tolist()}}}'])
-        rows["A command, with starting `echo`"] = seconds_for(command, 500) / 500
-    print("| Cost of one run of a model that does nothing | µs |\n|---|---|")
+        rows["A command, starting `echo` included"] = cost(bc.Command(["echo", f'{{"y": {_CELLS.tolist()}}}']), 500)
+    print("| One run of a model that does nothing | CPU µs |\n|---|---|")
     for name, seconds in rows.items():
         print(f"| {name} | {1e6 * seconds:,.0f} |")
 
@@ -84,8 +94,8 @@ def speed_ups() -> None:
     quick, uneven = busy_for(lambda params: 1e-4), busy_for(lambda params: 2 * params["a"] ** 4)
     cases = {
         "`amis` on runs of 20 ms, from call to result": whole_calibration,
-        "20,000 runs of 100 µs": lambda workers: seconds_for(quick, 20_000, warm=True, workers=workers),
-        "40 runs of 0 to 2 s, most of them short": lambda workers: seconds_for(uneven, 40, warm=True, workers=workers),
+        "20,000 runs of 100 µs": lambda workers: seconds_for(quick, 20_000, workers=workers),
+        "40 runs of 0 to 2 s, most of them short": lambda workers: seconds_for(uneven, 40, workers=workers),
     }
     print("\n| Runs | One worker (s) | Two workers (s) | Speed-up |\n|---|---|---|---|")
     for name, seconds in cases.items():

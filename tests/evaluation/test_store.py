@@ -1,5 +1,6 @@
 """What a store reuses, and what it must not."""
 
+import ctypes
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -243,3 +244,15 @@ def test_transposed_outputs_are_summed_to_the_same_last_digit_when_replayed(stor
     targets = {"y": bc.targets.Normal(ages, sd=0.1)}
     problem = problem_of(lambda params: {"y": np.outer(ages, params["a"]).T}, targets=targets, vectorized=True)
     assert_same(evaluate(problem, X, store=store), evaluate(problem, X, store=store))
+
+
+def test_runs_are_committed_even_if_the_simulator_holds_the_interpreters_lock(store):
+    seen = []
+
+    def simulate(params):
+        seen.append(stored_runs(store))
+        ctypes.PyDLL(None).usleep(600_000)
+        return echo(params)
+
+    evaluate(problem_of(simulate), points(4), store=store)
+    assert seen == [0, 1, 2, 3]

@@ -88,7 +88,9 @@ def grid(drawn: Sequence[Panel], size: tuple[float, float] = PANEL_SIZE, note: s
     with panels(len(drawn), size, note=note) as (figure, axes):
         for panel, ax in zip(drawn, axes, strict=True):
             panel.draw(ax)
-            ax.set_title(wrapped(panel.title, int(9.5 * size[0])))
+            # A title starts where the axes do, to the right of their labels.
+            indent = max((len(label.get_text()) for label in ax.get_yticklabels()), default=0)
+            ax.set_title(wrapped(panel.title, int(10.5 * size[0] - 0.7 * indent)))
     return figure
 
 

@@ -95,7 +95,8 @@ def _monte_carlo_error(terrain: Terrain, model: LocalModel, point: Array) -> flo
     """How far the estimate is likely to lie from the optimum, in standard errors, over all directions."""
     replications = terrain.replications
     averaged = len(replications) and (replications.mean(axis=0) == point).all()
-    loss = model.blur_of_mean(replications) if averaged else max(model.blur, model.gap(point))
+    gap = model.gap(point)
+    loss = max(model.blur_of_mean(replications), gap - model.blur) if averaged else max(model.blur, gap)
     return float(np.sqrt(loss / (terrain.rise * terrain.size)))
 
 

@@ -15,6 +15,7 @@ Directions = Callable[[int, np.random.Generator], Array]
 # Spall's (1998) exponent for the gains.
 _GAIN_DECAY = 0.602
 _BURN_IN = 0.25
+_LEAST_SHARE = 0.2
 
 
 def every_axis(size: int, rng: np.random.Generator) -> Array:
@@ -112,8 +113,8 @@ class Approximation:
         offsets = difference * directions @ survey.axes.T
         with np.errstate(divide="ignore"):
             room = np.minimum(points - landscape.low, landscape.high - points)[:, None] / np.abs(offsets)
-        # Near a bound a pair is drawn in by up to half, and then slid along its line.
-        shares = np.clip(np.nan_to_num(room, nan=np.inf).min(axis=2), 0.5, 1.0)
+        # Near a bound a pair is drawn in, and only then slid inward, since sliding leans on the fitted curvature.
+        shares = np.clip(np.nan_to_num(room, nan=np.inf).min(axis=2), _LEAST_SHARE, 1.0)
         offsets = offsets * shares[..., None]
         middles = np.clip(points[:, None], landscape.low + np.abs(offsets), landscape.high - np.abs(offsets))
         streams = np.repeat(landscape.fresh_streams(len(points)), 2 * self._width) if self._paired else None

@@ -54,13 +54,19 @@ def functions(seeds: int) -> None:
     speeds = s95.map("{:.0f}".format) + " / " + s99.map("{:.0f}".format)
     _print(["S95 / S99", *_LABELS], speeds.itertuples())
     tests = pd.DataFrame(
-        {name: comparisons({label: row[label]["error"].to_numpy() for label in VARIANTS}) for name, row in found.items()}
+        {
+            name: comparisons({label: row[label]["error"].to_numpy() for label in VARIANTS})
+            for name, row in found.items()
+        }
     ).T
     _print(["Function", *tests.columns], tests.itertuples())
     every = {label: pd.concat(row[label] for row in found.values()) for label in DEFAULTS}
     _print(
         ["Method", "Ended over 2 above the least", "Of those, called converged"],
-        [[label, (all_["error"] > 2).sum(), all_["converged"][all_["error"] > 2].sum()] for label, all_ in every.items()],
+        [
+            [label, (all_["error"] > 2).sum(), all_["converged"][all_["error"] > 2].sum()]
+            for label, all_ in every.items()
+        ],
     )
 
 

@@ -65,24 +65,22 @@ def estimate(result: Any) -> dict[str, float]:
 
 
 def repeat(trial: Trial, label: str, seeds: int) -> pd.DataFrame:
-    """A row for each seed. `label` is a method's name, or one of the paper's variants."""
+    return pd.DataFrame([search(trial, label, seed) for seed in range(seeds)])
+
+
+def search(trial: Trial, label: str, seed: int) -> dict[str, float]:
+    """`label` is a method's name, or one of the paper's variants."""
     method = label if label in DEFAULTS else "rsm" if label.startswith("RSM") else "nelder-mead"
     options = {**trial.options, "common_random_numbers": False, **({"variant": label} if label in VARIANTS else {})}
-    rows = []
-    for seed in range(seeds):
-        with warnings.catch_warnings(action="ignore", category=bc.CalibrationWarning):
-            result = bc.calibrate(trial.problem, method, seed=seed, draws=40, **options)
-        attrs = result["posterior"].attrs
-        rows.append(
-            {
-                "error": trial.error(estimate(result)),
-                "runs": attrs["simulator_runs"],
-                "converged": attrs["converged"],
-                "S95": runs_to_close(result, 0.95, label in VARIANTS),
-                "S99": runs_to_close(result, 0.99, label in VARIANTS),
-            }
-        )
-    return pd.DataFrame(rows)
+    with warnings.catch_warnings(action="ignore", category=bc.CalibrationWarning):
+        result = bc.calibrate(trial.problem, method, seed=seed, draws=40, **options)
+    return {
+        "error": trial.error(estimate(result)),
+        "runs": int(result["posterior"].attrs["simulator_runs"]),
+        "converged": int(result["posterior"].attrs["converged"]),
+        "S95": runs_to_close(result, 0.95, label in VARIANTS),
+        "S99": runs_to_close(result, 0.99, label in VARIANTS),
+    }
 
 
 def runs_to_close(result: Any, share: float, published: bool) -> int:

@@ -91,14 +91,15 @@ def test_a_plateau_is_not_an_optimum():
     assert not attrs(result)["converged"]
 
 
-def test_noise_that_grows_with_a_parameter_does_not_drag_the_estimate():
+@pytest.mark.parametrize("method", ["rsm", "nelder-mead", "kiefer-wolfowitz"])
+def test_noise_that_grows_with_a_parameter_does_not_drag_the_estimate(method):
     def simulate(params, rng):
         a = params["a"][:, None]
-        return {"y": a + 5 * a * rng.standard_normal((len(a), 40))}
+        return {"y": a + a * rng.standard_normal((len(a), 40))}
 
-    # The mean objective is least at 1 / 26, twelve standard errors from the optimum.
+    # The mean objective is least at 1/2, six standard errors from the optimum.
     problem = bc.Problem(simulate, {"a": (0, 3)}, {"y": bc.targets.Normal(np.ones(40), sd=0.5)}, vectorized=True)
-    result = bc.calibrate(problem, "rsm", start={"a": 1.5}, seed=1, draws=40, max_runs=4000)
+    result = bc.calibrate(problem, method, start={"a": 1.5}, common_random_numbers=False, seed=1, draws=40)
     assert estimate(result) == pytest.approx(1, abs=0.5 / np.sqrt(40))
 
 

@@ -50,7 +50,9 @@ def test_the_first_order_tests_hold_their_levels(slope, bend, rate):
     assert np.mean([plane is not None for plane in planes]) == pytest.approx(rate, abs=3.5 * np.sqrt(0.0475 / count))
 
 
-@pytest.mark.parametrize(("variant", "shrunk"), [("NMSM1", [[0.5, 0], [0, 0.5]]), ("NMSM2", [[0, 0], [0.9, 0], [0, 0.9]])])
+@pytest.mark.parametrize(
+    ("variant", "shrunk"), [("NMSM1", [[0.5, 0], [0, 0.5]]), ("NMSM2", [[0, 0], [0.9, 0], [0, 0.9]])]
+)
 def test_barton_and_ivey_shrink_less_and_run_the_best_vertex_again(variant, shrunk):
     values = iter([[0, 1, 2], [5], [5], [0] * len(shrunk)])
     landscape, batches = recorded(lambda x: np.array(next(values), dtype=float), 2, 5 + len(shrunk))

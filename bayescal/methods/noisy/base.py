@@ -155,5 +155,6 @@ def _check(survey: Survey, plan: Plan, contested: int) -> None:
             landscape.visit(point, np.nan)
     loud = survey.noise_sd > landscape.rise and contested > 0
     point = examine(survey, point, plan.follows, spare=contested if loud else 0)
-    if loud:
+    # A contest of single runs would bring back a bias that smoothing the outputs has removed.
+    if loud and survey.bias(point) <= survey.noise_sd / 4:
         runoff(survey, point, searched)

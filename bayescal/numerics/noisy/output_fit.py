@@ -12,7 +12,7 @@ from bayescal.arrays import Array
 from bayescal.numerics.designs import central_composite
 from bayescal.numerics.noisy.frames import coded, fitted_inside
 from bayescal.numerics.noisy.landscape import Landscape
-from bayescal.numerics.quadratic import Quadratic, terms
+from bayescal.numerics.quadratic import Quadratic, fit_quadratic, terms
 
 _PAIRS = 16
 # The reach of the differences on the smoothed outputs, as a share of the frame's.
@@ -31,16 +31,17 @@ def through_outputs(
     outputs = landscape.outputs(numbers) if fit.residual_df >= len(fit.coefficients) and fit.residual_sum else None
     if outputs is None:
         return None
-    columns = terms(coded(x, centre, axes))
+    z = coded(x, centre, axes)
+    columns = terms(z)
     solver = np.linalg.pinv(columns)
     coefficients = solver @ outputs
     smoothed = columns @ coefficients
+    # What the scores of the smoothed outputs leave out is the bias, which is smooth, and noise.
     unexplained = values - landscape.score(smoothed, x)
-    known, inflation = np.isfinite(unexplained), np.sqrt(len(x) / fit.residual_df)
-    scatter = float(unexplained[known].std() * inflation) if known.mean() > 0.9 else np.inf
-    if scatter > 1.15 * fit.residual_sd:
+    rest = fit_quadratic(z, unexplained) if np.isfinite(unexplained).mean() > 0.9 else None
+    if rest is None or not rest.residual_sd <= 1.15 * fit.residual_sd:
         return None
-    residuals = (outputs - smoothed) * inflation
+    residuals = (outputs - smoothed) * np.sqrt(len(x) / fit.residual_df)
     signs = np.random.default_rng(len(x)).choice([-1.0, 1.0], (_PAIRS, len(x)))
     shifts = [(solver * row) @ residuals for row in signs]
     surfaces = [coefficients, *(coefficients + shift for shift in shifts), *(coefficients - shift for shift in shifts)]
@@ -50,7 +51,7 @@ def through_outputs(
     errors = expansions[1:] - expansions[0]
     covariance = errors.T @ errors / len(errors)
     unbiased = expansions[0] - errors.mean(axis=0)
-    return replace(fit, coefficients=unbiased, unit_covariance=covariance / fit.residual_sd**2), scatter
+    return replace(fit, coefficients=unbiased, unit_covariance=covariance / fit.residual_sd**2), rest.residual_sd
 
 
 def _expansions(landscape: Landscape, surfaces: list[Array], centre: Array, axes: Array, point: Array) -> Array | None:

@@ -115,9 +115,16 @@ class Survey(Listener):
 
     def bias(self, point: Array) -> float:
         """How far above the minimum differences as wide as the last design would settle, where that can be told."""
-        if self.model is None:
+        if self.model is None or self.model.fit is self._unsmoothed.fit:
             return 0.0
         return max(self.model.gap(self._unsmoothed.minimum(point, radius=1)) - 2 * self._unsmoothed.blur, 0.0)
+
+    def drag(self, point: Array, other: Array) -> float:
+        """How much higher than `point` the noise's bias makes single runs at `other` seem."""
+        if self.model is None:
+            return 0.0
+        both = np.stack([point, other])
+        return max(float(np.diff(self._unsmoothed(both) - self.model(both))[0]), 0.0)
 
     def kept_safe(self, point: Array) -> Array:
         """After a design at `point`: itself, or the anchor, with a smaller frame, if a step has led astray."""

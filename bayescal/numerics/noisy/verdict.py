@@ -54,9 +54,11 @@ def shortfall(model: LocalModel, point: Array) -> float:
 
 
 def has_no_minimum(model: LocalModel, point: Array) -> bool:
-    """Whether the function is flat all round `point`, or clearly bends down, with no edge near to explain it."""
+    """Whether the function is flat all round `point`, or does not bend upward, with no edge near to explain it."""
     scores = model.fitted_curvatures / np.maximum(model.curvature_errors, 1e-9 * model.landscape.rise)
     falls = scores[0] < -5 and model.fitted_curvatures[0] < -2 * model.landscape.rise
+    if scores.max() < 3 and (np.abs(model.slopes) <= 3 * model.slope_errors).all():
+        return True
     return bool(scores.max() < 3 or falls) and not _is_at_an_edge(model.landscape, point, model.axes / 4)
 
 
@@ -69,7 +71,7 @@ def _followed(survey: Survey, model: LocalModel, point: Array) -> Array:
     landscape, moved = survey.landscape, model.minimum(point, _TRUSTED)
     if landscape.remaining >= 8:
         here, there = landscape.at(point, 4), landscape.at(moved, 4)
-        if not there < here + 1.5 * survey.noise_sd:
+        if not there < here + 1.5 * survey.noise_sd + survey.drag(point, moved):
             return point
     landscape.visit(moved, model(moved[None])[0])
     return moved

@@ -7,7 +7,8 @@ import numpy as np
 
 from bayescal.arrays import Array
 from bayescal.checks import positive_number, whole_number
-from bayescal.methods.noisy.base import FromOneStart, Plan
+from bayescal.methods.noisy.base import FromOneStart
+from bayescal.methods.noisy.checking import Plan
 from bayescal.numerics.noisy.approximation import Approximation, Directions, every_axis, random_signs
 from bayescal.numerics.noisy.survey import Survey
 from bayescal.numerics.noisy.verdict import is_far_lower

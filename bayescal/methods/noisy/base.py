@@ -9,6 +9,7 @@ import numpy as np
 from bayescal.arrays import Array
 from bayescal.fit import Fit, Task
 from bayescal.methods.noise import is_stochastic
+from bayescal.methods.noisy.checking import Plan, check
 from bayescal.methods.noisy.outcome import CLOSING_RUNS, conclude
 from bayescal.methods.noisy.terrain import Terrain
 from bayescal.methods.point.base import check_by_parameter
@@ -17,29 +18,12 @@ from bayescal.methods.search.starts import find_starts
 from bayescal.methods.search.surface import Points, Surface
 from bayescal.numerics.noisy.landscape import OutOfRuns
 from bayescal.numerics.noisy.listener import CENTRES
-from bayescal.numerics.noisy.runoff import MOST_RUNS, runoff
+from bayescal.numerics.noisy.runoff import MOST_RUNS
 from bayescal.numerics.noisy.survey import Survey
-from bayescal.numerics.noisy.verdict import Follows, examine, is_lower
 from bayescal.numerics.quadratic import term_count
 from bayescal.numerics.simplex import End
 
 FIRST_STEP = 0.3
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How a search is followed up."""
-
-    # The share of the budget, and the most designs, that are held back for a quadratic about its end.
-    checking_share: float
-    checking_designs: int = 12
-    # When the estimate moves on to that quadratic's minimum.
-    follows: Follows = is_lower
-    # A paper's algorithm runs as printed on any simulator, and its answer stands however bad it is.
-    published: bool = False
-
-
-PUBLISHED = Plan(0.1, follows=lambda model, point: False, published=True)
 
 
 def noisy_budget(parameters: int) -> int:
@@ -119,7 +103,7 @@ class NoisyOptimiser(SearchingOptimiser):
         terrain.budget = budget
         evaluator.progress.report("checking the estimate", surface.remaining)
         with suppress(OutOfRuns):
-            _check(survey, plan, contested)
+            check(survey, plan, contested)
         return conclude(task, terrain, survey, self.uncertainty)
 
     def _survey(self, terrain: Terrain, first: Points, rng: np.random.Generator) -> Survey:
@@ -141,20 +125,3 @@ class FromOneStart(NoisyOptimiser):
 
     def _search_cap(self, parameters: int) -> int:
         return 25_000 + 2 * noisy_budget(parameters)
-
-
-def _check(survey: Survey, plan: Plan, contested: int) -> None:
-    """Fit a quadratic about the search's end. Any better answer that turns up becomes the last visit."""
-    landscape = survey.landscape
-    point = searched = landscape.visits[-1].point
-    if not plan.published:
-        # The search's last step was never run, and may have left the valley.
-        survey.listen(point)
-        if (point := survey.vetted(point)) is not searched:
-            survey.model = None
-            landscape.visit(point, np.nan)
-    loud = survey.noise_sd > landscape.rise and contested > 0
-    point = examine(survey, point, plan.follows, spare=contested if loud else 0)
-    # A contest of single runs would bring back a bias that smoothing the outputs has removed.
-    if loud and survey.bias(point) <= survey.noise_sd / 4:
-        runoff(survey, point, searched)

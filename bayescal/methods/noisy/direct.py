@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from bayescal.methods.noisy.base import NoisyOptimiser, Plan
+from bayescal.methods.noisy.base import NoisyOptimiser
+from bayescal.methods.noisy.checking import Plan
 from bayescal.methods.point.searching import LocalOptimiser
 
 

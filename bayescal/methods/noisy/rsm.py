@@ -7,7 +7,8 @@ import numpy as np
 from bayescal.arrays import Array
 from bayescal.checks import one_of, true_or_false
 from bayescal.errors import InputError
-from bayescal.methods.noisy.base import FIRST_STEP, PUBLISHED, FromOneStart, Plan
+from bayescal.methods.noisy.base import FIRST_STEP, FromOneStart
+from bayescal.methods.noisy.checking import PUBLISHED, Plan
 from bayescal.methods.search.surface import Points, Surface
 from bayescal.numerics.noisy.adaptive_surface import adaptive_surface
 from bayescal.numerics.noisy.response_surface import VARIANTS, response_surface

@@ -7,7 +7,7 @@ import numpy as np
 from bayescal.arrays import Array
 from bayescal.checks import one_of
 from bayescal.errors import InputError
-from bayescal.methods.noisy.base import PUBLISHED, Plan
+from bayescal.methods.noisy.checking import PUBLISHED, Plan
 from bayescal.methods.noisy.direct import DirectSearch
 from bayescal.methods.search.surface import Points, Surface
 from bayescal.numerics.lockstep import in_lockstep

@@ -35,7 +35,7 @@ def adaptive_surface(survey: Survey, point: Array) -> None:
         gap = model.gap(point)
         is_far = gap > survey.climb() / 2 or model.distance(model.minimum(point), point) > 1.5
         # A line search goes by single runs, so it would undo what smoothing the outputs has corrected.
-        if is_far and survey.drag(point, model.minimum(point)) < gap / 2:
+        if is_far and model.drag(point, model.minimum(point)) < gap / 2:
             point, travelled = _travel(survey, model, point)
             settled_runs = 0
             if travelled >= 2 and landscape.size > 3:

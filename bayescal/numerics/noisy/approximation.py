@@ -101,7 +101,7 @@ class Approximation:
     def _difference(self, point: Array) -> float:
         """In the frame's units. As it grows, the loss from noise falls by its square and that from bias rises."""
         survey, runs = self.survey, self.landscape.remaining
-        curvature, bias = float(survey.curvatures.max()), survey.bias(point)
+        curvature, bias = float(survey.curvatures.max()), survey.model.bias(point) if survey.model else 0.0
         usual = float(np.sqrt(2 * survey.climb(runs) / curvature))
         blur = (self.landscape.size * survey.noise_sd) ** 2 / (2 * max(runs, 1) * curvature)
         return float(np.clip((blur / (2 * bias)) ** (1 / 6), usual / 5, usual) if bias else usual)

@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 
 from bayescal.arrays import Array
+from bayescal.numerics.noisy.landscape import Landscape
 
 
 def nearest_inside(point: Array, axes: Array, low: Array, high: Array) -> Array:
@@ -40,3 +41,17 @@ def coded(x: Array, centre: Array, axes: Array) -> Array:
     """Points in the frame's units."""
     reach = np.linalg.norm(axes, axis=1)
     return ((x - centre) / reach) @ np.linalg.pinv(axes / reach[:, None]).T
+
+
+def placed(landscape: Landscape, point: Array, axes: Array, design: Array) -> tuple[Array, Array]:
+    """A centre and axes that put a design within the bounds, and mostly clear of what is ruled out."""
+    centre, axes = fitted_inside(point, axes, landscape.low, landscape.high)
+    for _ in range(8):
+        allowed = landscape.allowed(centre + design @ axes.T)
+        if allowed.all() or not allowed.any():
+            break
+        away = -design[~allowed].mean(axis=0)
+        moved = centre + 0.25 * axes @ away / max(np.linalg.norm(away), 0.1)
+        if landscape.allowed(moved[None])[0]:
+            centre, axes = fitted_inside(moved, 0.9 * axes, landscape.low, landscape.high)
+    return centre, axes

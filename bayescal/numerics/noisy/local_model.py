@@ -14,11 +14,20 @@ _CLOUD, _CLOUD_ROUNDS = 64, 12
 class LocalModel:
     """A quadratic fitted in the units of the frame (`centre`, `axes`), turned to its principal axes.
 
-    No curvature is taken to be below its standard error, so the model always has a minimum.
+    No curvature is taken to be below its standard error, so the model always has a minimum. One that was
+    fitted through the outputs keeps, as `unsmoothed`, the quadratic of the runs' own values.
     """
 
-    def __init__(self, landscape: Landscape, centre: Array, axes: Array, fit: Quadratic, noise_sd: float) -> None:
-        self.landscape, self.centre, self.fit = landscape, centre, fit
+    def __init__(
+        self,
+        landscape: Landscape,
+        centre: Array,
+        axes: Array,
+        fit: Quadratic,
+        noise_sd: float,
+        unsmoothed: "LocalModel | None" = None,
+    ) -> None:
+        self.landscape, self.centre, self.fit, self.unsmoothed = landscape, centre, fit, unsmoothed
         self.fitted_curvatures, turn = np.linalg.eigh(fit.hessian)
         self.axes, self.slopes = axes @ turn, turn.T @ fit.gradient
         self.error_sd = fit.residual_sd if fit.residual_df >= 3 else noise_sd
@@ -44,6 +53,17 @@ class LocalModel:
         """How far `point` seems to lie above the minimum."""
         here, least = self(np.stack([point, self.minimum(point)]))
         return max(float(here - least), 0.0)
+
+    def bias(self, point: Array) -> float:
+        """How far above the minimum a search by runs as far apart as the design's would settle, if that is known."""
+        if self.unsmoothed is None:
+            return 0.0
+        return max(self.gap(self.unsmoothed.minimum(point, radius=1)) - 2 * self.unsmoothed.blur, 0.0)
+
+    def drag(self, point: Array, other: Array) -> float:
+        """How much higher than at `point` that bias makes the runs at `other` seem."""
+        both = np.stack([point, other])
+        return 0.0 if self.unsmoothed is None else max(float(np.diff(self.unsmoothed(both) - self(both))[0]), 0.0)
 
     @property
     def blur(self) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayescal.arrays import Array
 from bayescal.numerics.designs import central_composite
-from bayescal.numerics.noisy.frames import coded, fitted_inside, narrowed
+from bayescal.numerics.noisy.frames import coded, fitted_inside, narrowed, placed
 from bayescal.numerics.noisy.landscape import Landscape
 from bayescal.numerics.noisy.listener import CENTRES, Listener
 from bayescal.numerics.noisy.local_model import LocalModel
@@ -69,7 +69,7 @@ class Survey(Listener):
         """
         landscape = self.landscape
         rim = np.concatenate([self._turned_rim() for _ in range(repeats)])
-        centre, axes = self._place(point, rim)
+        centre, axes = placed(landscape, point, self.axes, rim)
         x = centre + rim @ axes.T
         self._keep(x, landscape(x))
         self._in_place = self.steady and bool(np.linalg.norm(coded(centre, self.centre, axes)) < 0.3)
@@ -82,10 +82,11 @@ class Survey(Listener):
             return None
         runs = self.pooled_runs, self._x, self._values
         smoothed = through_outputs(landscape, fit, centre, self.axes, point, runs) if planned_runs else None
-        self._unsmoothed = LocalModel(landscape, centre, self.axes, fit, self.noise_sd)
-        fit, scatter = smoothed or (fit, np.inf)
-        self.model = model = LocalModel(landscape, centre, self.axes, fit, self.noise_sd)
-        climb = self.climb(planned_runs)
+        model, scatter = LocalModel(landscape, centre, self.axes, fit, self.noise_sd), np.inf
+        if smoothed is not None:
+            fit, scatter = smoothed
+            model = LocalModel(landscape, centre, self.axes, fit, self.noise_sd, unsmoothed=model)
+        self.model, climb = model, self.climb(planned_runs)
         # A curvature that does not show calls for a wider design, however large its error.
         unseen = np.abs(model.fitted_curvatures) < 2 * model.curvature_errors
         curvatures = np.where(unseen, np.minimum(model.curvatures, climb), model.curvatures)
@@ -110,21 +111,8 @@ class Survey(Listener):
         model = self.model
         if model is None or len(self._x) <= 2 * self.cost or self.misfits(model):
             return super().vetted(point)
-        expected = self.value < self._unsmoothed(point[None])[0] + 3 * model.error_sd
+        expected = self.value < (model.unsmoothed or model)(point[None])[0] + 3 * model.error_sd
         return point if expected and model.distance(point, model.centre) < 1 else super().vetted(point)
-
-    def bias(self, point: Array) -> float:
-        """How far above the minimum differences as wide as the last design would settle, where that can be told."""
-        if self.model is None or self.model.fit is self._unsmoothed.fit:
-            return 0.0
-        return max(self.model.gap(self._unsmoothed.minimum(point, radius=1)) - 2 * self._unsmoothed.blur, 0.0)
-
-    def drag(self, point: Array, other: Array) -> float:
-        """How much higher than `point` the noise's bias makes single runs at `other` seem."""
-        if self.model is None:
-            return 0.0
-        both = np.stack([point, other])
-        return max(float(np.diff(self._unsmoothed(both) - self.model(both))[0]), 0.0)
 
     def kept_safe(self, point: Array) -> Array:
         """After a design at `point`: itself, or the anchor, with a smaller frame, if a step has led astray."""
@@ -148,20 +136,6 @@ class Survey(Listener):
     def _turned_rim(self) -> Array:
         """Each design is turned at random, so that pooled ones expose a lack of fit."""
         return self._rim @ np.linalg.qr(self._turns.standard_normal(self.axes.shape))[0] * self._turns.choice([-1, 1])
-
-    def _place(self, point: Array, rim: Array) -> tuple[Array, Array]:
-        """A design's centre and axes, within the bounds and mostly clear of what is ruled out."""
-        landscape = self.landscape
-        centre, axes = fitted_inside(point, self.axes, landscape.low, landscape.high)
-        for _ in range(8):
-            allowed = landscape.allowed(centre + rim @ axes.T)
-            if allowed.all() or not allowed.any():
-                break
-            away = -rim[~allowed].mean(axis=0)
-            moved = centre + 0.25 * axes @ away / max(np.linalg.norm(away), 0.1)
-            if landscape.allowed(moved[None])[0]:
-                centre, axes = fitted_inside(moved, 0.9 * axes, landscape.low, landscape.high)
-        return centre, axes
 
     def _keep(self, x: Array, values: Array) -> None:
         self._x, self._values = np.concatenate([self._x, x]), np.concatenate([self._values, values])

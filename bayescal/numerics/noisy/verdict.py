@@ -71,7 +71,7 @@ def _followed(survey: Survey, model: LocalModel, point: Array) -> Array:
     landscape, moved = survey.landscape, model.minimum(point, _TRUSTED)
     if landscape.remaining >= 8:
         here, there = landscape.at(point, 4), landscape.at(moved, 4)
-        if not there < here + 1.5 * survey.noise_sd + survey.drag(point, moved):
+        if not there < here + 1.5 * survey.noise_sd + model.drag(point, moved):
             return point
     landscape.visit(moved, model(moved[None])[0])
     return moved

@@ -28,8 +28,8 @@ class Emulator(Method):
     """A posterior from about 60 runs a parameter, through Gaussian processes that stand in for the simulator.
 
     Waves of runs close in on the posterior. Each is predicted before it is made, and the result has
-    converged only if those predictions held. `max_runs` is its budget, by default 60 for each parameter
-    and at least 120. See Kennedy and O'Hagan (2001), and Higdon, Gattiker, Williams and Rightley (2008).
+    converged only if those predictions held. It stops once they do, or at `max_runs`. See Kennedy and
+    O'Hagan (2001), and Higdon, Gattiker, Williams and Rightley (2008).
 
     Args:
         objective: What `point_estimate` optimises. The draws are from the posterior whatever it is.
@@ -115,8 +115,8 @@ def _doubts(task: Task, waves: Waves, sample: Sample) -> list[Notice]:
         return [budget_notice(task, "before its emulator was accurate"), Notice("emulator-error", text)]
     if not sample.converged and sample.ess < 2 * task.ess:
         text = (
-            f"The emulator is accurate, but its posterior has a shape that gave only {sample.ess:,.0f} effective draws. "
-            "Reparameterise the model, or use 'emcee'."
+            f"The emulator is accurate, but its awkward posterior gave only {sample.ess:,.0f} effective draws. "
+            "Reparameterise the model, or use 'amis'."
         )
         return [Notice("emulator-sampling", text)]
     return []
@@ -126,11 +126,11 @@ def _with_a_run_at_the_point(task: Task, fit: Fit, objective: Objective) -> Fit:
     """The point estimate is the best run, which that at the emulator's optimum nearly always is."""
     task.evaluator.run(fit.point[None])
     best = _best_run(task, objective)
-    return (
-        fit
-        if best is None
-        else replace(fit, point=best[0], point_outputs=best[1], attrs={**fit.attrs, "objective_value": best[2]})
-    )
+    if best is None:
+        return fit
+    point, outputs, value = best
+    outputs = {name: outputs[name] for name in fit.outputs or outputs}
+    return replace(fit, point=point, point_outputs=outputs, attrs={**fit.attrs, "objective_value": value})
 
 
 def _best_run(task: Task, objective: Objective) -> tuple[Array, Columns, float] | None:

@@ -51,7 +51,7 @@ class LikelihoodSurrogate:
         variance = (
             np.median(self.doubt(around[np.argsort(-self.outputs(around)[self._name])[: len(around) // 2 + 1]])) ** 2
         )
-        return lambda x: self._top + (self.expected(x) - self._top) / (1 + min(variance, _MOST_TEMPERING))
+        return lambda x: self._top + (self._expected(x) - self._top) / (1 + min(variance, _MOST_TEMPERING))
 
     def hopeful(self, around: Array | None) -> LogLikelihood:
         def log_likelihood(x: Array) -> Array:
@@ -60,7 +60,7 @@ class LikelihoodSurrogate:
 
         return log_likelihood
 
-    def expected(self, x: Array) -> Array:
+    def _expected(self, x: Array) -> Array:
         """The mean of a lognormal likelihood would be ruled by wherever least is known, so the gain is capped."""
         mean, sd = self._predict(x)
         return np.minimum(mean, np.maximum(mean - 3 * sd, self._top)) + np.minimum(sd**2 / 2, 0.5)

@@ -47,13 +47,20 @@ class OutputSurrogate:
             earlier._processes if earlier else None,
         )
         self._ideal = -self._processes.centre @ self._processes.axes.T
+        axes = self._processes.axes.T
+        # The fitted sets, and their components less the emulator's: as it is, and with each left out in turn.
+        self.errors = (
+            kept,
+            misfits[kept] @ axes - self.misses(training.x[kept]),
+            (misfits[kept] - self._processes.left_out) @ axes,
+        )
 
     def outputs(self, x: Array) -> Columns:
         return self._outputs(self._mean(x))
 
     def varied_outputs(self, x: Array, count: int, rng: np.random.Generator) -> list[Columns]:
         mean, variance = self._predict(x)
-        steps = rng.standard_normal((count // 2, mean.shape[1]))
+        steps = rng.standard_normal((count // 2, *mean.shape))
         return [self._outputs(mean + step * np.sqrt(variance)) for step in (*steps, *-steps)]
 
     def widened(self, around: Array) -> LogLikelihood:
@@ -71,6 +78,7 @@ class OutputSurrogate:
         return log_likelihood
 
     def expected(self, x: Array) -> Array:
+        """The log of the likelihood's mean over the emulator's errors at each set, however large they are."""
         return self._integrated(x, *self._predict(x))
 
     def doubt(self, x: Array) -> Array:
@@ -78,6 +86,14 @@ class OutputSurrogate:
 
     def left_out(self) -> tuple[Array, Columns]:
         return self._kept, self._from_misfits(self._processes.left_out)
+
+    def misses(self, x: Array) -> Array:
+        """Each component's distance from the targets, in standard errors."""
+        return self._mean(x) - self._ideal
+
+    def shifted(self, x: Array, shifts: Array) -> Array:
+        """The log-likelihood if the components were greater by `shifts`."""
+        return soft_log_likelihood(self._targets, self._outputs(self._mean(x) + shifts), self._space.columns(x))
 
     def _typical_variance(self, around: Array) -> Array:
         variances = self._predict(around)[1]

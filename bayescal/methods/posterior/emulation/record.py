@@ -10,6 +10,7 @@ from bayescal.fit import History, Task
 from bayescal.methods.posterior.emulation import validation
 from bayescal.methods.posterior.emulation.belief import Belief
 from bayescal.methods.posterior.emulation.training import usable_runs
+from bayescal.methods.posterior.emulation.unexplored import Unexplored
 
 # In units of log-likelihood.
 TOLERANCE = 0.2
@@ -34,6 +35,8 @@ class Verdict:
     unsettled_share: float
     # The share that may lie far off, where the emulator knows little.
     unexplored_share: float
+    # In standard errors of the targets.
+    cliff: float
     # Of one run's log-likelihood.
     noise_sd: float
 
@@ -53,6 +56,10 @@ class Verdict:
                 self.unexplored_share > _MOST_UNEXPLORED,
                 f"{self.unexplored_share:.0%} of the posterior may lie where no run has been",
             ),
+            (
+                self.cliff > 1,
+                f"the outputs seem to jump beside the posterior, by {self.cliff:.2g} standard errors or more",
+            ),
         ]
         return [clause for failed, clause in checks if failed]
 
@@ -68,7 +75,7 @@ class Wave:
 
     @classmethod
     def judge(
-        cls, task: Task, forecast: validation.Forecast, batch: Batch, after: Belief, unexplored: float, noisy: bool
+        cls, task: Task, forecast: validation.Forecast, batch: Batch, after: Belief, unexplored: Unexplored, noisy: bool
     ) -> "Wave":
         """`after` has learnt from the batch."""
         before, actual, predicted = forecast.belief, batch.log_likelihood, forecast.mean[: len(batch)]
@@ -87,7 +94,8 @@ class Wave:
             own_error=float(np.sqrt(np.mean(validation.own_errors(after.stand_in, after.draws, task.rng) ** 2))),
             movement=validation.movement(before, after),
             unsettled_share=float(np.mean(after.stand_in.side(after.draws) < 1)),
-            unexplored_share=unexplored,
+            unexplored_share=unexplored.share,
+            cliff=unexplored.cliff,
             noise_sd=noise_sd,
         )
         return cls(batch, predicted, forecast.sd[: len(batch)], weights, verdict)

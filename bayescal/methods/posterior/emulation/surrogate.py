@@ -33,9 +33,6 @@ class Surrogate(Protocol):
         With `around`, errors far larger than those there are not believed, so that sampling stays nearby.
         """
 
-    def expected(self, x: Array) -> Array:
-        """The log of the likelihood's mean over the emulator's errors at each set, however large they are."""
-
     def doubt(self, x: Array) -> Array:
         """The emulator's sd, in units in which 1 matters."""
 

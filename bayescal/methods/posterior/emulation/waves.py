@@ -7,13 +7,13 @@ from bayescal.fit import Task
 from bayescal.methods.noise import is_stochastic
 from bayescal.methods.posterior.emulation import validation
 from bayescal.methods.posterior.emulation.belief import Belief
-from bayescal.methods.posterior.emulation.design import most_promising, space_filling, where_unsure
+from bayescal.methods.posterior.emulation.design import space_filling, where_unsure
 from bayescal.methods.posterior.emulation.lost_modes import search_for_modes
 from bayescal.methods.posterior.emulation.record import TOLERANCE, Verdict, Wave
 from bayescal.methods.posterior.emulation.stand_in import StandIn
 from bayescal.methods.posterior.emulation.threads import one_thread
 from bayescal.methods.posterior.emulation.training import usable_runs
-from bayescal.methods.posterior.emulation.unexplored import Unexplored
+from bayescal.methods.posterior.emulation.unexplored import WORTH_A_LOOK, Unexplored
 
 # Until the emulator's own error is below this, a test would fail, and most of a wave's runs go exploring.
 _WORTH_TESTING = 5 * TOLERANCE
@@ -38,7 +38,7 @@ class Waves:
         self.surveyed: Array = np.empty(0, dtype=int)
         # The trials before this one did not know of a mode that was found later.
         self.first_valid_trial = 0
-        self._unexplored = Unexplored(np.empty((0, task.space.size)), 0.0)
+        self._unexplored: Unexplored
 
     def run(self, budget: int, goal: float) -> None:
         """Go on until `budget` runs are made, or a trusted emulator has been followed by one with errors of `goal`."""
@@ -65,6 +65,8 @@ class Waves:
             return False
         if self._evaluator.runs >= usual_runs(self._task.space.size):
             goal = max(goal, TOLERANCE / 2 if self.noisy else TOLERANCE)
+        elif verdicts[1].unexplored_share > WORTH_A_LOOK:
+            return False
         return not verdicts[0].faults() and not verdicts[1].faults(goal)
 
     def _status(self) -> str:
@@ -93,8 +95,7 @@ class Waves:
         with one_thread():
             if stand_in := StandIn.learn(self._evaluator, self.belief.stand_in if self.belief else None):
                 self.belief = Belief.form(stand_in, self.belief, self._rng)
-                if self._task.targets.has_data:
-                    self._unexplored = Unexplored.find(self.belief, self._rng)
+                self._unexplored = Unexplored.find(self.belief, self._rng)
 
     def _refine(self, before: Belief, size: int, last: bool) -> None:
         with one_thread():
@@ -103,7 +104,7 @@ class Waves:
         self._learn()
         assert self.belief is not None
         with one_thread():
-            trial = Wave.judge(self._task, forecast, batch, self.belief, self._unexplored.share, bool(self.noisy))
+            trial = Wave.judge(self._task, forecast, batch, self.belief, self._unexplored, bool(self.noisy))
         self.record.append(trial)
 
     def _place(self, belief: Belief, size: int, last: bool) -> Array:
@@ -115,8 +116,9 @@ class Waves:
         tests = belief.draws[np.sort(distinct)[: int(share * size) // repeats]]
         rest, rest_repeats = size - repeats * len(tests), max(repeats - 1, 1)
         explorers = -(-rest // rest_repeats)
-        far_share = np.clip(5 * self._unexplored.share, 0.15, 0.5)
-        far = most_promising(self._task.space, self._unexplored.sets, round(far_share * explorers))
+        far = self._unexplored.best(
+            self._task.space, round(explorers * (0.5 if self._unexplored.share > WORTH_A_LOOK else 0.3))
+        )
         near = where_unsure(belief, explorers - len(far), tests, self._rng)
         repeated = np.repeat(np.concatenate([far, near]), rest_repeats, axis=0)[:rest]
         return np.concatenate([np.repeat(tests, repeats, axis=0), repeated])

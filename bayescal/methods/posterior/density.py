@@ -23,6 +23,8 @@ def noise_goal(parameters: int) -> float:
 class _Constrained(Density):
     def __init__(self, space: ParameterSpace) -> None:
         self.space, self.dimensions = space, space.size
+        # Asking refuses a constraint that leaves nothing, under which a search would never spend a run and end.
+        _ = space.allowed_share
 
     def values(self, scores: Array) -> Array:
         return self.space.from_scores(scores)

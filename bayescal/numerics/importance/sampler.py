@@ -135,7 +135,7 @@ class _Sampler:
         while self.density.remaining > 0:
             points = self.pool.points
             hits = (points.log_likelihood > -np.inf).sum()
-            steerable = np.isfinite(points.miss).sum() >= len(points) / 2
+            steerable = np.isfinite(points.miss).sum() >= max(len(points) / 2, _BLIND_HITS)
             if hits >= _BLIND_HITS or steerable or (hits and self._runs() > self.budget / 3):
                 break
             self.density.report("searching for any likelihood")

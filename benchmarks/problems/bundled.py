@@ -47,7 +47,7 @@ def _by_quadrature(problem: bc.Problem) -> Known:
     return Known.from_draws(problem, x, log_evidence, np.exp(values - values.max()))
 
 
-def _by_random_walks(problem: bc.Problem, walkers: int = 20_000, steps: int = 30) -> Known:
+def _by_random_walks(problem: bc.Problem, walkers: int = 10_000, steps: int = 15) -> Known:
     """Sequential Monte Carlo with differential-evolution moves, in the logarithms of the parameters."""
     log_likelihood, rng, laws = log_likelihood_of(problem), np.random.default_rng(0), list(problem.priors.values())
 

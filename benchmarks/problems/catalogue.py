@@ -32,6 +32,22 @@ HARD: dict[str, Callable[[], Known]] = {
     "noise, without n": partial(simulators.noisy, 400, raisable=False),
 }
 
+# One or two of each kind, for the methods that are too slow to be run on them all.
+COMMON = (
+    "funnel, 2",
+    "banana, 2",
+    "ring",
+    "product of three",
+    "3 unequal modes",
+    "1% basin, 2",
+    "Student t, 3",
+    "plateau",
+    "ordered",
+    "far tail",
+    "linear, 30",
+    "noise, with n",
+)
+
 EASY: dict[str, Callable[[], Known]] = {
     **{name: partial(bundled, name) for name in SMALL if name != "three_state"},
     "linear, 1": partial(simulators.linear, 1),

@@ -1,0 +1,89 @@
+"""How often a method says `converged` and is wrong, and how often it raises a false alarm.
+
+python -m benchmarks.false_confidence [METHOD ...]
+"""
+
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
+
+import bayescal as bc
+from bayescal.methods.registry import METHODS
+from benchmarks.problems.catalogue import COMMON, EASY, HARD
+from benchmarks.problems.known import Known
+from benchmarks.problems.lives import HARD_LIVES
+from benchmarks.tables import header, row
+
+SEEDS = range(1, 21)
+# The default runs at its defaults. The slow methods get less, which can only make them wrong more often.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "imis": {"ess": 400, "max_runs": 30_000},
+    "sir": {"ess": 400, "max_runs": 50_000},
+    "mh": {"ess": 400, "max_runs": 20_000},
+    "emcee": {"ess": 400, "max_runs": 40_000},
+    "bootstrap": {"draws": 100, "max_runs": 10_000},
+}
+
+
+@cache
+def built(make: Callable[[], Known]) -> Known:
+    return make()
+
+
+def settings_for(method: str, known: Known) -> dict[str, Any]:
+    if method == "emulator":
+        return {"ess": 400, "max_runs": min(60 * len(known.mean), 200)}
+    default = {"draws": 1000, "max_runs": 3000} if METHODS[method].kind == "point" else {}
+    return SETTINGS.get(method, default)
+
+
+def tally(method: str, known: Known) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for seed in SEEDS:
+        try:
+            result = bc.calibrate(known.problem, method, seed=seed, progress=False, **settings_for(method, known))
+        except bc.InputError:
+            counts["refused"] += 1
+            continue
+        attrs = result["posterior"].attrs
+        wrong = attrs["converged"] and not known.errors(result).within(0.3, 0.3)
+        codes = {line.split(":")[0] for line in attrs["warnings"].splitlines()}
+        counts.update(converged=attrs["converged"], wrong=int(wrong), silent=int(wrong and not codes))
+        counts.update(
+            runs=attrs["simulator_runs"], alarmed=int(not attrs["converged"] or bool(codes - {"not-an-interval"}))
+        )
+    return counts
+
+
+def tallies(method: str, problems: Mapping[str, Callable[[], Known]]) -> dict[str, Counter[str]]:
+    return {name: tally(method, built(make)) for name, make in problems.items()}
+
+
+def problems_for(method: str) -> tuple[Mapping[str, Callable[[], Known]], Mapping[str, Callable[[], Known]]]:
+    if METHODS[method].needs_microsimulation:
+        return HARD_LIVES, {}
+    return HARD if method == "amis" else {name: HARD[name] for name in COMMON}, EASY
+
+
+def main(methods: list[str] | None = None) -> None:
+    warnings.simplefilter("ignore", bc.CalibrationWarning)
+    header("Method", "Results", "Converged", "Of those, wrong", "With no warning", "Where", "False alarms")
+    details = {}
+    for method in methods or METHODS:
+        hard, easy = (tallies(method, problems) for problems in problems_for(method))
+        total, alarms = sum(hard.values(), Counter()), sum(counts["alarmed"] for counts in easy.values())
+        where = "; ".join(f"{name} ({counts['wrong']})" for name, counts in hard.items() if counts["wrong"])
+        counted = [len(hard) * len(SEEDS) - total["refused"], total["converged"], total["wrong"], total["silent"]]
+        row([f"`{method}`", *counted, where, f"{alarms} of {len(easy) * len(SEEDS)}" if easy else ""])
+        details[method] = hard
+    if "amis" in details:
+        header("Problem, parameters", "Mean runs", "Converged", "Of those, wrong")
+        for name, counts in details["amis"].items():
+            row([name, round(counts["runs"] / len(SEEDS)), counts["converged"], counts["wrong"]])
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,83 @@
+"""Three small models that make their own data, for simulation-based calibration."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import bayescal as bc
+from bayescal.arrays import Array
+
+_EDGES = np.array([0.5, 1.0, 2.0, 4.0])
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A time to an event, observed as counts in five bands. It has a closed form and a microsimulation."""
+
+    priors: dict[str, Any]
+    survival: Callable[[dict, Array], Array]
+    laws: Callable[[dict], dict]
+    time: Callable[[Any], Array]
+    people: int
+    # If given, the simulator is stochastic: it counts this many simulated lives.
+    lives: int | None = None
+
+    def chances(self, params: dict) -> Array:
+        alive = self.survival({name: np.asarray(value)[..., None] for name, value in params.items()}, _EDGES)
+        return np.maximum(-np.diff(alive, prepend=1, append=0), 0)
+
+    def counted(self, params: dict, rng: np.random.Generator, n: int) -> dict[str, Array]:
+        return {"bands": rng.multinomial(n, self.chances(params)) / n}
+
+    def case(self, rng: np.random.Generator, as_lives: bool) -> tuple[Array, bc.Problem]:
+        """Parameters from the prior, and the problem of finding them again from data that they made."""
+        truth = {name: law.rvs(random_state=rng) for name, law in self.priors.items()}
+        targets = {"bands": bc.targets.Multinomial(rng.multinomial(self.people, self.chances(truth)))}
+        if as_lives:
+            bands = np.eye(len(_EDGES) + 1)
+            simulator = bc.Microsimulation(
+                self.laws,
+                lambda draw: {"bands": bands[np.searchsorted(_EDGES, self.time(draw))]},
+                lambda means, _: means,
+            )
+            problem = bc.Problem(simulator, self.priors, targets, n=8192)
+        elif self.lives:
+            problem = bc.Problem(self.counted, self.priors, targets, vectorized=True, n=self.lives)
+        else:
+            problem = bc.Problem(lambda params: {"bands": self.chances(params)}, self.priors, targets, vectorized=True)
+        return np.array(list(truth.values())), problem
+
+
+def _two_stage_survival(p: dict, times: Array) -> Array:
+    gap = (p["first"] - p["second"]) * times
+    return np.exp(-p["first"] * times) * (1 + p["first"] * times * np.expm1(gap) / np.where(gap == 0, 1e-300, gap))
+
+
+COHORTS = {
+    "cure": Cohort(
+        {"rate": stats.lognorm(0.6), "cured": stats.beta(2, 6)},
+        lambda p, times: p["cured"] + (1 - p["cured"]) * np.exp(-p["rate"] * times),
+        lambda p: {"time": bc.laws.Exponential(rate=p["rate"]), "cured": bc.laws.Bernoulli(p["cured"])},
+        lambda draw: draw("time") + 100 * draw("cured"),
+        people=100,
+    ),
+    # The stages can be swapped, so the posterior often has two modes.
+    "two stages": Cohort(
+        {"first": stats.uniform(0.3, 2.7), "second": stats.uniform(0.3, 2.7)},
+        _two_stage_survival,
+        lambda p: {name: bc.laws.Exponential(rate=p[name]) for name in ("first", "second")},
+        lambda draw: draw("first") + draw("second"),
+        people=200,
+    ),
+    "stochastic Weibull": Cohort(
+        {"shape": stats.gamma(16, scale=0.08), "scale": stats.lognorm(0.4, scale=1.8)},
+        lambda p, times: np.exp(-((times / p["scale"]) ** p["shape"])),
+        lambda p: {"time": bc.laws.Weibull(p["shape"], p["scale"])},
+        lambda draw: draw("time"),
+        people=80,
+        lives=2000,
+    ),
+}

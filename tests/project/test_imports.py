@@ -1,0 +1,58 @@
+"""Imports point one way. The order is that of docs/architecture.md."""
+
+import ast
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import bayescal
+from bayescal.methods.registry import METHODS
+
+ROOT = Path(bayescal.__file__).parent
+# A part may import only those before it.
+ORDER = """
+    version arrays errors checks numerics marginals space priors targets laws microsimulation outside outputs model
+    problem models evaluation fit methods results calibrate plots scenario predict regions profile simest preflight
+    demo files __init__ cli __main__
+""".split()  # noqa: SIM905
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                yield whole if (whole := f"{node.module}.{alias.name}") in PATHS else node.module
+
+
+PATHS = {
+    ".".join(("bayescal", *path.relative_to(ROOT).with_suffix("").parts)).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+}
+GRAPH = {module: set(imports_of(path)) & set(PATHS) for module, path in PATHS.items()}
+
+
+def rank(module):
+    return ORDER.index([*module.split("."), "__init__"][1])
+
+
+def test_no_part_imports_a_later_one():
+    assert [(module, used) for module in GRAPH for used in GRAPH[module] if rank(used) > rank(module)] == []
+
+
+def test_no_modules_form_a_cycle():
+    assert set(TopologicalSorter(GRAPH).static_order()) == set(PATHS)
+
+
+def test_no_method_imports_another():
+    methods = {kind.__module__ for kind in METHODS.values()}
+    users = {module for module, used in GRAPH.items() if module.startswith("bayescal.methods") and used & methods}
+    assert users == {"bayescal.methods", "bayescal.methods.registry"}
+
+
+def test_slow_libraries_wait_until_they_are_needed():
+    listing = subprocess.check_output([sys.executable, "-c", "import sys, bayescal; print(*sys.modules)"], text=True)
+    slow = {"arviz", "sklearn", "numba", "matplotlib", "emcee", "distributed", "openpyxl", "scipy.stats"}
+    assert slow & set(listing.split()) == set()

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayescal as bc
 from bayescal.methods.posterior import chains
 from benchmarks.problems import shapes, simulators
 from benchmarks.problems.bundled import bundled
-from benchmarks.problems.known import draws_of
+from benchmarks.problems.known import draws_of, in_box
 
 
 @pytest.mark.parametrize("method", ["imis", "mh", "emcee"])
@@ -39,11 +40,14 @@ def test_chains_weigh_separate_modes():
 
 @pytest.mark.parametrize("method", ["sir", "imis"])
 def test_a_missed_mode_fails_the_audit(method):
-    # The narrow mode holds half of the posterior, on a millionth of the prior.
-    known = shapes.modes(np.array([[0.0] * 4, [6.0] * 4]), np.array([2.5, 0.25]), np.array([0.5, 0.5]))
+    # The spike holds a tenth of the posterior. Its skirts are too low for weights to notice, but they lead to it.
+    broad, spike = stats.multivariate_normal([-4, -4], 4), stats.multivariate_t([7, 7], 1e-10, df=1)
+    draws = np.concatenate([broad.rvs(9000, random_state=0), spike.rvs(1000, random_state=0)])
+    known = in_box(lambda x: np.atleast_1d(np.log(0.9 * broad.pdf(x) + 0.1 * spike.pdf(x))), draws, -10, 10)
     result = bc.calibrate(known.problem, method, ess=300, seed=1)
-    attrs = result["posterior"].attrs
-    assert known.errors(result).within(0.3, 0.3) or (attrs["converged"], "amis" in attrs["warnings"]) == (0, True)
+    assert not known.errors(result).within(0.3, 0.3)
+    assert result["posterior"].attrs["converged"] == 0
+    assert "failed-audit" in result["posterior"].attrs["warnings"]
 
 
 def test_imis_is_not_fooled_by_its_ess_on_a_thin_ridge():

@@ -23,7 +23,7 @@ class Grid(DesignMethod):
         size = min(int(runs / space.allowed_share), max(MOST_SETS, runs))
         while True:
             levels = _levels(size, space.size)
-            cells = np.stack(np.unravel_index(np.arange(math.prod(levels)), levels), axis=1)
+            cells = np.arange(math.prod(levels))[:, None] // np.cumprod([1, *levels[:-1]]) % levels
             x = space.from_unit((cells + 0.5) / levels)
             x = x[space.allowed(x)]
             if len(x) <= runs:

@@ -3,6 +3,7 @@
 import os
 import re
 import runpy
+import subprocess
 import sys
 from dataclasses import fields
 from pathlib import Path
@@ -53,11 +54,15 @@ def test_a_pages_code_runs(page, workplace):
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=relative)
-def test_an_example_runs(example, workplace, monkeypatch, capsys):
+def test_an_example_runs(example, workplace, monkeypatch, capfd):
     workplace(text_of(example))
-    monkeypatch.setattr(sys, "argv", [str(example)])
-    runpy.run_path(str(example), run_name="__main__")
-    assert capsys.readouterr().out
+    if "distributed" in text_of(example):
+        # Its workers import the script again, so it must be a process's own.
+        subprocess.run([sys.executable, example], check=True)
+    else:
+        monkeypatch.setattr(sys, "argv", [str(example)])
+        runpy.run_path(str(example), run_name="__main__")
+    assert capfd.readouterr().out
 
 
 @pytest.mark.parametrize("page", PAGES, ids=relative)
@@ -85,5 +90,8 @@ def test_the_table_of_methods_follows_the_registry():
 
 
 def test_the_reference_has_every_public_name():
-    reference, modules = text_of(ROOT / "docs/reference.md"), [bc, bc.priors, bc.targets, bc.laws, bc.models, bc.plots, bc.simest]
+    reference, modules = (
+        text_of(ROOT / "docs/reference.md"),
+        [bc, bc.priors, bc.targets, bc.laws, bc.models, bc.plots, bc.simest],
+    )
     assert [name for module in modules for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []

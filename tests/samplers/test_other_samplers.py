@@ -41,7 +41,7 @@ def test_chains_weigh_separate_modes():
 @pytest.mark.parametrize("method", ["sir", "imis"])
 def test_a_missed_mode_fails_the_audit(method):
     # The spike holds a tenth of the posterior. Its skirts are too low for weights to notice, but they lead to it.
-    broad, spike = stats.multivariate_normal([-4, -4], 4), stats.multivariate_t([7, 7], 1e-10, df=1)
+    broad, spike = stats.multivariate_normal([-4, -4], 4), stats.multivariate_t([7, 7], 1e-6, df=4)
     draws = np.concatenate([broad.rvs(9000, random_state=0), spike.rvs(1000, random_state=0)])
     known = in_box(lambda x: np.atleast_1d(np.log(0.9 * broad.pdf(x) + 0.1 * spike.pdf(x))), draws, -10, 10)
     result = bc.calibrate(known.problem, method, ess=300, seed=1)

@@ -42,8 +42,10 @@ def audit_weights(
     if not light:
         return [heavy_tail_notice(shape, _REMEDY)]
     fresh = survey(task, density) if density.remaining > 0 else None
-    if fresh is None or not fresh.converged:
+    if fresh is None or (not fresh.converged and density.remaining <= 0):
         return [budget_notice(task, "before its answer could be checked on fresh draws")]
+    if not fresh.converged:
+        return [Notice("failed-audit", f"The independent sample that checks the answer did not converge. {_REMEDY}")]
     held, ess = fresh.log_weights > -np.inf, effective_size(log_weights)
     # A posterior draw's expected weight is 1 / ESS, whether or not the sampler has met the heavy ones.
     would_be = np.exp(np.minimum(weigh(fresh.points[held]) - fresh.log_evidence, 0))

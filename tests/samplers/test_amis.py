@@ -29,8 +29,8 @@ def test_the_ready_problems_take_few_runs(name):
 
 def test_the_colorectal_ridge():
     # From benchmarks.problems.bundled("colorectal"), whose random walks take a minute.
-    mean = MEANS
-    sd = SDS
+    mean = [0.25086, 0.72423, 5.8928e-06, 2.6647, 0.036128, 0.021801, 0.37427, 0.23723, 0.49403]
+    sd = [0.008566, 0.01866, 3.688e-06, 0.1267, 0.001385, 0.0006345, 0.03605, 0.0213, 0.07806]
     result = bc.calibrate(bc.models.colorectal(), ess=2000, seed=1)
     draws, attrs = draws_of(result), result["posterior"].attrs
     assert np.all(np.abs(draws.mean(axis=0) - mean) < 0.1 * np.array(sd))

@@ -116,7 +116,7 @@ def speed() -> None:
 
 def _at_size(method: str, n: int) -> str:
     problem = bc.models.screening(simulated=True)
-    bc.calibrate(replace(problem, n=2000), "score-function", seed=1, max_runs=1)
+    bc.calibrate(replace(problem, n=2000), "score-function", seed=1)
     started = time.process_time()
     attrs = bc.calibrate(replace(problem, n=n), method, seed=1)["posterior"].attrs
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -11,17 +11,17 @@ import scipy
 
 from bayescal.arrays import Array
 from bayescal.microsimulation.errors import MicrosimulationError
-from bayescal.microsimulation.kernel import Totals, added, totals_of
+from bayescal.microsimulation.kernel import NEGLIGIBLE, Totals, added, totals_of
 from bayescal.microsimulation.layout import IMPOSSIBLE, Laws, Layout
 from bayescal.microsimulation.lives import Lives, Table
 from bayescal.microsimulation.recording import RecordingDraw
 from bayescal.microsimulation.simulator import Microsimulation, call_sizes
-from bayescal.numerics.weights import log_sum_exp
 
 REPLICATES = 8
 # Outcomes with more values than this are stored sparse, if most are 0.
 _MOST_DENSE = 2**22
-_MOST_VALUES = 2**22
+_MOST_VALUES = 2**19
+_SLAB = 4096
 # Likelihood ratios have a mean of 1. This is the most that the log of their mean may stray.
 _MOST_LOST = 0.3
 
@@ -38,7 +38,7 @@ class Pool:
 
     @property
     def size(self) -> int:
-        return int(self.counts.sum())
+        return round(self.counts.sum())
 
     def totals(self, sets: Sequence[Laws]) -> Totals:
         return added(totals_of(self.blocks, sets, self.layout.coefficients(sets)))
@@ -54,6 +54,10 @@ class Pool:
     def support(self, totals: Totals) -> Array:
         """The effective lives for each set, or 0 if its weights' mean shows that its typical lives are missing."""
         return np.where(np.abs(totals.log_weight - np.log(self.size)) < _MOST_LOST, totals.effective_lives, 0.0)
+
+    def pilot(self) -> "Pool":
+        """A fair part of the lives, for a rough search."""
+        return replace(self, blocks=self.blocks[:1], counts=self.counts * (len(self.blocks[0]) / self.size))
 
     def joined(self, *others: "Pool") -> "Pool":
         pools = (self, *others)
@@ -108,16 +112,29 @@ class Engine:
                 f"lives returned outcomes of the shapes {self._shapes} in one call and {shapes} in another. Return "
                 "the same each time, whatever is drawn."
             )
-        columns = [outcomes[name].reshape(len(outcomes[name]), -1) for name in self._shapes]
-        table = np.empty((len(columns[0]), sum(part.shape[1] for part in columns) + 1))
-        np.concatenate([*columns, np.zeros((len(table), 1))], axis=1, out=table)
+        parts = [values.reshape(len(values), -1) for values in map(outcomes.__getitem__, self._shapes)]
+        size, width = len(parts[0]), sum(part.shape[1] for part in parts) + 1
+        slabs = (self._slab([part[at : at + _SLAB] for part in parts], width) for at in range(0, size, _SLAB))
+        filled = sum(np.count_nonzero(part[::17]) for part in parts) / len(parts[0][::17])
+        if n * width > _MOST_DENSE and filled < width / 4:
+            return scipy.sparse.vstack([_sparse(slab) for slab in slabs], format="csr")
+        return np.concatenate(list(slabs))
+
+    def _slab(self, parts: list[Array], width: int) -> Array:
+        table = np.zeros((len(parts[0]), width))
+        np.concatenate(parts, axis=1, out=table[:, :-1])
         finite = np.isfinite(table)
         if not finite.all():
             self._spoilt = self._spoilt | ~finite[:, :-1].all(axis=0)
             table[~finite], table[:, -1] = 0, ~finite.all(axis=1)
-        if n * table.shape[1] > _MOST_DENSE and np.count_nonzero(table[::16]) < table[::16].size / 4:
-            return scipy.sparse.csr_array(table)
         return table
+
+
+def _sparse(table: Array) -> Table:
+    """Faster than SciPy's conversion, which goes by way of coordinates."""
+    width, flat = table.shape[1], np.flatnonzero(table != 0).astype(np.int32)
+    starts = np.searchsorted(flat, np.arange(len(table) + 1, dtype=np.int32) * width).astype(np.int32)
+    return scipy.sparse.csr_array((table.ravel()[flat], flat % width, starts), table.shape)
 
 
 def _rebased(
@@ -129,8 +146,10 @@ def _rebased(
         step, base = max(_MOST_VALUES // len(block), 1), block.log_base + log_share
         for at in range(0, len(references), step):
             some = slice(at, at + step)
-            logs = np.fmax(block.log_densities(references[some], coefficients[:, some]).T, IMPOSSIBLE, order="C")
-            logs += np.log(shares[some, None])
-            base = np.logaddexp(base, log_sum_exp(logs))
+            logs = block.log_densities(references[some], coefficients[:, some])
+            top = np.maximum(np.fmax(logs, IMPOSSIBLE, out=logs).max(axis=0), base)
+            logs -= top
+            np.exp(np.maximum(logs, NEGLIGIBLE, out=logs), out=logs)
+            base = top + np.log(np.exp(base - top) + shares[some] @ logs)
         rebased.append(replace(block, log_base=base))
     return rebased

@@ -16,11 +16,11 @@ from bayescal.microsimulation.lives import Lives, dense
 T = TypeVar("T")
 
 _TILE = 2**16
-_SETS_IN_A_TILE = 32
+_FEW_SETS, _SETS_IN_A_TILE = 8, 32
 _MOST_RAW_VALUES = 2**22
 _WORTH_THREADS = 2**22
 # Lower logs give denormal weights, which add nothing and are a hundred times slower.
-_NEGLIGIBLE = -300.0
+NEGLIGIBLE = -300.0
 
 
 @dataclass(frozen=True)
@@ -84,19 +84,21 @@ def _with_raw_draws(block: Lives, sets: Sequence[Laws], coefficients: Array) -> 
 
 def _tiled(block: Lives, coefficients: Array, raw: Array | None) -> Totals:
     count = coefficients.shape[1]
-    length, parts = _TILE // min(count, _SETS_IN_A_TILE), []
+    # A few sets do not repay making sparse outcomes dense, or even slicing them.
+    whole = count <= _FEW_SETS and not isinstance(block.outcomes, np.ndarray)
+    length, parts = len(block) if whole else _TILE // min(count, _SETS_IN_A_TILE), []
     groups = [slice(at, at + _SETS_IN_A_TILE) for at in range(0, count, _SETS_IN_A_TILE)]
     for start in range(0, len(block), length):
-        rows = slice(start, start + length)
-        sums, outcomes, tiles = block.sums[rows], dense(block.outcomes[rows]), []
+        rows, tiles = slice(start, start + length), []
+        sums, outcomes = (block.sums, block.outcomes) if whole else (block.sums[rows], dense(block.outcomes[rows]))
         for group in groups:
             logs = np.ascontiguousarray(coefficients[:, group].T @ sums.T)
             logs -= block.log_base[rows]
             if raw is not None:
-                logs += raw[rows, group].T
+                logs += raw[group, rows]
             top = logs.max(axis=1)
             logs -= top[:, None]
-            weights = np.exp(np.maximum(logs, _NEGLIGIBLE, out=logs), out=logs)
+            weights = np.exp(np.maximum(logs, NEGLIGIBLE, out=logs), out=logs)
             if block.concentration is None:
                 squares = np.vecdot(weights, weights)
             else:

@@ -26,7 +26,7 @@ class RawDraws:
     counts: Table
 
     def log_densities(self, sets: Sequence[Laws]) -> Array:
-        """(life, set)."""
+        """(set, life)."""
         table = np.empty((len(sets), len(self.values)))
         for row, laws in zip(table, sets, strict=True):
             try:
@@ -35,7 +35,7 @@ class RawDraws:
                 # A law of covariates meets its arguments only here, and NaN fails the set.
                 row[:] = np.nan
         table[table == np.inf] = 0.0
-        return np.asarray(self.counts @ table.T)
+        return np.asarray(self.counts @ table.T).T
 
     def take(self, lives: Array) -> "RawDraws":
         counts = self.counts[lives]
@@ -83,13 +83,21 @@ class Lives:
         return sum(parts[1:], parts[0]) if parts else None
 
     def log_densities(self, sets: Sequence[Laws], coefficients: Array) -> Array:
-        """(life, set)."""
-        raw, summed = self.raw_log_densities(sets), np.asarray(self.sums @ coefficients)
-        return summed if raw is None else summed + raw
+        """(set, life)."""
+        logs = np.ascontiguousarray(coefficients.T @ self.sums.T)
+        if (raw := self.raw_log_densities(sets)) is not None:
+            logs += raw
+        return logs
 
     def take(self, rows: Array) -> "Lives":
         raw = tuple(draws.take(rows) for draws in self.raw)
-        return replace(self, outcomes=self.outcomes[rows], sums=self.sums[rows], raw=raw, log_base=self.log_base[rows])
+        return replace(
+            self,
+            outcomes=_rows(self.outcomes, rows),
+            sums=_rows(self.sums, rows),
+            raw=raw,
+            log_base=self.log_base[rows],
+        )
 
     @classmethod
     def join(cls, blocks: "Sequence[Lives]") -> "Lives":
@@ -108,6 +116,10 @@ class Lives:
 
 def dense(table: Table) -> Array:
     return table if isinstance(table, np.ndarray) else np.asarray(table.toarray())
+
+
+def _rows(table: Table, rows: Array) -> Table:
+    return table.take(rows, axis=0) if isinstance(table, np.ndarray) else table[rows]
 
 
 def _stacked(tables: list[Table]) -> Table:

@@ -48,8 +48,9 @@ def merged(pool: Pool, centre: Laws, probes: Sequence[Laws], directions: int, co
 def _moves(block: Lives, sets: Sequence[Laws], coefficients: Array) -> tuple[Array, Array]:
     """How each life's log weight at each probe differs from that at the centre, and the latter."""
     logs = block.log_densities(sets, coefficients)
-    moves = logs[:, 1:] - logs[:, :1]
-    return np.fmin(np.fmax(moves, -_FAR, out=moves), _FAR, out=moves), logs[:, 0] - block.log_base
+    moves = logs[1:]
+    moves -= logs[0]
+    return np.fmin(np.fmax(moves, -_FAR, out=moves), _FAR, out=moves).T, logs[0] - block.log_base
 
 
 def _grid(moves: Array, log_weights: Array, directions: int) -> Array:

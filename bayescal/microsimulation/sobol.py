@@ -6,7 +6,7 @@ import scipy
 from bayescal.arrays import Array
 
 # Later draws are plain random numbers: so deep into a life, even spacing gains nothing.
-_DIMENSIONS = 16
+_DIMENSIONS = 12
 _HALF_A_STEP = 2.0**-31
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 # The first dimensions are the most even, and are left to the model's own draws.
@@ -26,28 +26,28 @@ class SobolUniforms:
         # The lives of each replicate.
         self.replicates = [np.flatnonzero(dealt == replicate) for replicate in range(replicates)]
         self._rng, self._order = rng, np.concatenate([rng.permutation(lives) for lives in self.replicates])
-        points = np.concatenate([_points(len(lives), rng) for lives in self.replicates])
-        self._columns = list(points.T)
+        self._points = [_points(len(lives), rng) for lives in self.replicates]
+        self._unused = list(range(_DIMENSIONS))
         # Which reference each life follows.
         self.references = np.zeros(n, dtype=np.intp)
         if references > 1:
-            self.references = (self._shuffled(self._columns.pop(_CHOOSING_DIMENSION)) * references).astype(np.intp)
+            self.references = (self._shuffled(self._unused.pop(_CHOOSING_DIMENSION)) * references).astype(np.intp)
 
     def __call__(self, name: str) -> Array:
-        if self._columns:
-            return self._shuffled(self._columns.pop(0))
+        if self._unused:
+            return self._shuffled(self._unused.pop(0))
         return np.asarray(np.maximum(self._rng.random(len(self._order)), 2.0**-54))
 
-    def _shuffled(self, column: Array) -> Array:
-        u = np.empty(len(column))
-        u[self._order] = column + _HALF_A_STEP
+    def _shuffled(self, dimension: int) -> Array:
+        u = np.empty(len(self._order))
+        u[self._order] = np.concatenate([points[:, dimension] for points in self._points]) + _HALF_A_STEP
         return u
 
 
 def _points(size: int, rng: np.random.Generator) -> Array:
     sequence = scipy.stats.qmc.Sobol(_DIMENSIONS, rng=int(rng.integers(2**63)))
-    # SciPy warns of a first batch that is not a power of two, though any length is unbiased.
-    return np.concatenate([sequence.random(1), sequence.random(max(size - 1, 0))])[:size]
+    # SciPy warns of a length that is not a power of two, though any length is unbiased.
+    return np.asarray(sequence.random_base2(max(size - 1, 0).bit_length())[:size])
 
 
 def in_a_chain(scores: Array) -> Array:

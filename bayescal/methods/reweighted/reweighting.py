@@ -27,9 +27,9 @@ _SCOUTING_ESS, _SCOUTING_COARSENESS = 300, 5.0
 # The share of the posterior that may lie where too few lives are effective.
 _MOST_UNCOVERED = 0.005
 # How far other lives may move a mean, in posterior sds: the aim, and the most for a converged result.
-_PRECISE, _TOLERABLE = 0.025, 0.1
+_PRECISE, _TOLERABLE = 0.03, 0.1
 # The sd of the error in the log-likelihood that merging lives may add.
-_MERGING_ERROR = 0.02
+_MERGING_ERROR = 0.03
 _MOST_POOLED_LIVES = 5_000_000
 
 
@@ -69,7 +69,7 @@ class Reweighting(Method):
         while True:
             task.evaluator.progress.report(f"sampling on {pool.size:,} lives")
             rounds.append(last := _sampled(source, pool, probes, final, 1.0 if final else _SCOUTING_COARSENESS))
-            if final and not _lacks(last.uncovered, last.precision, 1.5 * _PRECISE):
+            if final and not _lacks(last.uncovered, last.precision, 1.4 * _PRECISE):
                 break
             more = _reinforced(source, pool, last)
             if more is pool and final:
@@ -112,7 +112,7 @@ def _sampled(source: LifeSource, pool: Pool, probes: Array, final: bool, coarsen
         found = sample(density, task.ess if final else _SCOUTING_ESS, task.rng)
         fit = weighted_fit(reweighted.task, density, found.points, found.log_weights, [])
         fit, support = reweighted.detached(fit), reweighted.support(found.points.runs)
-    picks = _central_first(found, resample(found.log_weights, 24 + 4 * size, task.rng))
+    picks = _central_first(found, resample(found.log_weights, 20 + 4 * size, task.rng))
     x, weights = source.space.from_scores(found.points.scores[picks]), normalised(found.log_weights)
     precision = precision_at(source, pool, x)
     with np.errstate(invalid="ignore"):
@@ -145,8 +145,8 @@ def _reinforced(source: LifeSource, pool: Pool, last: _Round) -> Pool:
             break
         last = last._replace(precision=precision)
         # On Sobol points the error falls somewhat faster than one over the root of the lives.
-        wanted = pool.size * (min(_shift(precision) / _PRECISE, 4) ** 1.6 - 1)
-        source.raise_n(max(min(wanted, _MOST_POOLED_LIVES - pool.size) / source.n, 1))
+        wanted = pool.size * (min(_shift(precision) / _PRECISE, 4) ** 1.5 - 1)
+        source.raise_n(max(round(min(wanted, _MOST_POOLED_LIVES - pool.size) / source.n), 1))
     return pool
 
 

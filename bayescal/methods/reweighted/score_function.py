@@ -36,7 +36,8 @@ from bayescal.numerics.region import made_positive
 _NEAR = 0.8
 # The Monte Carlo error, in standard errors, above which n is raised.
 _PRECISE = 0.25
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-5
+_WORTH_A_PILOT = 300_000
 _MOST_LOST = 4
 
 
@@ -126,6 +127,11 @@ class ScoreFunction(Optimiser):
         return excess > 1 and source.raise_n(min(excess**2 + 1, 10))
 
     def _search(self, source: LifeSource, pool: Pool, reference: Array, x: Array, holds: float = HOLDS) -> _Stage:
+        if pool.size >= _WORTH_A_PILOT and len(pool.blocks) > 1:
+            rough = self._search(source, pool.pilot(), reference, x, holds)
+            if np.isfinite(rough.value) and rough.share < holds:
+                return rough
+            x = rough.x
         with stand_in(source, pool) as reweighted:
             surface = smooth_surface(reweighted, self.objective)
             best = surface.run(surface.coordinates.from_user(x[None]))

@@ -13,10 +13,10 @@ from bayescal.evaluation.evaluator import Evaluator
 from bayescal.evaluation.progress import Progress
 from bayescal.evaluation.seeds import Seeds
 from bayescal.fit import Fit, Task
+from bayescal.methods.failures import account_for_failures
 from bayescal.methods.reweighted.source import LifeSource
 from bayescal.microsimulation.engine import Pool
 from bayescal.model import Call, Failure, Outcome
-from bayescal.results.failures import account_for_failures
 
 _SETS_AT_ONCE = 512
 

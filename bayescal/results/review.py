@@ -29,12 +29,14 @@ def _diagnose(task: Task, fit: Fit) -> list[Notice]:
     space, ridges = task.space, find_ridges(task, fit, modes)
     # A ridge runs on until a prior stops it, which says nothing against that prior's range.
     on_ridges = {column for ridge in ridges for column in ridge.columns}
-    if any(notice.code == "not-identified" for notice in fit.notices):
+    raised = {notice.code for notice in fit.notices}
+    if "not-identified" in raised:
         on_ridges |= loose_in_runs(task)
     return [
         *mode_notices(space, modes, fit),
         *ridge_notices(space, ridges),
         *bound_notices(space, fit, skipped=on_ridges),
-        *tail_notices(space, fit),
+        # An optimum may stray far along a ridge, which is no conflict with the prior.
+        *([] if raised & {"not-identified", "not-normal"} else tail_notices(space, fit)),
         *misfit_notices(task, fit),
     ]

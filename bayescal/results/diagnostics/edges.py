@@ -28,9 +28,9 @@ def bound_notices(space: ParameterSpace, fit: Fit, skipped: Collection[int]) -> 
     if not pressed:
         return []
     text = (
-        f"The data press {joined(pressed, limit=30)}: the fit is best at the bound, and may be better beyond it. "
-        "If values beyond are possible, widen the prior. If not, report a one-sided interval, and ask whether "
-        "the model lacks something."
+        f"The data press {joined(pressed, limit=30)}: the fit is best at or next to the bound, and may be better "
+        "beyond it. If values beyond are possible, widen the prior. If not, report a one-sided interval, and ask "
+        "whether the model lacks something."
     )
     return [Notice("at-bound", text)]
 

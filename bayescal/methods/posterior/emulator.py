@@ -10,12 +10,11 @@ from bayescal.errors import Notice
 from bayescal.fit import Fit, Task, in_chains
 from bayescal.methods.base import Method, budget_notice
 from bayescal.methods.posterior.emulation.belief import Belief
-from bayescal.methods.posterior.emulation.lost_modes import SURVEY_RUNS
 from bayescal.methods.posterior.emulation.optimum import emulated_optimum
 from bayescal.methods.posterior.emulation.record import TOLERANCE, history
 from bayescal.methods.posterior.emulation.reporting import reported_outputs
 from bayescal.methods.posterior.emulation.threads import one_thread
-from bayescal.methods.posterior.emulation.waves import Waves, usual_runs
+from bayescal.methods.posterior.emulation.waves import Waves, most_runs
 from bayescal.numerics.importance.sampler import Sample
 from bayescal.targets.objectives import OBJECTIVES, Objective
 
@@ -45,7 +44,7 @@ class Emulator(Method):
         one_of("objective", self.objective, OBJECTIVES)
 
     def _run_cap(self, parameters: int, ess: int) -> int:
-        return usual_runs(parameters) + SURVEY_RUNS + 20 * (parameters + 1)
+        return most_runs(parameters)
 
     def _fit(self, task: Task) -> Fit:
         objective = Objective(self.objective, task.targets, task.space)
@@ -61,20 +60,25 @@ class Emulator(Method):
 
 
 def _emulated_fit(task: Task, waves: Waves, rough: Belief, objective: Objective) -> Fit:
-    # Draws cost no runs here, so sampling should add next to nothing to the emulator's own error.
-    stand_in, trusted = rough.stand_in, waves.verdict is not None and not waves.verdict.faults()
-    belief = Belief.form(
-        stand_in, rough, task.rng, max(2 * task.ess, min(task.draws, 4000)), task.draws, exact_walls=trusted
-    )
+    # Draws cost no runs here, so sampling should add next to nothing to a good emulator's own error.
+    stand_in, ess = rough.stand_in, max(2 * task.ess, min(task.draws, 4000)) if waves.trusted else task.ess
+    belief = Belief.form(stand_in, rough, task.rng, ess, task.draws, exact_walls=waves.trusted)
     sample, x = belief.sample, belief.draws
     notices = _doubts(task, waves, sample)
     converged = not notices
-    point = emulated_optimum(stand_in, objective, rough.draws, task.rng)
+    point, held_back = emulated_optimum(stand_in, objective, rough.draws, task.rng)
     at_point = stand_in.surrogate.outputs(point[None])
     outputs = reported_outputs(stand_in, np.concatenate([point[None], x]), bool(waves.noisy)) if converged else {}
     if missing := [name for name in stand_in.model.extras if outputs and name not in outputs]:
         text = f"The outputs {listed(missing)} could not be emulated well, and are left out. bc.predict runs them."
         notices.append(Notice("emulator-outputs", text))
+    # Whoever leaves the objective alone wants the posterior, and a good point in it serves.
+    if converged and held_back and objective.name != "likelihood":
+        text = (
+            f"The optimum of {objective.name!r} lies outside the posterior, beyond where the emulator is sure, so "
+            "point_estimate is only the best within its reach. Start 'nelder-mead' from it."
+        )
+        notices.append(Notice("emulator-optimum", text))
     attrs: dict[str, float | int | str] = {
         "objective": objective.name,
         "objective_value": float(objective(at_point, point[None])[0]),
@@ -101,10 +105,14 @@ def _emulated_fit(task: Task, waves: Waves, rough: Belief, objective: Objective)
 
 def _doubts(task: Task, waves: Waves, sample: Sample) -> list[Notice]:
     if waves.verdict is None:
-        return [budget_notice(task, "before any run could test the emulator")]
+        return [
+            budget_notice(
+                task, "before any run could test the emulator" + " on a mode that it found late" * bool(waves.record)
+            )
+        ]
     if faults := waves.verdict.faults():
         remedy = (
-            "Raise n, since the simulator is noisy"
+            "The simulator is noisy, so more lives in each run help as more runs do"
             if waves.noisy
             else "If more runs do not help, the simulator may not be smooth: use 'amis'"
         )

@@ -14,10 +14,13 @@ _PRECISION = 1e-5
 _AT_A_BOUND = 6.0
 
 
-def emulated_optimum(stand_in: StandIn, objective: Objective, draws: Array, rng: np.random.Generator) -> Array:
+def emulated_optimum(
+    stand_in: StandIn, objective: Objective, draws: Array, rng: np.random.Generator
+) -> tuple[Array, bool]:
     """Differential evolution from the posterior's draws and the best runs, kept to where the emulator is sure.
 
     It takes whole populations at once, and needs no gradient at the edge of a constraint or a failure.
+    Returns the point, and whether it was held back by the emulator's doubt.
     """
     space, surrogate = stand_in.model.space, stand_in.surrogate
     most_doubt = max(0.5, 3 * np.median(surrogate.doubt(draws)))
@@ -45,4 +48,7 @@ def emulated_optimum(stand_in: StandIn, objective: Objective, draws: Array, rng:
         polish=False,
         rng=rng,
     )
-    return space.from_scores(found.x[None])[0] if found.fun < 1e100 else draws[0]
+    if found.fun >= 1e100:
+        return draws[0], True
+    point = space.from_scores(found.x[None])
+    return point[0], bool(surrogate.doubt(point)[0] > 0.95 * most_doubt)

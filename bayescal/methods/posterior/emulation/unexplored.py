@@ -54,7 +54,9 @@ class Unexplored(NamedTuple):
         possible = np.flatnonzero((heights > -np.inf) & (hopes > belief.level - 2 * near_radius(space.size)))
         ranked = possible[np.argsort(-heights[possible], kind="stable")]
         share = float(np.nan_to_num(scipy.special.expit(log_odds)))
-        return cls(x[ranked], _gaps(surrogate, belief, x), share, cliff(surrogate, space) if share > WORTH_A_LOOK else 0.0)
+        return cls(
+            x[ranked], _gaps(surrogate, belief, x), share, cliff(surrogate, space) if share > WORTH_A_LOOK else 0.0
+        )
 
     def best(self, space: ParameterSpace, size: int) -> Array:
         """Up to `size` sets to run. Unless the promising ones may hold some mass, half are spent on the gaps."""

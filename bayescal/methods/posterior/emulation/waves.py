@@ -8,7 +8,7 @@ from bayescal.methods.noise import is_stochastic
 from bayescal.methods.posterior.emulation import validation
 from bayescal.methods.posterior.emulation.belief import Belief
 from bayescal.methods.posterior.emulation.design import space_filling, where_unsure
-from bayescal.methods.posterior.emulation.lost_modes import search_for_modes
+from bayescal.methods.posterior.emulation.lost_modes import SURVEY_RUNS, search_for_modes
 from bayescal.methods.posterior.emulation.record import TOLERANCE, Verdict, Wave
 from bayescal.methods.posterior.emulation.stand_in import StandIn
 from bayescal.methods.posterior.emulation.threads import one_thread
@@ -25,6 +25,11 @@ def usual_runs(parameters: int) -> int:
     return max(120, 60 * parameters)
 
 
+def most_runs(parameters: int) -> int:
+    """With room for a hard problem, or for the search of a bare log-likelihood."""
+    return usual_runs(parameters) + SURVEY_RUNS + 20 * (parameters + 1)
+
+
 class Waves:
     """`run` leaves the last emulator in `belief`, unless too few runs worked, and its trials in `record`."""
 
@@ -37,7 +42,7 @@ class Waves:
         # The runs that were spread over the prior.
         self.surveyed: Array = np.empty(0, dtype=int)
         # The trials before this one did not know of a mode that was found later.
-        self.first_valid_trial = 0
+        self._first_valid_trial = 0
         self._unexplored: Unexplored
 
     def run(self, budget: int, goal: float) -> None:
@@ -56,10 +61,14 @@ class Waves:
 
     @property
     def verdict(self) -> Verdict | None:
-        return self.record[-1].verdict if len(self.record) > self.first_valid_trial else None
+        return self.record[-1].verdict if len(self.record) > self._first_valid_trial else None
+
+    @property
+    def trusted(self) -> bool:
+        return self.verdict is not None and not self.verdict.faults()
 
     def _settled(self, goal: float) -> bool:
-        verdicts = [wave.verdict for wave in self.record[self.first_valid_trial :][-2:]]
+        verdicts = [wave.verdict for wave in self.record[self._first_valid_trial :][-2:]]
         # Every further run averages more noise away, so a budget that the user set is spent.
         if len(verdicts) < 2 or (self.noisy and self._task.max_runs and goal < TOLERANCE):
             return False
@@ -130,6 +139,6 @@ class Waves:
         self._evaluator.progress.report("searching for other modes")
         found, self.surveyed = search_for_modes(self._task, self.belief, self.surveyed, budget)
         if found:
-            self.first_valid_trial = len(self.record)
+            self._first_valid_trial = len(self.record)
             self._learn()
         return found

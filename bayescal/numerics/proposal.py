@@ -30,7 +30,7 @@ class Proposal:
     @property
     def _tail_variance(self) -> float:
         # In many dimensions a small widening already reaches far beyond the core.
-        return 1 + 1.5 / math.sqrt(self.mixture.dimensions)
+        return 1 + 4 / max(self.mixture.dimensions, 2)
 
     def widened(self, tail_share: float, flattening: float = 1.0) -> "Proposal":
         return Proposal(self.mixture.flattened(flattening), tail_share, self.warp)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayescal.arrays import Array
+from bayescal.numerics.quadratic import term_count
 from bayescal.numerics.warp import STRAIGHT, Layer, Warp, monomials
 from bayescal.numerics.weights import weighted_moments
 
@@ -21,7 +22,7 @@ class _Candidate(NamedTuple):
 
 
 def fit_warp(points: Array, weights: Array) -> Warp:
-    """The better of a warp on the parameters' own axes and one on the principal axes, if either gains anything."""
+    """The best of warps on the parameters' own axes, the principal axes and those of a bend, if any gains."""
     dimensions, size = points.shape[1], 1 / (weights @ weights)
     if not 1 < dimensions <= _MOST_DIMENSIONS or size < 3 * dimensions + 10:
         return STRAIGHT
@@ -30,12 +31,36 @@ def fit_warp(points: Array, weights: Array) -> Warp:
     if variances[0] <= 1e-11 * variances[-1]:
         return STRAIGHT
     best, best_gain = STRAIGHT, 0.0
-    for frame in (np.diag(np.sqrt(np.diag(covariance))), axes * np.sqrt(variances)):
+    frames = [np.diag(np.sqrt(np.diag(covariance))), axes * np.sqrt(variances)]
+    if (turn := _axes_of_a_bend((points - centre) @ axes / np.sqrt(variances), weights)) is not None:
+        frames.append(frames[1] @ turn)
+    for frame in frames:
         peeled = _peel((points - centre) @ np.linalg.inv(frame).T, weights)
         gain = sum(candidate.gain for candidate in peeled)
         if gain > best_gain:
             best, best_gain = Warp(centre, frame, tuple(candidate.layer for candidate in peeled)), gain
     return best
+
+
+def _axes_of_a_bend(white: Array, weights: Array) -> Array | None:
+    """A rotation in which the parabolic sheet nearest to the points is one coordinate as a function of others."""
+    dimensions = white.shape[1]
+    if term_count(dimensions) * (weights @ weights) > 0.5:
+        return None
+    first, second = np.triu_indices(dimensions)
+    products = white[:, first] * white[:, second]
+    products -= weights @ products
+    weighed = products.T * weights
+    slopes = np.linalg.solve(weighed @ products + 1e-10 * np.eye(len(first)), weighed @ white)
+    explained, directions = np.linalg.eigh((weighed @ white).T @ slopes)
+    if explained[-1] < 0.7:
+        return None
+    across, upper = directions[:, -1], np.zeros((dimensions, dimensions))
+    upper[first, second] = slopes @ across
+    curvatures, axes = np.linalg.eigh(upper + upper.T)
+    order = np.argsort(-np.abs(curvatures))
+    bent = order[: min(int((np.abs(curvatures) > 0.2 * np.abs(curvatures).max()).sum()), dimensions - 1)]
+    return np.linalg.qr(np.column_stack([axes[:, bent], across]), mode="complete")[0]
 
 
 @cache

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayescal.checks import whole_number
+from bayescal.checks import true_or_false, whole_number
 from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
 from bayescal.methods.base import Method, budget_notice
 from bayescal.methods.posterior.density import SimulatorDensity
+from bayescal.methods.posterior.emulation.first_proposal import emulated_proposal
 from bayescal.methods.posterior.outcome import heavy_tail_notice, short_of_ess, weighted_fit
 from bayescal.numerics.importance.coverage import tail_is_light
 from bayescal.numerics.importance.sampler import LEAST_ESS, WAVE, Sample, StageRecord, sample
@@ -25,15 +26,18 @@ class AMIS(Method):
 
     Args:
         batch: Runs are asked for in multiples of this. Set it to the number of workers if that is larger.
+        emulate: Start from an emulator's posterior. It saves runs, and costs seconds of computing.
     """
 
     name = "amis"
     kind = "posterior"
 
     batch: int = WAVE
+    emulate: bool = False
 
     def __post_init__(self) -> None:
         whole_number("batch", self.batch)
+        true_or_false("emulate", self.emulate)
 
     def _run_cap(self, parameters: int, ess: int) -> int:
         return 40_000 + 2000 * parameters + 20 * ess
@@ -44,8 +48,9 @@ class AMIS(Method):
             f'method="emulator" gives an approximate posterior from about {60 * task.space.size} runs, '
             "and workers= shares the runs out.",
         )
+        first = emulated_proposal(task) if self.emulate else None
         density = SimulatorDensity(task)
-        found = sample(density, task.ess, task.rng, int(self.batch))
+        found = sample(density, task.ess, task.rng, int(self.batch), first)
         columns = zip(StageRecord._fields, zip(*found.stages, strict=True), strict=True)
         return weighted_fit(
             task,

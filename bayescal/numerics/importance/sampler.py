@@ -26,6 +26,7 @@ _BLIND_HITS = 8
 # Fewer fresh draws than this say too little about the weights' tail.
 LEAST_ESS = 300
 _GOOD_EFFICIENCY = 0.9
+_MOST_STALLS = 4
 
 
 class StageRecord(NamedTuple):
@@ -80,6 +81,7 @@ class _Sampler:
         self.fitted = first if isinstance(first, Proposal) else Proposal(first or Mixture.standard(self.dimensions))
         self.proposal = self.fitted.widened(0.15 if first else 0.0)
         self.scouted, self.steadied = first is not None, False
+        self.stalls, self.last_stall = 0, 0
         self.stages: list[StageRecord] = []
         self.density.report("searching the prior", 1.3 * ess + 250 * self.dimensions)
         self.pool = Pool(self.proposal, *self.courier.stage(self.proposal, max(320, self._stage_size())))
@@ -120,7 +122,7 @@ class _Sampler:
     def _keep(self) -> float:
         """The effective points that a fit of the mixture needs."""
         d = self.dimensions
-        return max(30 + 5 * d, len(self.fitted.mixture) * (2 * d + 6))
+        return max((30 + 5 * d) * 2**self.stalls, len(self.fitted.mixture) * (2 * d + 6))
 
     def _stage_size(self) -> int:
         wanted = max(2.8 * self._keep(), 1.5 * term_count(self.dimensions), self._runs() / 12)
@@ -144,6 +146,9 @@ class _Sampler:
 
     def _temper(self, level: Level) -> None:
         self.density.report("closing in on the posterior", 1.3 * self.goal + 3 * self._stage_size())
+        if self._stalled(5) and len(self.stages) > self.last_stall + 4 and self.stalls < _MOST_STALLS:
+            # The mixture is too simple for the posterior, and more components need more points.
+            self.stalls, self.last_stall = self.stalls + 1, len(self.stages)
         if effective_size(level.log_weights) > 1.5:
             self.fitted = refit(self.fitted, self.pool, level.log_weights, self.rng, level.temperature > 0)
         proposal, ahead = self.fitted.widened(0.2, 0.5), leap(self.pool, level, self.fitted.warp)
@@ -167,10 +172,14 @@ class _Sampler:
         stage = self.pool.stages[-1]
         return min(1.0, self.pool.efficiencies()[-1] * stage.drawn / max(stage.rows.stop - stage.rows.start, 1))
 
+    def _stalled(self, stages: int) -> bool:
+        """Whether so many stages have failed to raise the temperature by half."""
+        now = self.stages[-1].temperature
+        return len(self.stages) > stages + 1 and 0 < now < 1.5 * self.stages[-1 - stages].temperature
+
     def _lowered_noise(self, level: Level) -> bool:
         """Noise is judged once, near the fit: on reaching it, or when noise may be what stalls the tempering."""
-        stalled = len(self.stages) > 3 and 0 < level.temperature < 1.5 * self.stages[-3].temperature
-        if self.steadied or not (level.temperature == 1 or stalled):
+        if self.steadied or not (level.temperature == 1 or self._stalled(2)):
             return False
         self.steadied = True
         typical = typical_point(self.pool.points, level.log_weights)

@@ -120,7 +120,8 @@ def _at_size(method: str, n: int) -> str:
     started = time.process_time()
     attrs = bc.calibrate(replace(problem, n=n), method, seed=1)["posterior"].attrs
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return f"{method}, n={n:,}: {time.process_time() - started:.1f} s, {attrs['simulator_runs']} samples, {peak / 1e9:.2f} GB"
+    seconds = time.process_time() - started
+    return f"{method}, n={n:,}: {seconds:.1f} s, {attrs['simulator_runs']} samples, {peak / 1e9:.2f} GB"
 
 
 def size() -> None:

@@ -35,7 +35,10 @@ class PiecewiseExponential(Law):
 
     def ppf(self, u: Any) -> Array:
         exposure, at_edges = -log(1 - np.asarray(u, dtype=float)), self._exposure_at_edges
-        piece = (exposure[..., None] > at_edges[..., 1:]).sum(axis=-1)
+        if at_edges.ndim == 1:
+            piece = np.asarray(np.searchsorted(at_edges[1:], exposure))
+        else:
+            piece = (exposure[..., None] > at_edges[..., 1:]).sum(axis=-1)
         left = exposure - along_last(at_edges, piece)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(self.edges[piece] + np.where(left > 0, left / along_last(self.rates, piece), 0.0))

@@ -1,6 +1,7 @@
 """The source of randomness that a model's `lives` is given."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from bayescal.arrays import Array
 from bayescal.checks import spelling_hint
 from bayescal.laws import Bernoulli, Categorical, Poisson
 from bayescal.microsimulation.errors import MicrosimulationError
-from bayescal.microsimulation.request import Request
+from bayescal.microsimulation.request import Request, is_law
 
 
 class Draw:
@@ -20,6 +21,7 @@ class Draw:
     ) -> None:
         self.n, self.rng = n, rng
         self._laws, self._uniforms = laws, uniforms
+        self._kinds: dict[str, type] = {}
 
     def __call__(
         self, name: str, *, where: Any = None, index: Any = None, given: Mapping[str, Any] | None = None
@@ -40,7 +42,7 @@ class Draw:
         # Taken even for lives that do not draw, so that runs with the same seed stay in step.
         u = self._uniforms(name)[rows]
         if not len(u):
-            return np.zeros(self.n, _kind_of(self._laws[name]))
+            return np.zeros(self.n, self._kinds.get(name) or _kind_of(self._laws[name], given or {}))
         axes = () if index is None else index if isinstance(index, tuple) else (index,)
         request = Request(
             name,
@@ -49,6 +51,7 @@ class Draw:
             {key: np.array(self._by_life(name, key, values)[rows]) for key, values in (given or {}).items()},
         )
         values = self._values(request, u, rows)
+        self._kinds[name] = values.dtype.type
         if where is None:
             return values
         spread = np.zeros(self.n, values.dtype)
@@ -95,8 +98,11 @@ class PlainUniforms:
         return np.asarray(np.maximum(self._streams[name].random(self._n), 2.0**-54))
 
 
-def _kind_of(entry: Any) -> type:
-    """The type of a draw that no life takes."""
+def _kind_of(entry: Any, given: Mapping[str, Any]) -> type:
+    """The type of a draw that no life takes, so that `~` and indexing work on it all the same."""
+    if not is_law(entry):
+        with suppress(ArithmeticError, LookupError, TypeError, ValueError):
+            entry = entry(**{key: np.atleast_1d(values)[:0] for key, values in given.items()})
     if isinstance(entry, Categorical | Poisson):
         return int
     return bool if isinstance(entry, Bernoulli) else float

@@ -13,7 +13,8 @@ Laws = Mapping[str, Any]
 
 # Stands for the log of 0, so that a draw which no life made adds 0 and not NaN.
 IMPOSSIBLE = -1e30
-_MOST_SUMS = 4096
+# Beyond these, as for a life table's hundred pieces, the draws themselves are cheaper than their sums.
+_MOST_STATISTICS, _MOST_SUMS = 24, 4096
 
 
 class Layout:
@@ -31,7 +32,10 @@ class Layout:
                 continue
             if all(_same_arguments(law, other) for other in others):
                 self.constant.append(name)
-            elif (columns := len(_coefficients(law, law))) <= _MOST_SUMS:
+            elif (
+                len(law._coefficients(law)) <= _MOST_STATISTICS
+                and (columns := len(_coefficients(law, law))) <= _MOST_SUMS
+            ):
                 self.first_column[name] = self.width
                 self.width += columns
 

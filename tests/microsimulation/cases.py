@@ -31,6 +31,10 @@ LAWS = {
     "Gompertz of fixed shape": lambda a, b: (laws.Gompertz(0.5, a * b), stats.gompertz(2 * a * b, scale=2)),
     "Gamma": lambda a, b: (laws.Gamma(3 * a, 2 * b), stats.gamma(3 * a, scale=0.5 / b)),
     "PiecewiseExponential": lambda a, b: (laws.PiecewiseExponential([0, 1], [a, b]), _piecewise(a, b)),
+    "PiecewiseExponential of many pieces": lambda a, b: (
+        laws.PiecewiseExponential(range(30), [a] + [b] * 29),
+        _piecewise(a, b),
+    ),
     "Normal": lambda a, b: (laws.Normal(a, b), stats.norm(a, b)),
     "LogNormal": lambda a, b: (laws.LogNormal(a - 1, b), stats.lognorm(b, scale=np.exp(a - 1))),
     "Beta": lambda a, b: (laws.Beta(2 * a, 3 * b), stats.beta(2 * a, 3 * b)),

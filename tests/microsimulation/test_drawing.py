@@ -46,8 +46,9 @@ def test_each_life_follows_its_own_law(law, keywords):
 def test_lives_that_do_not_draw_get_zero_and_need_no_valid_index():
     values = drawn(laws.Normal([5.0], 1), where=GROUP == 0, index=-GROUP)
     assert (values[1::2] == 0).all() and (values[::2] != 0).all()
-    nobody = drawn(laws.Bernoulli(1), where=False)
-    assert nobody.dtype == bool and not nobody.any()
+    for law, given in [(laws.Bernoulli(1), None), (lambda age: laws.Bernoulli(age / 100), {"age": GROUP})]:
+        nobody = drawn(law, where=False, given=given)
+        assert nobody.dtype == bool and not nobody.any()
 
 
 def test_one_laws_extra_draws_leave_the_others_in_step():

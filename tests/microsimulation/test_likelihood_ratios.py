@@ -121,7 +121,8 @@ def test_merged_lives_are_few_and_give_nearly_the_same_means(name):
     assert len(few.blocks[0]) < pool.size / 20
     whole, quick = pool.totals(sets), few.totals(sets)
     np.testing.assert_allclose(quick.means[0], whole.means[0], atol=1e-12)
-    np.testing.assert_allclose(quick.means, whole.means, atol=5e-4)
+    # Half the standard error that so many independent lives have in any case.
+    np.testing.assert_allclose(quick.means, whole.means, atol=0.25 / np.sqrt(pool.size))
     np.testing.assert_allclose(quick.effective_lives, whole.effective_lives, rtol=0.01)
 
 

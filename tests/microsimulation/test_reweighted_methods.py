@@ -92,6 +92,13 @@ def test_sets_whose_laws_are_invalid_fail_without_spoiling_the_rest(method):
     assert_right(bc.calibrate(problem, method, seed=4), *exact_posterior(problem, survival, 0.001, 0.099))
 
 
+@pytest.mark.parametrize("method", ["score-function", "reweighting"])
+def test_too_few_lives_are_raised(method):
+    result = bc.calibrate(survival_problem(n=100), method, seed=3)
+    assert_right(result)
+    assert result["posterior"].attrs["n"] > 100
+
+
 @every_method
 def test_constraints_hold(method):
     result = bc.calibrate(survival_problem(constraint=lambda p: p["rate"] < 0.14), method, seed=5)

@@ -30,7 +30,7 @@ _MOST_UNCOVERED = 0.005
 _PRECISE, _TOLERABLE = 0.03, 0.1
 # The sd of the error in the log-likelihood that merging lives may add.
 _MERGING_ERROR = 0.03
-_MOST_POOLED_LIVES = 5_000_000
+_ENOUGH_TO_COVER, _MOST_POOLED_LIVES = 50 * FEWEST_EFFECTIVE_LIVES, 5_000_000
 
 
 class _Round(NamedTuple):
@@ -131,6 +131,8 @@ def _central_first(found: Sample, picks: Array) -> Array:
 def _reinforced(source: LifeSource, pool: Pool, last: _Round) -> Pool:
     """More lives where the posterior lies: one sample, and larger ones while its error calls for them."""
     points, rng = last.found.points, source.task.rng
+    if last.uncovered > _MOST_UNCOVERED:
+        source.raise_n(_ENOUGH_TO_COVER / source.n)
     while _has_room(source, pool):
         chosen = references_for(
             points.scores, last.found.log_weights, points.log_likelihood, last.precision.noise, _REFERENCES, rng

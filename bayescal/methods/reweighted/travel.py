@@ -43,6 +43,9 @@ def first_sample(
         if not source.evaluator.remaining:
             break
         elsewhere = best_of_prior(source, objective) if source.evaluator.remaining > 1 else None
+        if elsewhere is None and pool is not None:
+            # Too few lives may be why an observed event is never simulated.
+            source.raise_n(4)
         reference = space.sample_prior(1, rng)[0] if elsewhere is None else elsewhere
     source.evaluator.first_runs.require_a_success()
     source.require_a_summary()

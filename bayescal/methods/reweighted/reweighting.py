@@ -1,7 +1,6 @@
 """A posterior from a few samples of lives."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,40 +8,21 @@ from bayescal.arrays import Array
 from bayescal.errors import InputError, Notice
 from bayescal.fit import Fit, Task
 from bayescal.methods.base import Method
-from bayescal.methods.posterior.density import SimulatorDensity
-from bayescal.methods.posterior.outcome import weighted_fit
 from bayescal.methods.reweighted.closing import FEWEST_EFFECTIVE_LIVES, imprecise_notice, with_monte_carlo_error
 from bayescal.methods.reweighted.coverage import Precision, precision_at, references_for
+from bayescal.methods.reweighted.rounds import Round, sampled
 from bayescal.methods.reweighted.source import LifeSource
-from bayescal.methods.reweighted.stand_in import stand_in
 from bayescal.microsimulation.engine import Pool
-from bayescal.microsimulation.merging import merged
 from bayescal.microsimulation.sobol import in_a_chain
-from bayescal.numerics.importance.sampler import Sample, sample
-from bayescal.numerics.weights import normalised, resample
 
 _PRIOR_PROBES, _REFERENCES = 32, 16
 _MOST_PRIOR_SAMPLES = 3
-_SCOUTING_ESS, _SCOUTING_COARSENESS = 300, 5.0
+_SCOUTING_COARSENESS = 5.0
 # The share of the posterior that may lie where too few lives are effective.
 _MOST_UNCOVERED = 0.005
 # How far other lives may move a mean, in posterior sds: the aim, and the most for a converged result.
 _PRECISE, _TOLERABLE = 0.03, 0.1
-# The sd of the error in the log-likelihood that merging lives may add.
-_MERGING_ERROR = 0.03
 _ENOUGH_TO_COVER, _MOST_POOLED_LIVES = 50 * FEWEST_EFFECTIVE_LIVES, 5_000_000
-
-
-class _Round(NamedTuple):
-    """The sampler's answer on the lives so far."""
-
-    found: Sample
-    fit: Fit
-    # Some of its draws, at which the lives are judged.
-    probes: Array
-    precision: Precision
-    uncovered: float
-    support: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +48,7 @@ class Reweighting(Method):
         final, rounds = not task.evaluator.remaining, []
         while True:
             task.evaluator.progress.report(f"sampling on {pool.size:,} lives")
-            rounds.append(last := _sampled(source, pool, probes, final, 1.0 if final else _SCOUTING_COARSENESS))
+            rounds.append(last := sampled(source, pool, probes, final, 1.0 if final else _SCOUTING_COARSENESS))
             if final and not _lacks(last.uncovered, last.precision, 1.4 * _PRECISE):
                 break
             more = _reinforced(source, pool, last)
@@ -102,33 +82,7 @@ def _across_the_prior(source: LifeSource) -> tuple[Pool, Array]:
     return pool, probes
 
 
-def _sampled(source: LifeSource, pool: Pool, probes: Array, final: bool, coarseness: float = 1.0) -> _Round:
-    task, size = source.task, source.space.size
-    sets = source.usable(probes)[1]
-    lives = merged(pool, sets[0], sets[1:], size, coarseness) if coarseness and len(sets) > 1 else pool
-    budget = 40_000 + 2000 * size + 20 * task.ess if final else 2000 + 800 * size
-    with stand_in(source, lives, budget) as reweighted:
-        density = SimulatorDensity(reweighted.task)
-        found = sample(density, task.ess if final else _SCOUTING_ESS, task.rng)
-        fit = weighted_fit(reweighted.task, density, found.points, found.log_weights, [])
-        fit, support = reweighted.detached(fit), reweighted.support(found.points.runs)
-    picks = _central_first(found, resample(found.log_weights, 20 + 4 * size, task.rng))
-    x, weights = source.space.from_scores(found.points.scores[picks]), normalised(found.log_weights)
-    precision = precision_at(source, pool, x)
-    with np.errstate(invalid="ignore"):
-        gaps = precision.log_likelihood - found.points.log_likelihood[picks]
-    if final and lives is not pool and np.isfinite(gaps).any() and gaps[np.isfinite(gaps)].std() > _MERGING_ERROR:
-        return _sampled(source, pool, x, final, coarseness / 2 if coarseness == 1 else 0)
-    return _Round(
-        found, fit, x, precision, float(weights @ (support < FEWEST_EFFECTIVE_LIVES)), float(weights @ support)
-    )
-
-
-def _central_first(found: Sample, picks: Array) -> Array:
-    return picks[np.argsort(-found.points.log_posterior[picks])]
-
-
-def _reinforced(source: LifeSource, pool: Pool, last: _Round) -> Pool:
+def _reinforced(source: LifeSource, pool: Pool, last: Round) -> Pool:
     """More lives where the posterior lies: one sample, and larger ones while its error calls for them."""
     points, rng = last.found.points, source.task.rng
     if last.uncovered > _MOST_UNCOVERED:
@@ -165,7 +119,7 @@ def _shift(precision: Precision) -> float:
     return max(precision.error.share, precision.unevenness / 2 / np.sqrt(len(precision.error.sds)))
 
 
-def _faults(source: LifeSource, last: _Round) -> list[Notice]:
+def _faults(source: LifeSource, last: Round) -> list[Notice]:
     faults = []
     if last.uncovered > _MOST_UNCOVERED:
         text = (

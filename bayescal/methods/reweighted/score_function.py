@@ -1,9 +1,7 @@
 """The score-function method."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,49 +11,23 @@ from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
 from bayescal.methods.base import budget_notice
 from bayescal.methods.point.base import Optimiser, check_by_parameter
-from bayescal.methods.reweighted.closing import MonteCarloError, closed
-from bayescal.methods.reweighted.local import expansion_at, rough_errors
+from bayescal.methods.reweighted.closing import closed
 from bayescal.methods.reweighted.source import LifeSource
-from bayescal.methods.reweighted.stand_in import stand_in
+from bayescal.methods.reweighted.stage import Stage, search
 from bayescal.methods.reweighted.travel import (
-    COLLAPSED,
     HOLDS,
     best_of_prior,
     first_sample,
     next_reference,
-    smooth_surface,
 )
 from bayescal.microsimulation.engine import Pool
 from bayescal.microsimulation.merging import merged
-from bayescal.numerics.curvature import differences
-from bayescal.numerics.minima import minimise_all
-from bayescal.numerics.newton import newton_descent
-from bayescal.numerics.region import made_positive
 
 # The share of lives that must stay effective at an optimum for it to need no nearer reference.
 _NEAR = 0.8
 # The Monte Carlo error, in standard errors, above which n is raised.
 _PRECISE = 0.25
-_TOLERANCE = 1e-5
-_WORTH_A_PILOT = 300_000
 _MOST_LOST = 4
-
-
-class _Strayed(Exception):
-    """The best point so far lies where the weights begin to fail."""
-
-
-class _Stage(NamedTuple):
-    """A search on one sample of lives."""
-
-    reference: Array
-    u: Array
-    x: Array
-    value: float
-    share: float
-    found: bool
-    error: MonteCarloError | None
-    hessian: Array | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +61,7 @@ class ScoreFunction(Optimiser):
         source = LifeSource(task, self.name)
         self._surface(task)
         pool, reference, x = first_sample(source, self.objective, self.start)
-        stages = [self._search(source, pool, reference, x)]
+        stages = [search(source, self.objective, self.solver, pool, reference, x)]
         lost = 0
         while task.evaluator.remaining and lost < _MOST_LOST and self._needs_more(source, stages):
             last = stages[-1]
@@ -98,7 +70,9 @@ class ScoreFunction(Optimiser):
             if lost == 1 and not last.found and (elsewhere := best_of_prior(source, self.objective)) is not None:
                 reference = x = elsewhere
             fresh = source.sample(reference[None])
-            if fresh is not None and np.isfinite((stage := self._search(source, fresh, reference, x)).value):
+            if fresh is not None and np.isfinite(
+                (stage := search(source, self.objective, self.solver, fresh, reference, x)).value
+            ):
                 pool, stages, lost = fresh, [*stages, stage], 0
             elif (lost := lost + 1) > 1:
                 # The new lives lack an event that was observed.
@@ -116,7 +90,7 @@ class ScoreFunction(Optimiser):
         return closed(source, pool, last.u, self.objective, self.uncertainty, last.error, faults, history)
 
     @staticmethod
-    def _needs_more(source: LifeSource, stages: list[_Stage]) -> bool:
+    def _needs_more(source: LifeSource, stages: list[Stage]) -> bool:
         """It raises n if the Monte Carlo error calls for that."""
         last = stages[-1]
         if not last.found:
@@ -126,49 +100,7 @@ class ScoreFunction(Optimiser):
         excess = 0.0 if last.error is None else last.error.share / _PRECISE
         return excess > 1 and source.raise_n(min(excess**2 + 1, 10))
 
-    def _search(self, source: LifeSource, pool: Pool, reference: Array, x: Array, holds: float = HOLDS) -> _Stage:
-        if pool.size >= _WORTH_A_PILOT and len(pool.blocks) > 1:
-            rough = self._search(source, pool.pilot(), reference, x, holds)
-            if np.isfinite(rough.value) and rough.share < holds:
-                return rough
-            x = rough.x
-        with stand_in(source, pool) as reweighted:
-            surface = smooth_surface(reweighted, self.objective)
-            best = surface.run(surface.coordinates.from_user(x[None]))
-            unit, found = surface.objective.unit, False
-
-            def trusted(u: Array) -> Array:
-                nonlocal best
-                points = surface.run(u)
-                shares = reweighted.support(points.runs) / pool.size
-                values = np.where(shares >= holds * COLLAPSED / HOLDS, points.values, np.inf)
-                if len(u) and values[lowest := values.argmin()] < best.values[0]:
-                    best = points[[lowest]]
-                    if shares[lowest] < holds:
-                        raise _Strayed
-                return values
-
-            with suppress(_Strayed):
-                near = differences(trusted, best.u[0], unit, surface.region) if np.isfinite(best.values[0]) else None
-                if self.solver == "newton" and near is not None:
-                    found = newton_descent(trusted, surface.region, best.u[0], best.values[0], unit, _TOLERANCE * unit)
-                if not found and np.isfinite(best.values[0]):
-                    bowl = np.eye(len(x)) if near is None else near.derivatives_at(best.u[0])[1]
-                    arguments = (best.u, best.values, made_positive(bowl, 1e-3 * unit), unit, _TOLERANCE * unit)
-                    found = bool(minimise_all(lambda _, u: trusted(u), surface.region, *arguments).converged[0])
-            u, share = best.u[0], float(reweighted.support(best.runs)[0] / pool.size)
-            found = found and share >= holds
-            stage = _Stage(reference, u, best.x[0], float(best.values[0]), share, found, None, None)
-            # Merged lives keep no replicates to measure an error by.
-            if not found or len(pool.blocks) < 2 or (local := expansion_at(source, pool, surface, u)) is None:
-                return stage
-            sds = local.monte_carlo_error()
-            error = MonteCarloError(
-                sds * surface.coordinates.slopes(u), float((sds / rough_errors(surface, local.hessian)).max())
-            )
-            return stage._replace(error=error, hessian=local.hessian / unit)
-
-    def _widened(self, source: LifeSource, pool: Pool, last: _Stage, hessian: Array) -> tuple[Pool, _Stage]:
+    def _widened(self, source: LifeSource, pool: Pool, last: Stage, hessian: Array) -> tuple[Pool, Stage]:
         """Lives for a bootstrap: they reach as far as its refits will, and are merged to make those cheap."""
         surface, size = self._surface(source.task), len(last.u)
         root = np.linalg.cholesky(np.linalg.inv(hessian + np.eye(size) / 4))
@@ -178,7 +110,7 @@ class ScoreFunction(Optimiser):
         if (wide := source.sample(x)) is not None:
             pool = pool.joined(wide)
         pool = merged(pool, probes[0], probes, size)
-        again = self._search(source, pool, last.reference, last.x, HOLDS / 4)
+        again = search(source, self.objective, self.solver, pool, last.reference, last.x, HOLDS / 4)
         return pool, again._replace(error=last.error)
 
 

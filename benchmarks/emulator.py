@@ -13,6 +13,7 @@ import bayescal as bc
 from benchmarks.epidemic import epidemic
 from benchmarks.problems.bundled import bundled
 from benchmarks.problems.known import Errors, Known, draws_of
+from benchmarks.tables import header, row
 
 BUDGETS = {
     "three_state": 120,
@@ -42,12 +43,14 @@ def timed(name: str, method: str, seed: int, **options: Any) -> tuple[Errors, in
 
 
 def accuracy() -> None:
-    print("| Problem | max_runs | Runs | Errors | Converged | Longest, CPU s |")
+    header("Problem", "max_runs", "Runs", "Errors", "Converged", "Longest, CPU s")
     for name, budget in BUDGETS.items():
-        errors, runs, converged, seconds = zip(*(timed(name, "emulator", seed, max_runs=budget) for seed in SEEDS), strict=True)
+        errors, runs, converged, seconds = zip(
+            *(timed(name, "emulator", seed, max_runs=budget) for seed in SEEDS), strict=True
+        )
         typical = Errors(*np.median(errors, axis=0))
-        print(f"| {name} | {budget} | {np.median(runs):.0f} | {typical} | {sum(converged)} of 3 | {max(seconds):.1f} |", flush=True)
-    print(f"Peak memory of the whole process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
+        row([name, budget, int(np.median(runs)), typical, f"{sum(converged)} of 3", f"{max(seconds):.1f}"])
+    print(f"\nPeak memory of the whole process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
 
 
 def under_noise(seeds: int = 10) -> None:
@@ -64,17 +67,19 @@ def under_noise(seeds: int = 10) -> None:
         chi_square(bc.calibrate(noisy, "emulator", objective="chi2", max_runs=200, seed=seed, progress=False)) - least
         for seed in range(1, seeds + 1)
     ]
-    print(f"Noisy screening: χ² above its least ({least:.4f}) by {np.mean(errors):.4f} on average, {max(errors):.4f} at most")
+    print(
+        f"\nNoisy screening: χ² above its least ({least:.4f}) by {np.mean(errors):.4f} on average, {max(errors):.4f} at most"
+    )
 
 
 def as_first_proposal() -> None:
-    print("| Problem | amis | Errors | emulate=True | Errors | CPU s |")
+    header("Problem", "Runs of amis", "Errors", "With emulate=True", "Errors", "Its CPU s")
     for name in BUDGETS:
         cells = []
         for emulate in (False, True):
             errors, runs, _, seconds = zip(*(timed(name, "amis", seed, emulate=emulate) for seed in SEEDS), strict=True)
             cells += [f"{np.median(runs):,.0f}", str(Errors(*np.median(errors, axis=0)))]
-        print(f"| {name} | {' | '.join(cells)} | {np.median(seconds):.1f} |", flush=True)
+        row([name, *cells, f"{np.median(seconds):.1f}"])
 
 
 def main() -> None:

@@ -23,7 +23,9 @@ def fitted(x, values):
 def test_the_gradient_matches_finite_differences():
     rng = np.random.default_rng(0)
     x = rng.random((25, 2))
-    seen = Observations(x, np.column_stack([np.ones(25), x]), rng.random((25, 3)), rng.integers(1, 4, 25), rng.random(25))
+    seen = Observations(
+        x, np.column_stack([np.ones(25), x]), rng.random((25, 3)), rng.integers(1, 4, 25), rng.random(25)
+    )
     packed = np.array([-0.5, 0.2, 0.7, -3.0, -2.0, 3.0])
     by_differences = scipy.optimize.approx_fprime(packed, lambda each: loss_and_gradient(each, seen)[0], 1e-7)
     np.testing.assert_allclose(loss_and_gradient(packed, seen)[1], by_differences, atol=1e-5)

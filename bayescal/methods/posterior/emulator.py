@@ -72,6 +72,8 @@ def _emulated_fit(task: Task, waves: Waves, rough: Belief, objective: Objective)
     if missing := [name for name in stand_in.model.extras if outputs and name not in outputs]:
         text = f"The outputs {listed(missing)} could not be emulated well, and are left out. bc.predict runs them."
         notices.append(Notice("emulator-outputs", text))
+    if converged and not waves.searched:
+        notices.append(_short_search_notice(waves))
     # Whoever leaves the objective alone wants the posterior, and a good point in it serves.
     if converged and held_back and objective.name != "likelihood":
         text = (
@@ -128,6 +130,16 @@ def _doubts(task: Task, waves: Waves, sample: Sample) -> list[Notice]:
         )
         return [Notice("emulator-sampling", text)]
     return []
+
+
+def _short_search_notice(waves: Waves) -> Notice:
+    runs = len(waves.surveyed)
+    return Notice(
+        "emulator-modes",
+        f"The emulator is accurate where it found the posterior, but a bare log-likelihood hides other modes, and the "
+        f"search for them was short: {runs} runs over the prior can miss one that less than {min(3 / runs, 1):.0%} of it "
+        f"slopes toward. Give the simulator's outputs and targets{'' if waves.noisy else ', or a larger max_runs'}.",
+    )
 
 
 def _with_a_run_at_the_point(task: Task, fit: Fit, objective: Objective) -> Fit:

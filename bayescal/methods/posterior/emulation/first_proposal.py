@@ -15,7 +15,7 @@ def emulated_proposal(task: Task) -> Proposal | None:
     """It spends at most half of the budget. None unless the emulator passes its tests, since it may lack a mode."""
     waves = Waves(task)
     waves.run(min(most_runs(task.space.size), task.evaluator.budget // 2), TOLERANCE)
-    if waves.belief is None or not waves.trusted:
+    if waves.belief is None or not (waves.trusted and waves.searched):
         return None
     with one_thread():
         found = Belief.form(waves.belief.stand_in, waves.belief, task.rng, _ESS).sample

@@ -5,6 +5,7 @@ only low, and an emulator of it knows no more than the runs have touched.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,13 +24,23 @@ from bayescal.numerics.importance.trends import surprises
 SURVEY_RUNS = 300
 
 
-def search_for_modes(task: Task, belief: Belief, surveyed: Array, budget: int) -> tuple[bool, Array]:
+class Search(NamedTuple):
+    found_a_mode: bool
+    # The runs that have been spread over the prior.
+    surveyed: Array
+    # Whether the budget allowed half of the survey or more, and every climb.
+    thorough: bool
+
+
+def search_for_modes(task: Task, belief: Belief, surveyed: Array, budget: int) -> Search:
     """Survey the prior, and climb from the runs that stand out, until the evaluator has made `budget` runs.
 
-    Returns whether it found one, and the runs that have surveyed the prior, of which `surveyed` were made before.
+    `surveyed` are the runs that were spread over the prior before.
     """
     evaluator, density, found = task.evaluator, SimulatorDensity(task), belief.sample
-    if (size := min(SURVEY_RUNS - len(surveyed), (budget - evaluator.runs) // 2)) > 0:
+    left = budget - evaluator.runs
+    for_climbs = min(left // 2, 48 + 20 * (task.space.size + 1))
+    if (size := min(SURVEY_RUNS - len(surveyed), left - for_climbs)) > 0:
         surveyed = np.concatenate([surveyed, evaluator.run(space_filling(task.space, size, task.rng)).runs])
     ledger = evaluator.ledger
     runs = surveyed[np.isfinite(ledger.log_likelihood[surveyed])]
@@ -51,6 +62,6 @@ def search_for_modes(task: Task, belief: Belief, surveyed: Array, budget: int) -
             highest = probed.log_posterior[weights > np.log(LOST_WEIGHT)].max(initial=highest)
             asked = search.send(probed.log_posterior)
     except StopIteration as end:
-        return bool(end.value), surveyed
+        return Search(bool(end.value), surveyed, len(surveyed) >= SURVEY_RUNS / 2)
     # A climb that the budget cut short counts if it had come within sight of the known peaks' height.
-    return bool(highest > known.log_posterior.max() - near_radius(task.space.size) ** 2), surveyed
+    return Search(bool(highest > known.log_posterior.max() - near_radius(task.space.size) ** 2), surveyed, False)

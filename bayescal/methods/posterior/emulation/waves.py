@@ -41,6 +41,8 @@ class Waves:
         self.noisy: bool | None = None
         # The runs that were spread over the prior.
         self.surveyed: Array = np.empty(0, dtype=int)
+        # Whether other modes have been looked for well. Outputs show them unasked.
+        self.searched = task.targets.has_data
         # The trials before this one did not know of a mode that was found later.
         self._first_valid_trial = 0
         self._unexplored: Unexplored
@@ -88,7 +90,7 @@ class Waves:
         if runs == 0:
             size = min(10 * parameters + 10, max(budget // 3, parameters + 3))
         else:
-            size = min(max(7 * parameters, 20, runs // 4), max(budget // 4, 12))
+            size = min(max(7 * parameters, 24, runs // 4), max(budget // 4, 12))
         return size if runs + 1.6 * size <= budget else budget - runs
 
     def _fill_space(self, size: int, budget: int) -> None:
@@ -134,10 +136,13 @@ class Waves:
 
     def _found_another_mode(self, budget: int) -> bool:
         """A bare log-likelihood is searched with the runs that are left, once its emulator is trusted."""
-        if self.belief is None or self._task.targets.has_data or self.noisy or self._evaluator.runs >= budget:
+        if self.belief is None or not self.belief.sample.ess or self._task.targets.has_data or self.noisy:
+            return False
+        if self._evaluator.runs >= budget:
             return False
         self._evaluator.progress.report("searching for other modes")
-        found, self.surveyed = search_for_modes(self._task, self.belief, self.surveyed, budget)
+        found, self.surveyed, thorough = search_for_modes(self._task, self.belief, self.surveyed, budget)
+        self.searched = self.searched or thorough
         if found:
             self._first_valid_trial = len(self.record)
             self._learn()

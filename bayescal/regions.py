@@ -54,7 +54,7 @@ class ConfidenceRegion:
         others = [name for name in self.parameters if name != across]
         up = others[0] if up is None else one_of("second parameter", up, others)
         axes = [self.parameters.index(across), self.parameters.index(up)]
-        return np.clip(self._shape.outline(axes), self._low[axes], self._high[axes])
+        return self._shape.outline(axes, self._low[axes], self._high[axes])
 
     def __repr__(self) -> str:
         return f"ConfidenceRegion({100 * self.level:g}%, {self.kind}, for {listed(self.parameters)})"

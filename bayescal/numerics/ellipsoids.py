@@ -8,7 +8,7 @@ from bayescal.arrays import Array
 from bayescal.numerics.mixture_fit import fit_mixture
 from bayescal.numerics.mixtures import Mixture
 
-_ANGLES = np.linspace(0, 2 * np.pi, 361)
+_ANGLES = np.linspace(0, 2 * np.pi, 720, endpoint=False)
 _REFITS = 4
 
 
@@ -30,14 +30,18 @@ class Ellipsoids:
     def holds(self, points: Array) -> Array:
         return np.asarray((self.distances(points) <= self.limits[:, None]).any(axis=0))
 
-    def outline(self, axes: list[int]) -> Array:
-        """The edge of the shadow on two axes, with NaN between its arcs."""
+    def outline(self, axes: list[int], low: Array, high: Array) -> Array:
+        """The edge of the shadow on two axes, within bounds on those two, with NaN between its arcs."""
         shadow = Ellipsoids(self.centres[:, axes], self.covariances[:, axes][..., axes], self.limits)
         arcs = []
         for own, (centre, covariance) in enumerate(zip(shadow.centres, shadow.covariances, strict=True)):
             sds = np.sqrt(np.diag(covariance))
             lag = np.arccos(np.clip(covariance[0, 1] / (sds.prod() or 1), -1, 1))
             arc = centre + np.sqrt(self.limits[own]) * sds * np.cos(_ANGLES[:, None] + [0, lag])
+            # Of the points beyond a bound, those that move onto it within the ellipse outline the cut.
+            arc = np.clip(arc, low, high)
+            arc = arc[shadow.distances(arc)[own] <= 1.0001 * self.limits[own]]
+            arc = np.concatenate([arc, arc[:1]])
             arc[np.delete(shadow.distances(arc) < self.limits[:, None], own, axis=0).any(axis=0)] = np.nan
             arcs += [np.full((1, 2), np.nan), arc]
         return np.concatenate(arcs[1:])

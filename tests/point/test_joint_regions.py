@@ -41,6 +41,7 @@ def test_a_bootstrap_region_holds_its_share_of_refits():
 def test_a_region_ends_at_the_priors_bounds(prior):
     region = bc.confidence_region(bc.calibrate(line(priors={**PRIORS, "a": prior}), "bfgs", seed=1))
     assert region.boundary()[:, 0].max() == 2.05
+    assert distances(region.boundary()).max() < 1.001 * scipy.stats.chi2.ppf(0.95, 2)
     assert [2.04, OPTIMUM[1]] in region and [2.06, OPTIMUM[1]] not in region
 
 

@@ -67,9 +67,7 @@ def under_noise(seeds: int = 10) -> None:
         chi_square(bc.calibrate(noisy, "emulator", objective="chi2", max_runs=200, seed=seed, progress=False)) - least
         for seed in range(1, seeds + 1)
     ]
-    print(
-        f"\nNoisy screening: χ² above its least ({least:.4f}) by {np.mean(errors):.4f} on average, {max(errors):.4f} at most"
-    )
+    print(f"\nNoisy screening: χ² above {least:.4f} by {np.mean(errors):.4f} on average, {max(errors):.4f} at most")
 
 
 def as_first_proposal() -> None:

@@ -11,8 +11,10 @@ import bayescal as bc
 from bayescal.arrays import Array, Columns
 from benchmarks.problems.bundled import bundled, log_likelihood_of
 from benchmarks.problems.known import Errors, Known
+from benchmarks.tables import header, row
 
 SEEDS = range(1, 21)
+STARVED = [("three_state", 30), ("three_state", 60), ("screening", 45), ("screening", 75), ("colorectal", 100)]
 RIGHT = (0.15, 0.15, 0.5)
 _TIMES, _SD = np.linspace(0.5, 6, 12), 0.02
 
@@ -46,22 +48,13 @@ def tally(title: str, known_for: Callable[[int], Known], max_runs: int) -> None:
     trusted = [errors for converged, errors in verdicts if converged]
     right = sum(errors.within(*RIGHT) for errors in trusted)
     worst = Errors(*np.max(trusted, axis=0)) if trusted else ""
-    print(
-        f"| {title} | {max_runs} | {right} | {len(verdicts) - len(trusted)} | {len(trusted) - right} | {worst} |",
-        flush=True,
-    )
+    row([title, max_runs, right, len(verdicts) - len(trusted), len(trusted) - right, worst])
 
 
 def main() -> None:
     warnings.simplefilter("ignore", bc.CalibrationWarning)
-    print("| Problem | max_runs | Converged and right | Not converged | Converged and wrong | Worst converged errors |")
-    for name, max_runs in (
-        ("three_state", 25),
-        ("three_state", 40),
-        ("screening", 30),
-        ("screening", 50),
-        ("colorectal", 120),
-    ):
+    header("Problem", "max_runs", "Converged and right", "Not converged", "Converged and wrong", "Worst converged")
+    for name, max_runs in STARVED:
         tally(name, lambda _, name=name: bundled(name), max_runs)
     for size in (0.3, 1.0, 5.0):
         tally(f"A jump of {size:g} standard errors", partial(with_a_jump, size=size), 120)

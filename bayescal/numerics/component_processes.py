@@ -32,7 +32,7 @@ class ComponentProcesses:
         components = (values - self.centre) @ self.axes.T
         groups = np.split(components, [end for end in _GROUP_ENDS if end < kept], axis=1)
         earlier = [process.shape for process in start._processes] if start else []
-        self._processes = [
+        self._processes: list[GaussianProcess] = [
             GaussianProcess(inputs, group, repeats, remoteness, start=earlier[at] if at < len(earlier) else None)
             for at, group in enumerate(groups)
         ]

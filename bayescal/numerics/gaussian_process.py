@@ -36,7 +36,7 @@ class GaussianProcess:
     ) -> None:
         self._centre, self._spread = inputs.mean(axis=0), inputs.std(axis=0)
         self._spread[self._spread == 0] = 1
-        self._products = _trend_products(*inputs.shape, curved)
+        self._products = _trend_products(len(inputs), inputs.shape[1], curved)
         standard = (inputs - self._centre) / self._spread
         typical = np.median(remoteness[remoteness > 0]) if remoteness.any() else 1.0
         seen = Observations(standard, self._terms(standard), values, repeats, np.minimum(remoteness / typical, 1e6))

@@ -136,9 +136,9 @@ def _short_search_notice(waves: Waves) -> Notice:
     runs = len(waves.surveyed)
     return Notice(
         "emulator-modes",
-        f"The emulator is accurate where it found the posterior, but a bare log-likelihood hides other modes, and the "
-        f"search for them was short: {runs} runs over the prior can miss one that less than {min(3 / runs, 1):.0%} of it "
-        f"slopes toward. Give the simulator's outputs and targets{'' if waves.noisy else ', or a larger max_runs'}.",
+        "The emulator is accurate where it found the posterior, but a bare log-likelihood hides other modes, and the "
+        f"search for them was short: {runs} runs can miss a mode whose basin is under {min(3 / runs, 1):.0%} of the "
+        f"prior. Give the simulator's outputs and targets{'' if waves.noisy else ', or a larger max_runs'}.",
     )
 
 

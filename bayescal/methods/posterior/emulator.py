@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayescal.arrays import Array, Columns
-from bayescal.checks import listed, one_of
-from bayescal.errors import Notice
+from bayescal.checks import one_of
 from bayescal.fit import Fit, Task, in_chains
 from bayescal.methods.base import Method, budget_notice
 from bayescal.methods.posterior.emulation.belief import Belief
+from bayescal.methods.posterior.emulation.notices import caveats, doubts
 from bayescal.methods.posterior.emulation.optimum import emulated_optimum
 from bayescal.methods.posterior.emulation.record import TOLERANCE, history
 from bayescal.methods.posterior.emulation.reporting import reported_outputs
 from bayescal.methods.posterior.emulation.threads import one_thread
 from bayescal.methods.posterior.emulation.waves import Waves, most_runs
-from bayescal.numerics.importance.sampler import Sample
 from bayescal.targets.objectives import OBJECTIVES, Objective
 
 # It stops early only once its errors are this far inside the tolerance.
@@ -64,23 +63,13 @@ def _emulated_fit(task: Task, waves: Waves, rough: Belief, objective: Objective)
     stand_in, ess = rough.stand_in, max(2 * task.ess, min(task.draws, 4000)) if waves.trusted else task.ess
     belief = Belief.form(stand_in, rough, task.rng, ess, task.draws, exact_walls=waves.trusted)
     sample, x = belief.sample, belief.draws
-    notices = _doubts(task, waves, sample)
+    notices = doubts(task, waves, sample)
     converged = not notices
     point, held_back = emulated_optimum(stand_in, objective, rough.draws, task.rng)
     at_point = stand_in.surrogate.outputs(point[None])
     outputs = reported_outputs(stand_in, np.concatenate([point[None], x]), bool(waves.noisy)) if converged else {}
-    if missing := [name for name in stand_in.model.extras if outputs and name not in outputs]:
-        text = f"The outputs {listed(missing)} could not be emulated well, and are left out. bc.predict runs them."
-        notices.append(Notice("emulator-outputs", text))
-    if converged and not waves.searched:
-        notices.append(_short_search_notice(waves))
-    # Whoever leaves the objective alone wants the posterior, and a good point in it serves.
-    if converged and held_back and objective.name != "likelihood":
-        text = (
-            f"The optimum of {objective.name!r} lies outside the posterior, beyond where the emulator is sure, so "
-            "point_estimate is only the best within its reach. Start 'nelder-mead' from it."
-        )
-        notices.append(Notice("emulator-optimum", text))
+    if converged:
+        notices = caveats(waves, stand_in.model.extras, outputs, objective.name if held_back else None)
     attrs: dict[str, float | int | str] = {
         "objective": objective.name,
         "objective_value": float(objective(at_point, point[None])[0]),
@@ -102,43 +91,6 @@ def _emulated_fit(task: Task, waves: Waves, rough: Belief, objective: Objective)
         history=history(waves.record),
         attrs=attrs,
         notices=tuple(notices),
-    )
-
-
-def _doubts(task: Task, waves: Waves, sample: Sample) -> list[Notice]:
-    if waves.verdict is None:
-        return [
-            budget_notice(
-                task, "before any run could test the emulator" + " on a mode that it found late" * bool(waves.record)
-            )
-        ]
-    if faults := waves.verdict.faults():
-        remedy = (
-            "The simulator is noisy, so more lives in each run help as more runs do"
-            if waves.noisy
-            else "If more runs do not help, the simulator may not be smooth: use 'amis'"
-        )
-        text = (
-            f"The emulator cannot be trusted: {'; '.join(faults)}. Errors are in log-likelihood, and {TOLERANCE} is "
-            f"allowed; bc.plots.validation shows them. {remedy}."
-        )
-        return [budget_notice(task, "before its emulator was accurate"), Notice("emulator-error", text)]
-    if not sample.converged and sample.ess < 2 * task.ess:
-        text = (
-            f"The emulator is accurate, but its awkward posterior gave only {sample.ess:,.0f} effective draws. "
-            "Reparameterise the model, or use 'amis'."
-        )
-        return [Notice("emulator-sampling", text)]
-    return []
-
-
-def _short_search_notice(waves: Waves) -> Notice:
-    runs = len(waves.surveyed)
-    return Notice(
-        "emulator-modes",
-        "The emulator is accurate where it found the posterior, but a bare log-likelihood hides other modes, and the "
-        f"search for them was short: {runs} runs can miss a mode whose basin is under {min(3 / runs, 1):.0%} of the "
-        f"prior. Give the simulator's outputs and targets{'' if waves.noisy else ', or a larger max_runs'}.",
     )
 
 

@@ -30,7 +30,7 @@ def failing_where(condition, kind):
     ids=["far tail", "one flank", "thin slice", "an error is evidence"],
 )
 def test_a_sampler_has_not_converged_if_runs_were_lost_in_its_posterior(condition, kind, spoilt):
-    attrs = bc.calibrate(failing_where(condition, kind), "sir", seed=1, ess=100, max_runs=2000)["posterior"].attrs
+    attrs = bc.calibrate(failing_where(condition, kind), seed=1, ess=300)["posterior"].attrs
     assert "failed-runs:" in attrs["warnings"]
     assert ("lost-runs:" in attrs["warnings"], attrs["converged"]) == (spoilt, int(not spoilt))
 

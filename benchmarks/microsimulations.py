@@ -100,7 +100,7 @@ def robbins_monro() -> None:
 def speed() -> None:
     """In CPU seconds, summed over threads, and after a first calibration has imported what it needs."""
     for name, model in _MODELS.items():
-        for n in (100_000, 1_000_000):
+        for n, seeds in ((100_000, 10), (1_000_000, 2)):
             problem = replace(model(simulated=True), n=n)
             point = _estimate(bc.calibrate(model(), seed=0))
             params, runs = dict(zip(problem.priors, point, strict=True)), _TIMED_RUNS * 100_000 // n
@@ -108,9 +108,9 @@ def speed() -> None:
             for seed in range(runs):
                 problem.simulator(params, seed, n=n)
             fresh, started = (time.process_time() - started) * _FRESH_RUNS / runs, time.process_time()
-            for seed in range(3):
+            for seed in range(seeds):
                 bc.calibrate(problem, "reweighting", seed=seed)
-            taken = (time.process_time() - started) / 3
+            taken = (time.process_time() - started) / seeds
             print(f"{name}, n={n:,}: {taken:.2f} s against {fresh:.0f} s afresh, {fresh / taken:.0f} times")
 
 

@@ -1,6 +1,7 @@
 """How each law's draws are kept: not at all, as sums for each life, or as they were drawn."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,30 +29,32 @@ class Layout:
         self.width = 0
         for name, law in anchor.items():
             others = [probe.get(name) for probe in probes]
-            if not isinstance(law, Law) or not all(_same_form(law, other) for other in others):
+            if not isinstance(law, Law) or any(_form(other) != _form(law) for other in others):
                 continue
-            if all(_same_arguments(law, other) for other in others):
+            columns = _coefficients([law], law).size
+            if all(_identity(other) == _identity(law) for other in others):
                 self.constant.append(name)
-            elif (
-                len(law._coefficients(law)) <= _MOST_STATISTICS
-                and (columns := len(_coefficients(law, law))) <= _MOST_SUMS
-            ):
+            elif len(law._coefficients(law)) <= _MOST_STATISTICS and columns <= _MOST_SUMS:
                 self.first_column[name] = self.width
                 self.width += columns
 
     def coefficients(self, sets: Sequence[Laws]) -> Array:
         """(column, set): a life's sums times these give its log density, but for a term that no set changes."""
         table = np.empty((len(sets), self.width))
-        for row, laws in zip(table, sets, strict=True):
-            for name in self.constant:
-                if not (_same_form(self.anchor[name], laws[name]) and _same_arguments(self.anchor[name], laws[name])):
-                    raise self._unforeseen(name, laws)
-            for name, first in self.first_column.items():
-                if not _same_form(self.anchor[name], laws[name]):
-                    raise self._unforeseen(name, laws)
-                own = _coefficients(laws[name], self.anchor[name])
-                row[first : first + len(own)] = own
+        for name in self.constant:
+            self._require_alike(name, sets, _identity)
+        for name, first in self.first_column.items():
+            self._require_alike(name, sets, _form)
+            if sets:
+                own = _coefficients([laws[name] for laws in sets], self.anchor[name])
+                table[:, first : first + own.shape[1]] = own
         return np.maximum(table.T, IMPOSSIBLE)
+
+    def _require_alike(self, name: str, sets: Sequence[Laws], describe: Callable[[Any], Any]) -> None:
+        expected = describe(self.anchor[name])
+        for laws in sets:
+            if describe(laws[name]) != expected:
+                raise self._unforeseen(name, laws)
 
     def _unforeseen(self, name: str, laws: Laws) -> MicrosimulationError:
         return MicrosimulationError(
@@ -61,27 +64,25 @@ class Layout:
         )
 
 
-def _coefficients(law: Law, anchor: Law) -> Array:
-    parts, groups = law._coefficients(anchor), law._groups
-    if not groups:
-        return np.array(parts, dtype=float)
-    table = np.empty((*groups, len(parts)))
+def _coefficients(laws: Sequence[Law], anchor: Law) -> Array:
+    """(law, column), worked out for all at once as one law with a further axis."""
+    stacked, groups = copy.copy(anchor), anchor._groups
+    for name in anchor._arguments:
+        spread = (1,) * (len(groups) - len(anchor._shape_of(name))) + getattr(anchor, name).shape
+        setattr(stacked, name, np.array([getattr(law, name) for law in laws]).reshape(len(laws), *spread))
+    parts = stacked._coefficients(anchor)
+    table = np.empty((len(laws), *groups, len(parts)))
     for column, part in enumerate(parts):
         table[..., column] = part
-    return table.ravel()
+    return table.reshape(len(laws), table[0].size)
 
 
-def _same_form(law: Law, other: Any) -> bool:
-    return (
-        type(law) is type(other)
-        and all(getattr(law, name).shape == getattr(other, name).shape for name in law._arguments)
-        and all(map(_equal, law._form, other._form))
-    )
+def _form(law: Any) -> Any:
+    """Laws that agree in this have the same statistics."""
+    if not isinstance(law, Law):
+        return None
+    return type(law), [getattr(law, name).shape for name in law._arguments], [part.tobytes() for part in law._form]
 
 
-def _same_arguments(law: Law, other: Any) -> bool:
-    return all(_equal(getattr(law, name), getattr(other, name)) for name in law._arguments)
-
-
-def _equal(first: Array, second: Array) -> bool:
-    return first.tobytes() == second.tobytes()
+def _identity(law: Any) -> Any:
+    return _form(law), [getattr(law, name).tobytes() for name in getattr(law, "_arguments", ())]

@@ -59,7 +59,7 @@ class Microsimulation:
         if not isinstance(laws, Mapping):
             raise MicrosimulationError(f"laws returned {repr(laws)[:80]}. Return a dict from names to laws.")
         for name, entry in laws.items():
-            if isinstance(entry, type) or not (is_law(entry) or callable(entry)):
+            if isinstance(entry, type) or not (callable(entry) or is_law(entry)):
                 raise MicrosimulationError(
                     f"The law {name!r} is {repr(entry)[:80]}. Give a law from bc.laws with its arguments, "
                     "an object with ppf and logpdf, or a function from covariates to either."

@@ -13,12 +13,6 @@ from bayescal.models.recurrence import GENERATING_VALUES, simulate
 # From here the paper's search ended 26 units below the generating values.
 HARD_START = {"alpha": 0.93, "b": 0.69e-8, "a": 0.51e-9, "lam": 0.003}
 PAPERS_END = {"alpha": 2.84, "b": 0.42e-7, "a": 0.26e-9, "lam": 0.0029}
-HALF_STEPS = {name: value / 2 for name, value in HARD_START.items()}
-SEARCHES = {
-    "rsm, steps of half the start": {"method": "rsm", "steps": HALF_STEPS},
-    "rsm, default steps": {"method": "rsm"},
-    "stepit, max_runs=600": {"method": "stepit", "max_runs": 600},
-}
 EXPONENTIAL, WEIBULL = {"rate": 1.0}, {"rate": 1.0, "shape": 1.5}
 # The true parameters, patients, bins, whether a third are censored, the criterion, and how many studies.
 STUDIES = {
@@ -26,7 +20,7 @@ STUDIES = {
     "exponential, s2": (EXPONENTIAL, 200, 10, False, "s2", 400),
     "exponential, s3": (EXPONENTIAL, 200, 10, False, "s3", 400),
     "exponential, 40 patients, s1": (EXPONENTIAL, 40, 4, False, "s1", 400),
-    "exponential, censored, s1": (EXPONENTIAL, 200, 10, True, "s1", 400),
+    "exponential, censored, s1": (EXPONENTIAL, 200, 10, True, "s1", 1000),
     "exponential, censored, s3": (EXPONENTIAL, 200, 10, True, "s3", 400),
     "Weibull, s1": (WEIBULL, 200, 10, False, "s1", 400),
 }
@@ -53,21 +47,18 @@ def start():
         months = simulate(params, np.random.default_rng(0), 1_000_000)["months"]
         return problem.targets["months"].criterion(months).value
 
-    reference, rows = s1(GENERATING_VALUES), {}
+    reference, gaps, values = s1(GENERATING_VALUES), [], []
     print(f"S1 less the generating values': the start {s1(HARD_START) - reference:.1f}, ", end="")
     print(f"the paper's end point {s1(PAPERS_END) - reference:.1f}")
-    for title, options in SEARCHES.items():
-        results = [bc.calibrate(problem, objective="s1", start=HARD_START, seed=seed, **options) for seed in range(20)]
-        ends = [{name: float(value) for name, value in each["point_estimate"].items()} for each in results]
-        gaps = np.array([s1(end) for end in ends]) - reference
-        runs = np.median([each["posterior"].attrs["simulator_runs"] for each in results])
-        rows[title] = {
-            "within 3, of 20": (gaps > -3).sum(),
-            "median": np.median(gaps),
-            "worst": gaps.min(),
-            "runs": runs,
-        }
-    return rows
+    for seed in range(60):
+        fit = bc.calibrate(problem, "rsm", objective="s1", start=HARD_START, max_runs=2000, seed=seed)
+        gaps.append(s1({name: float(value) for name, value in fit["point_estimate"].items()}) - reference)
+        values.append(fit["posterior"].attrs["objective_value"])
+    kept = np.reshape(gaps, (20, 3))[np.arange(20), np.reshape(values, (20, 3)).argmin(axis=1)]
+    return {
+        title: {"trials": len(ends), "within 3": (ends > -3).sum(), "median": np.median(ends), "worst": ends.min()}
+        for title, ends in {"one search": np.array(gaps), "the best of three": kept}.items()
+    }
 
 
 def coverage():

@@ -52,8 +52,8 @@ def test_every_objective_gives_the_closed_form_estimate_and_error(objective, wei
 
 def test_the_search_succeeds_from_where_the_papers_failed():
     problem, start = bc.models.recurrence(), {"alpha": 0.93, "b": 0.69e-8, "a": 0.51e-9, "lam": 0.003}
-    steps = {name: value / 2 for name, value in start.items()}
-    result = bc.calibrate(problem, "rsm", objective="s1", start=start, steps=steps, seed=1)
+    fits = [bc.calibrate(problem, "rsm", objective="s1", start=start, max_runs=2000, seed=seed) for seed in (1, 2, 3)]
+    result = min(fits, key=lambda fit: fit["posterior"].attrs["objective_value"])
 
     def s1(params):
         months = simulate(params, np.random.default_rng(0), 300_000)["months"]

@@ -50,11 +50,10 @@ class Ranks(NamedTuple):
 
 def ranks(method: Any, cohort: Cohort, data_sets: int) -> Ranks:
     as_lives = isinstance(method, str) and METHODS[method].needs_microsimulation
-    budget = {"max_runs": 60} if method == "emulator" else {}
     shares, converged = [], 0
     for seed in range(data_sets):
         truth, problem = cohort.case(np.random.default_rng([seed, cohort.people]), as_lives)
-        result = bc.calibrate(problem, method, seed=seed, ess=300, draws=400, progress=False, **budget)
+        result = bc.calibrate(problem, method, seed=seed, ess=300, draws=400, progress=False)
         shares.append((draws_of(result) < truth).mean(axis=0))
         converged += result["posterior"].attrs["converged"]
     return Ranks(np.array(shares), converged)

@@ -1,6 +1,7 @@
 """One parameter's prior, and its map to and from normal scores."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,9 @@ class Marginal:
         tail = scipy.special.ndtr(-np.minimum(np.abs(scores), _LAST_SCORE))
         upper = scores > 0
         values = np.empty_like(tail)
-        values[upper], values[~upper] = self.law.isf(tail[upper]), self.law.ppf(tail[~upper])
-        # SciPy's inverses give up far in some tails.
+        # SciPy's inverses give up far in some tails, with a warning and NaN.
+        with warnings.catch_warnings(action="ignore"):
+            values[upper], values[~upper] = self.law.isf(tail[upper]), self.law.ppf(tail[~upper])
         return np.where(np.isnan(values), np.where(upper, self.high, self.low), values)
 
     def to_scores(self, values: Array) -> Array:

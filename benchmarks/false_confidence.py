@@ -35,7 +35,7 @@ def built(make: Callable[[], Known]) -> Known:
 
 def settings_for(method: str, known: Known) -> dict[str, Any]:
     if method == "emulator":
-        return {"ess": 400, "max_runs": 200} if len(known.mean) > 9 else {"ess": 400}
+        return {"ess": 400, "max_runs": 200} if len(known.mean) > 5 else {"ess": 400}
     default = {"draws": 1000, "max_runs": 3000} if METHODS[method].kind == "point" else {}
     return SETTINGS.get(method, default)
 

@@ -62,7 +62,9 @@ class SimulatorDensity(_Constrained):
     def steady(self, point: Points) -> bool:
         if self._noise_known or self.remaining <= 0:
             return False
-        self.noisy, self._noise_known = noise.is_stochastic(self._evaluator, int(point.runs[0])), True
+        self._noise_known, model = True, self._evaluator.model
+        cleared = self.repeated_exactly and not model.takes_rng and model.n is None
+        self.noisy = not cleared and noise.is_stochastic(self._evaluator, int(point.runs[0]))
         if not self.noisy:
             return False
         lives = self._evaluator.n

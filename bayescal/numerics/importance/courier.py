@@ -41,8 +41,9 @@ class Courier:
         size = min(size, self._density.remaining)
         scores, positions = self._allowed_draws(proposal, size + self.wave)
         parts, done = [self._density.evaluate(scores[:0])], 0
-        while done < min(size, len(scores)) and self._density.remaining > 0:
-            wanted = len(self._asked) + (1 if self.searching else size - done)
+        # Once riders have taken some places, a stage ends a little short rather than nearly a wave long.
+        while done < min(size - (spare := self.wave // 2 if done else 0), len(scores)) and self._density.remaining > 0:
+            wanted = len(self._asked) + (1 if self.searching else size - done - spare)
             room = -(-wanted // self.wave) * self.wave - len(self._asked)
             parts.append(self._deliver(scores[done : done + room]))
             done += len(parts[-1])

@@ -45,6 +45,8 @@ class Density:
     dimensions: int
     # Whether repeating a point gives another value, as far as is known.
     noisy = False
+    # Whether a repeat of a telling point has given the very same value.
+    repeated_exactly = False
 
     @property
     def remaining(self) -> int:

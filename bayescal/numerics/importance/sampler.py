@@ -8,6 +8,7 @@ import numpy as np
 from bayescal.arrays import Array
 from bayescal.numerics.convergence import pareto_shape
 from bayescal.numerics.importance.adaptation import patched, refit
+from bayescal.numerics.importance.climbing import Peak, Search
 from bayescal.numerics.importance.courier import Courier
 from bayescal.numerics.importance.coverage import Coverage
 from bayescal.numerics.importance.density import Density, Points
@@ -89,6 +90,7 @@ class _Sampler:
 
     def run(self) -> Sample:
         self._find_some_likelihood()
+        self.courier.take_along(self._repeat_the_best())
         while True:
             level = highest_level(self.pool, self._keep())
             coverage = self._coverage() if level.temperature == 1 else None
@@ -144,6 +146,16 @@ class _Sampler:
             self._draw(self.proposal, max(len(points) // 2, WAVE))
         self.early = self.pool.points
 
+    def _repeat_the_best(self) -> Search[list[Peak]]:
+        """A test for noise that rides in the next batch, where later it would keep all workers but one waiting."""
+        points = self.pool.points
+        order = np.argsort(-points.log_likelihood)[:2]
+        # Where runs tie, a noisy one might tie too.
+        if len(order) == 2 and points.log_likelihood[order[0]] > points.log_likelihood[order[1]] > -np.inf:
+            again = yield points.scores[order[:1]]
+            self.density.repeated_exactly = bool(np.isclose(again, points.log_posterior[order[0]], 1e-12, 1e-10)[0])
+        return []
+
     def _temper(self, level: Level) -> None:
         self.density.report("closing in on the posterior", 1.3 * self.goal + 3 * self._stage_size())
         if self._stalled(5) and len(self.stages) > self.last_stall + 4 and self.stalls < _MOST_STALLS:
@@ -160,7 +172,7 @@ class _Sampler:
         efficiency, ess, heavy = self._last_efficiency(), coverage.ess, self.pool.points.scores[coverage.heavy]
         if efficiency < _GOOD_EFFICIENCY or ess < self.goal / 8 or len(heavy):
             self.fitted = refit(self.fitted, self.pool, level.log_weights + np.log(coverage.emphasis), self.rng)
-        if not self.scouted and ess > 2 * self._keep():
+        if not self.scouted and ess > self._keep():
             self._send_scouts()
         needed = max(self.goal - ess, self.goal / 8 if ess >= self.goal else 1) / max(efficiency, 0.02)
         self.density.report(f"{ess:,.0f} of {self.goal:,.0f} effective draws", needed)

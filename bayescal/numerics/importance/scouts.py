@@ -20,7 +20,8 @@ from bayescal.numerics.proposal import Proposal
 _MOST_POINTS = 1200
 _CANDIDATES = 12
 _PROBES = np.array([0.02, 0.1, 0.25, 0.5])
-_CLIMBERS = 3
+# With few parameters a step is cheap, so more climb at once and the search takes fewer batches.
+_LEAST_CLIMBERS, _RUNS_A_STEP = 3, 18
 # A mode with less of the posterior than this is not worth a component.
 _LEAST_LOG_SHARE = np.log(1e-4)
 
@@ -37,15 +38,16 @@ def find_lost_modes(
     if len(candidates):
         suspects = Points.joined([surprises, (yield from _across_valleys(candidates, summits))])
     peaks: list[Peak] = []
+    at_once = max(_LEAST_CLIMBERS, _RUNS_A_STEP // (dimensions + 1))
     climbs = [_scout(suspects.scores[at], known, log_evidence) for at in range(len(suspects))]
-    for peak in (yield from _in_lockstep(climbs, runs=60 * (dimensions + 1))):
+    for peak in (yield from _in_lockstep(climbs, at_once, runs=60 * (dimensions + 1))):
         if peak and not any(_inside(other.normal, peak.normal.means)[0] for other in peaks):
             peaks.append(peak)
     return peaks
 
 
-def _inside(modes: Proposal | Mixture, scores: Array) -> Array:
-    return modes.distances(scores).min(axis=0) < scipy.special.chdtri(scores.shape[1], 0.003)
+def _inside(modes: Proposal | Mixture, scores: Array, reach: float = 1.0) -> Array:
+    return modes.distances(scores).min(axis=0) < reach * scipy.special.chdtri(scores.shape[1], 0.003)
 
 
 def _outstanding(points: Points, known: Proposal) -> Points:
@@ -71,12 +73,12 @@ def _across_valleys(candidates: Points, summits: Points) -> Search[Points]:
     return candidates[order[falls[order] > 0.1]]
 
 
-def _in_lockstep(climbs: list[Search[Peak | None]], runs: int) -> Search[list[Peak | None]]:
+def _in_lockstep(climbs: list[Search[Peak | None]], at_once: int, runs: int) -> Search[list[Peak | None]]:
     """Run a few climbs at a time. No new one starts after `runs` have been spent without a find."""
     waiting, finished, left = climbs[::-1], list[Peak | None](), runs
     active: dict[Search[Peak | None], Array] = {}
     while True:
-        while waiting and len(active) < _CLIMBERS and left > 0:
+        while waiting and len(active) < at_once and left > 0:
             scout = waiting.pop()
             active[scout] = next(scout)
         if not active:
@@ -95,7 +97,9 @@ def _in_lockstep(climbs: list[Search[Peak | None]], runs: int) -> Search[list[Pe
 
 def _scout(point: Array, known: Proposal, log_evidence: float) -> Search[Peak | None]:
     def in_a_known_mode(point: Array, height: float) -> bool:
-        return bool(_inside(known, point[None])[0] and height - log_evidence < known.log_density(point[None])[0] + 3)
+        # A place that the proposal's heavy tails cover needs no scout.
+        near = _inside(known, point[None], reach=3)[0]
+        return bool(near and height - log_evidence < known.widened(0.5).log_density(point[None])[0] + 3)
 
     top = yield from climb(point, in_a_known_mode)
     # No peak is wider than the prior, so one this low has no mass to speak of.

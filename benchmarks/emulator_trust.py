@@ -14,7 +14,7 @@ from benchmarks.problems.known import Errors, Known
 from benchmarks.tables import header, row
 
 SEEDS = range(1, 21)
-STARVED = [("three_state", 30), ("three_state", 60), ("screening", 45), ("screening", 75)]
+STARVED = [("three_state", 30), ("three_state", 45), ("screening", 35)]
 RIGHT = (0.15, 0.15, 0.5)
 _TIMES, _SD = np.linspace(0.5, 6, 12), 0.02
 

@@ -19,6 +19,8 @@ from bayescal.methods.posterior.emulation.unexplored import WORTH_A_LOOK, Unexpl
 _WORTH_TESTING = 5 * TOLERANCE
 # Under noise, a larger wave repeats its sets more often rather than add to them.
 _MOST_NOISY_SETS = 100
+# A smaller one would hold too few tests to pass.
+_LEAST_LAST_WAVE = 15
 
 
 def usual_runs(parameters: int) -> int:
@@ -88,10 +90,9 @@ class Waves:
         """Sizes depend little on the budget, so that a larger one begins with the same runs."""
         parameters, runs = self._task.space.size, self._evaluator.runs
         if runs == 0:
-            size = min(10 * parameters + 10, max(budget // 3, parameters + 3))
-        else:
-            size = min(max(7 * parameters, 24, runs // 4), max(budget // 4, 12))
-        return size if runs + 1.6 * size <= budget else budget - runs
+            return min(10 * parameters + 10, max(budget // 3, parameters + 3), budget)
+        size = min(max(7 * parameters, 24, runs // 4), max(budget // 4, 12))
+        return size if budget - runs - size >= max(0.6 * size, _LEAST_LAST_WAVE) else budget - runs
 
     def _fill_space(self, size: int, budget: int) -> None:
         evaluator = self._evaluator

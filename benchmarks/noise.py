@@ -1,17 +1,19 @@
 """Optimisers under noise: the response-surface paper's experiments, and Kiefer-Wolfowitz on the SEER sizes.
 
-All of it takes about 30 minutes of one core: `python -m benchmarks.noise [screening] [functions] [tumors] [--seeds N]`.
+All of it takes about 35 minutes of one core: `python -m benchmarks.noise [screening] [functions] [tumors] [--seeds N]`.
 """
 
 import argparse
 import dataclasses
 import sys
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import bayescal as bc
+from bayescal.arrays import Array
 from benchmarks import noise_paper as paper
 from benchmarks.more_functions import PROBLEMS
 from benchmarks.noise_paper import VARIANTS
@@ -85,14 +87,18 @@ def tumors(seeds: int) -> None:
         options = {"start": {"mu": 0.1, "log_gamma": -10.0}, "steps": steps, "max_runs": max_runs}
         results = [bc.calibrate(problem, "kiefer-wolfowitz", seed=seed, **options) for seed in range(count)]
         gaps = np.array([list(estimate(result).values()) for result in results]) - optimum
-        covered = sum(
-            gap @ np.linalg.solve(each["history"]["monte_carlo_covariance"].values, gap)
-            <= float(each["history"]["monte_carlo_cutoff"])
-            for gap, each in zip(gaps, results, strict=True)
-        )
+        regions = [_covers(result["history"], gap) for gap, result in zip(gaps, results, strict=True)]
+        covered = f"{regions.count(True)} of {len(regions) - regions.count(None)}"
         women = n * max(result["posterior"].attrs["simulator_runs"] for result in results) / 1e6
         rows.append([title, count, f"{women:.1f}", f"{np.abs(gaps / errors).max():.2f}", covered])
-    _print(["Setting", "Seeds", "Million women", "Worst error, in standard errors", "Regions that cover"], rows)
+    _print(["Setting", "Seeds", "Million women", "Worst error, in standard errors", "Bounded regions that cover"], rows)
+
+
+def _covers(history: Any, gap: Array) -> bool | None:
+    """None where the budget bore too few replications for a bounded region."""
+    if "monte_carlo_cutoff" not in history or np.isinf(cutoff := float(history["monte_carlo_cutoff"])):
+        return None
+    return bool(gap @ np.linalg.solve(history["monte_carlo_covariance"].values, gap) <= cutoff)
 
 
 def _short(value: float, bold: bool = False) -> str:

@@ -57,7 +57,7 @@ def main() -> None:
     for name, max_runs in STARVED:
         tally(name, lambda _, name=name: bundled(name), max_runs)
     for size in (0.3, 1.0, 5.0):
-        tally(f"A jump of {size:g} standard errors", partial(with_a_jump, size=size), 120)
+        tally(f"A jump of {size:g} SE", partial(with_a_jump, size=size), 120)
 
 
 if __name__ == "__main__":

@@ -18,13 +18,16 @@ from benchmarks.problems.lives import HARD_LIVES
 from benchmarks.tables import header, row
 
 SEEDS = range(1, 21)
-# The default runs at its defaults. The slow methods get less, which can only make them wrong more often.
+# The default runs at its defaults. The others get smaller budgets, so that the whole takes hours and not days.
 SETTINGS: dict[str, dict[str, Any]] = {
-    "imis": {"ess": 400, "max_runs": 30_000},
-    "sir": {"ess": 400, "max_runs": 50_000},
-    "mh": {"ess": 400, "max_runs": 20_000},
-    "emcee": {"ess": 400, "max_runs": 40_000},
-    "bootstrap": {"draws": 100, "max_runs": 10_000},
+    "imis": {"max_runs": 20_000},
+    "sir": {"max_runs": 30_000},
+    "mh": {"max_runs": 8000},
+    "emcee": {"max_runs": 25_000},
+    "reweighting": {"max_runs": 6},
+    "bootstrap": {"draws": 100, "max_runs": 5000},
+    "score-function": {"max_runs": 20},
+    "robbins-monro": {"max_runs": 20},
 }
 
 
@@ -34,10 +37,13 @@ def built(make: Callable[[], Known]) -> Known:
 
 
 def settings_for(method: str, known: Known) -> dict[str, Any]:
-    if method == "emulator":
-        return {"ess": 400, "max_runs": 200} if len(known.mean) > 5 else {"ess": 400}
-    default = {"draws": 1000, "max_runs": 3000} if METHODS[method].kind == "point" else {}
-    return SETTINGS.get(method, default)
+    if method == "amis":
+        return {}
+    if method == "emulator" and len(known.mean) > 5:
+        return {"ess": 400, "draws": 1000, "max_runs": 100}
+    # The posterior's mode, so that a point method answers the same question as a sampler.
+    own = {"objective": "posterior", "max_runs": 2000} if METHODS[method].kind == "point" else {"ess": 400}
+    return {"draws": 1000, **own, **SETTINGS.get(method, {})}
 
 
 def tally(method: str, known: Known) -> Counter[str]:

@@ -27,9 +27,7 @@ def with_lives(name: str) -> Known:
         lambda draw: {"value": draw("value")},
         summarize,
     )
-    allowed = problem.constraint
-    constraint = allowed and (lambda params: bool(allowed({k: np.atleast_1d(v) for k, v in params.items()})[0]))
-    lives = bc.Problem(simulator, problem.priors, problem.targets, n=4096, constraint=constraint)
+    lives = bc.Problem(simulator, problem.priors, problem.targets, n=4096, constraint=problem.constraint)
     return Known(lives, known.mean, known.sd, known.tails, known.log_evidence)
 
 

@@ -1,5 +1,9 @@
 """Hard problems with a simulator and targets: many parameters, plateaus, constraints and noise."""
 
+from functools import reduce
+from itertools import pairwise
+from operator import and_
+
 import numpy as np
 from scipy import stats
 
@@ -125,7 +129,7 @@ def ordered() -> Known:
         _standard_priors(5),
         {"y": bc.targets.Normal(observed, sd=sd)},
         vectorized=True,
-        constraint=lambda params: (np.diff(as_matrix(params)) > 0).all(axis=1),
+        constraint=lambda params: reduce(and_, (low < high for low, high in pairwise(params.values()))),
     )
     draws, log_evidence = _linear_posterior(np.eye(5), observed, sd)
     rising = (np.diff(draws) > 0).all(axis=1)

@@ -22,7 +22,7 @@ class Region:
     allowed: Callable[[Array], Array] | None = None
 
     def holds(self, points: Array) -> Array:
-        inside = ((points >= self.low) & (points <= self.high)).all(axis=1)
+        inside = np.asarray(((points >= self.low) & (points <= self.high)).all(axis=1))
         if self.allowed is not None:
             inside[inside] = self.allowed(points[inside])
         return inside

@@ -34,10 +34,10 @@ def known(name: str) -> Known:
     return Known.from_draws(problem, draws_of(bc.calibrate(problem, ess=30_000, seed=0, progress=False)))
 
 
-def timed(name: str, method: str, seed: int, **options: Any) -> tuple[Errors, int, int, float]:
+def timed(name: str, seed: int, **options: Any) -> tuple[Errors, int, int, float]:
     """Errors, runs, whether it converged, and CPU seconds."""
     truth, started = known(name), time.process_time()
-    result = bc.calibrate(truth.problem, method, seed=seed, progress=False, **options)
+    result = bc.calibrate(truth.problem, "emulator", seed=seed, progress=False, **options)
     seconds, attrs = time.process_time() - started, result["posterior"].attrs
     return truth.errors(result), attrs["simulator_runs"], attrs["converged"], seconds
 
@@ -45,9 +45,7 @@ def timed(name: str, method: str, seed: int, **options: Any) -> tuple[Errors, in
 def accuracy() -> None:
     header("Problem", "max_runs", "Runs", "Errors", "Converged", "Longest, CPU s")
     for name, budget in BUDGETS.items():
-        errors, runs, converged, seconds = zip(
-            *(timed(name, "emulator", seed, max_runs=budget) for seed in SEEDS), strict=True
-        )
+        errors, runs, converged, seconds = zip(*(timed(name, seed, max_runs=budget) for seed in SEEDS), strict=True)
         typical = Errors(*np.median(errors, axis=0))
         row([name, budget, int(np.median(runs)), typical, f"{sum(converged)} of 3", f"{max(seconds):.1f}"])
     print(f"\nPeak memory of the whole process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
@@ -71,13 +69,16 @@ def under_noise(seeds: int = 10) -> None:
 
 
 def as_first_proposal() -> None:
-    header("Problem", "Runs of amis", "Errors", "With emulate=True", "Errors", "Its CPU s")
+    header("Problem", "Runs of amis", "With emulate=True", "Both converged", "Its CPU s")
     for name in BUDGETS:
-        cells = []
-        for emulate in (False, True):
-            errors, runs, _, seconds = zip(*(timed(name, "amis", seed, emulate=emulate) for seed in SEEDS), strict=True)
-            cells += [f"{np.median(runs):,.0f}", str(Errors(*np.median(errors, axis=0)))]
-        row([name, *cells, f"{np.median(seconds):.1f}"])
+        problem = epidemic() if name == "epidemic" else getattr(bc.models, name)()
+        plain = bc.calibrate(problem, seed=1, progress=False)["posterior"].attrs
+        started = time.process_time()
+        helped = bc.calibrate(problem, emulate=True, seed=1, progress=False)["posterior"].attrs
+        converged = "yes" if plain["converged"] and helped["converged"] else "no"
+        row(
+            [name, plain["simulator_runs"], helped["simulator_runs"], converged, f"{time.process_time() - started:.1f}"]
+        )
 
 
 def main() -> None:

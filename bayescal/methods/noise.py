@@ -46,11 +46,6 @@ class Noise:
         return self.sd / math.sqrt(max(len(self._finite), 1))
 
     @property
-    def lost_share(self) -> float:
-        """The share of runs that failed or had zero likelihood."""
-        return 1 - len(self._finite) / len(self.values) if len(self.values) else 0.0
-
-    @property
     def attrs(self) -> dict[str, float | int]:
         """What a result reports."""
         known = {} if math.isnan(self.sd) else {"noise_sd": self.sd}

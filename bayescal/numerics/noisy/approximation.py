@@ -64,7 +64,7 @@ class Approximation:
         first = value = landscape.at(point, 2)
         for _ in range(2 * landscape.size // self._width + 2):
             (step,) = self._newton_steps(point[None], 1.0)
-            length = np.linalg.norm(step)
+            length = float(np.linalg.norm(step))
             trial = self._moved(point, step * min(self._gain, radius / length) if length else step)
             seen = landscape.at(trial)
             if seen <= value + 2 * survey.noise_sd and seen < np.inf:

@@ -97,7 +97,6 @@ class GaussianProcess:
         # One variance seldom suits all of space, so it is set by the errors at the points that matter most.
         nearest = seen.remoteness <= np.quantile(seen.remoteness, 1 / 3)
         self._variances = (fit.weights**2 / precisions)[nearest].mean(axis=0)
-        self.noise_variances = self.shape.noise * self._variances
 
     def _terms(self, standard: Array) -> Array:
         return np.column_stack([standard[:, list(product)].prod(axis=1) for product in self._products])

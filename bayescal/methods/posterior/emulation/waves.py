@@ -142,9 +142,9 @@ class Waves:
         if self._evaluator.runs >= budget:
             return False
         self._evaluator.progress.report("searching for other modes")
-        found, self.surveyed, thorough = search_for_modes(self._task, self.belief, self.surveyed, budget)
-        self.searched = self.searched or thorough
-        if found:
+        search = search_for_modes(self._task, self.belief, self.surveyed, budget)
+        self.surveyed, self.searched = search.surveyed, self.searched or search.thorough
+        if search.found_a_mode:
             self._first_valid_trial = len(self.record)
             self._learn()
-        return found
+        return search.found_a_mode

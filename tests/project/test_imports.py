@@ -56,3 +56,8 @@ def test_slow_libraries_wait_until_they_are_needed():
     listing = subprocess.check_output([sys.executable, "-c", "import sys, bayescal; print(*sys.modules)"], text=True)
     slow = {"arviz", "sklearn", "numba", "matplotlib", "emcee", "distributed", "openpyxl", "scipy.stats"}
     assert slow & set(listing.split()) == set()
+
+
+def test_no_part_needs_the_packages_own_names():
+    # Workers put off running bayescal/__init__.py, so as to start sooner.
+    assert [module for module, used in GRAPH.items() if "bayescal" in used] == []

@@ -4,6 +4,7 @@ import random
 import signal
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -92,9 +93,15 @@ def test_a_broken_process_pool_loses_no_run(tmp_path):
     assert made.notices == ["broken-executor"]
 
 
+def let_it_recover(client):
+    # Dask does not always restart a worker that dies young. The later tests can do with one.
+    with suppress(TimeoutError):
+        client.wait_for_workers(2, timeout=20)
+
+
 def test_a_killed_dask_worker_loses_no_run(tmp_path, dask_client):
     made = evaluate(dying(tmp_path, 0.5, always=False), points(100), executor=dask_client)
-    dask_client.wait_for_workers(2)
+    let_it_recover(dask_client)
     assert (tmp_path / "died").exists()
     assert_same(made, evaluate(random_problem(), points(100)))
 
@@ -111,7 +118,7 @@ def test_only_a_run_that_keeps_killing_dask_workers_fails(tmp_path, dask_client)
         made = evaluate(dying(tmp_path, 0.5, always=True), points(100), executor=dask_client)
     finally:
         allow(3)
-        dask_client.wait_for_workers(2)
+        let_it_recover(dask_client)
     assert {row: why.kind for row, why in made.failures.items()} == {50: "crash"}
     sound = evaluate(random_problem(), points(100))
     np.testing.assert_array_equal(np.delete(made.log_likelihood, 50), np.delete(sound.log_likelihood, 50))

@@ -1,6 +1,7 @@
 """How busy the default sampler keeps 64 Dask worker threads, with runs that sleep for a second."""
 
 import time
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,7 @@ def slowed(problem: bc.Problem) -> bc.Problem:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "several-modes|not-identified", bc.CalibrationWarning)
     # The first calibration in a process pays for importing ArviZ.
     bc.calibrate(bc.models.sick_sicker(), seed=1, progress=False)
     print("| Problem | Runs | Call to result (s) | Threads busy |\n|---|---|---|---|")

@@ -152,7 +152,8 @@ def test_an_unknown_objective_is_refused():
 @pytest.mark.parametrize("build", [simulators.plateau, simulators.ordered, shapes.banana])
 def test_intervals_constraints_and_a_bare_log_likelihood(build):
     known = build()
-    result, attrs = emulate(known.problem)
+    # The search for other modes can use up the default budget, and leave no runs to test what it found.
+    result, attrs = emulate(known.problem, max_runs=800)
     assert attrs["converged"]
     assert known.errors(result).within(*RIGHT)
 

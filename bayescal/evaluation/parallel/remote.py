@@ -156,4 +156,6 @@ def _release_when_over(ticket: Ticket) -> None:
 
 
 def _global_states() -> tuple[Any, ...]:
-    return pickle.dumps(np.random.get_state(legacy=False)), random.getstate()
+    # A Dask worker itself draws on `random`, so there a change in it proves nothing.
+    on_dask = "Dask-Default-Threads" in threading.current_thread().name
+    return pickle.dumps(np.random.get_state(legacy=False)), None if on_dask else random.getstate()

@@ -3,8 +3,10 @@ import os
 import random
 import signal
 import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayescal as bc
 from bayescal.evaluation.parallel import remote
+from bayescal.evaluation.parallel.dask_backend import DaskBackend
 from tests.evaluation.support import assert_same, echo, evaluate, evaluator_for, points, problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
@@ -63,6 +66,22 @@ def test_a_closure_gives_the_same_on_a_process_pool(start):
 def test_dask_gives_the_same(dask_client):
     assert_same(evaluate(random_problem(), points(300), executor=dask_client), evaluate(random_problem(), points(300)))
     assert not any(dask_client.run(lambda: len(remote._residents)).values())
+
+
+def test_dask_workers_get_shares_that_end_together():
+    given = Counter()
+
+    def submit(_, tasks, key, workers, allow_other_workers):
+        assert allow_other_workers
+        given[workers[0]] += len(tasks)
+        return [Mock(task=task, done=lambda: False) for task in tasks]
+
+    client = Mock(status="running", asynchronous=False, nthreads=lambda: {"wide": 6, "narrow": 2}, map=submit)
+    with closing(DaskBackend(client, random_problem()._model, None)) as backend:
+        assert backend.width() == 8
+        for tasks in (range(5), range(5, 24)):
+            assert [future.task for future in backend.submit(list(tasks))] == list(tasks)
+    assert given == {"wide": 18, "narrow": 6}
 
 
 @pytest.mark.parametrize("kind", ["pool", "dask"])

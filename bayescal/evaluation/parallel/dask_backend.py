@@ -1,5 +1,6 @@
 """A Dask client as an executor. Importing this needs the `cluster` extra."""
 
+import heapq
 import operator
 import secrets
 import threading
@@ -13,6 +14,7 @@ from distributed import KilledWorker, WorkerPlugin
 from bayescal.evaluation.parallel import remote
 from bayescal.evaluation.parallel.backends import Backend
 from bayescal.evaluation.parallel.parcel import Parcel
+from bayescal.model import Model
 from bayescal.outside import SetupError
 
 _FAREWELL_SECONDS = 1.0
@@ -34,12 +36,45 @@ class _Delivery(WorkerPlugin):
 class DaskBackend(Backend):
     losses = (KilledWorker,)
 
+    def __init__(self, executor: Any, model: Model, timeout: float | None) -> None:
+        super().__init__(executor, model, timeout)
+        self._threads: dict[str, int] = {}
+        self._queued: dict[str, list[Any]] = {}
+
     def width(self) -> int:
-        return sum(self.executor.nthreads().values()) or 1
+        self._threads = self.executor.nthreads()
+        return sum(self._threads.values()) or 1
 
     def submit(self, tasks: list[Callable[[], Any]]) -> Iterable[Any]:
-        # One message for all: each by itself would cost the scheduler a millisecond.
-        return self.executor.map(operator.call, tasks, key=[f"bayescal-{secrets.token_hex(16)}" for _ in tasks])
+        futures: dict[int, Any] = {}
+        # One message for each worker: one for each task would cost the scheduler a millisecond.
+        for worker, positions in self._shares(len(tasks)).items():
+            keys = [f"bayescal-{secrets.token_hex(16)}" for _ in positions]
+            preference = {"workers": [worker], "allow_other_workers": True} if worker else {}
+            submitted = self.executor.map(operator.call, [tasks[at] for at in positions], key=keys, **preference)
+            futures.update(zip(positions, submitted, strict=True))
+            self._queued.setdefault(worker, []).extend(submitted)
+        return [futures[at] for at in range(len(tasks))]
+
+    def _shares(self, tasks: int) -> dict[str, list[int]]:
+        """The tasks for each worker, so that all queues end together.
+
+        Left to itself, Dask gives one worker a few too many, and the others then wait a whole run for it.
+        An idle or new worker can still take tasks from another.
+        """
+        self._queued = {
+            name: [each for each in self._queued.get(name, []) if not each.done()] for name in self._threads
+        }
+        if not self._threads:
+            return {"": list(range(tasks))}
+        loads = [((len(self._queued[name]) + 1) / threads, name) for name, threads in self._threads.items()]
+        heapq.heapify(loads)
+        shares: dict[str, list[int]] = {}
+        for at in range(tasks):
+            load, name = loads[0]
+            shares.setdefault(name, []).append(at)
+            heapq.heapreplace(loads, (load + 1 / self._threads[name], name))
+        return shares
 
     def results(self, futures: list[Any]) -> Iterator[Callable[[], Any]]:
         # One round trip for all, where none has failed.

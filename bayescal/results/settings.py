@@ -12,7 +12,7 @@ import numpy as np
 from bayescal.model import Model
 from bayescal.version import __version__
 
-_PACKAGES = ("numpy", "scipy", "pandas", "arviz", "xarray", "emcee", "scikit-learn", "numba")
+_PACKAGES = ("numpy", "scipy", "pandas", "arviz", "xarray", "emcee", "scikit-learn")
 
 
 def describe(model: Model, options: Mapping[str, Any], arguments: Mapping[str, Any]) -> str:

@@ -21,10 +21,12 @@ SEEDS = range(1, 21)
 # The default runs at its defaults. The others get smaller budgets, so that the whole takes hours and not days.
 SETTINGS: dict[str, dict[str, Any]] = {
     "imis": {"max_runs": 20_000},
-    "sir": {"max_runs": 30_000},
+    "sir": {"max_runs": 300_000},
     "mh": {"max_runs": 8000},
     "emcee": {"max_runs": 25_000},
     "reweighting": {"max_runs": 6},
+    "annealing": {"max_runs": 6000},
+    "genetic": {"max_runs": 10_000},
     "bootstrap": {"draws": 100, "max_runs": 5000},
     "score-function": {"max_runs": 20},
     "robbins-monro": {"max_runs": 20},

@@ -1,6 +1,6 @@
 """Optimisers under noise: the response-surface paper's experiments, and Kiefer-Wolfowitz on the SEER sizes.
 
-All of it takes about 35 minutes of one core: `python -m benchmarks.noise [screening] [functions] [tumors] [--seeds N]`.
+All of it takes about 50 minutes of one core: `python -m benchmarks.noise [screening] [functions] [tumors] [--seeds N]`.
 """
 
 import argparse

@@ -23,11 +23,12 @@ _MOST_GROWTH, _MOST_GROWTH_AT_ONCE = 100, 10
 
 @dataclass(frozen=True)
 class Noise:
-    """Repeated runs at one point. `mean` and `sd` are of the finite values, and NaN if those are too few."""
+    """Repeated runs of some points, in turn. `mean` and `sd` are of the finite values, and NaN if those are too few."""
 
     values: Array
     runs: Array
     n: int | None
+    points: int = 1
 
     @property
     def _finite(self) -> Array:
@@ -39,11 +40,12 @@ class Noise:
 
     @property
     def sd(self) -> float:
-        return float(self._finite.std(ddof=1)) if len(self._finite) > 1 else math.nan
-
-    @property
-    def standard_error(self) -> float:
-        return self.sd / math.sqrt(max(len(self._finite), 1))
+        """Between the runs of one point, pooled over the points."""
+        by_point = (self.values[at :: self.points] for at in range(self.points))
+        groups = [finite for values in by_point if len(finite := values[np.isfinite(values)]) > 1]
+        if not groups:
+            return math.nan
+        return math.sqrt(sum(len(group) * group.var() for group in groups) / sum(len(group) - 1 for group in groups))
 
     @property
     def attrs(self) -> dict[str, float | int]:
@@ -81,11 +83,13 @@ def is_stochastic(evaluator: Evaluator, run: int | None = None) -> bool:
 def measure(evaluator: Evaluator, point: Array, score: Score | None = None, repeats: int = _REPEATS) -> Noise:
     """Run `point` afresh, as often as the budget allows, and score each run: by default, its log-likelihood.
 
-    Fresh runs keep the mean free of the luck that made a search choose the point.
+    Fresh runs keep the mean free of the luck that made a search choose the point. Several points, as rows,
+    share the repeats.
     """
-    batch = evaluator.run(np.tile(point, (repeats, 1)))
+    points = np.atleast_2d(point)[: max(min(repeats, evaluator.remaining) // 2, 1)]
+    batch = evaluator.run(points[np.arange(repeats) % len(points)])
     values = batch.log_likelihood if score is None or not len(batch) else score(batch)
-    return Noise(np.asarray(values, dtype=float), batch.runs, evaluator.n)
+    return Noise(np.asarray(values, dtype=float), batch.runs, evaluator.n, len(points))
 
 
 def quieten(

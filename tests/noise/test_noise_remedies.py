@@ -41,6 +41,14 @@ def test_noise_is_detected_by_running_again(simulate, expected):
         assert noise.is_stochastic(evaluator) is expected
 
 
+def test_noise_at_several_points_leaves_out_the_differences_between_them():
+    problem = bc.Problem.from_log_likelihood(lambda params, rng: 1000 * params["a"] + rng.normal(0, 2), PRIORS)
+    with evaluator_of(problem) as evaluator:
+        measured = noise.measure(evaluator, np.linspace([0.2, 0.5], [0.8, 0.5], 8), repeats=808)
+    # With 800 degrees of freedom, the sd has a standard error of 2.5%.
+    assert measured.sd == pytest.approx(2, rel=0.1)
+
+
 def test_lives_are_raised_until_the_noise_is_low_enough():
     with evaluator_of(with_lives(100)) as evaluator:
         assert noise.quieten(evaluator, TRUTH, goal=0.1).sd <= 0.1

@@ -59,18 +59,18 @@ class SimulatorDensity(_Constrained):
             miss[missed] = np.where(distances > 0, distances, np.inf)
         return Points(scores[: len(batch)], batch.log_likelihood, batch.runs, miss)
 
-    def steady(self, point: Points) -> bool:
+    def steady(self, points: Points) -> bool:
         if self._noise_known or self.remaining <= 0:
             return False
         self._noise_known, model = True, self._evaluator.model
         cleared = self.repeated_exactly and not model.takes_rng and model.n is None
-        self.noisy = not cleared and noise.is_stochastic(self._evaluator, int(point.runs[0]))
+        self.noisy = not cleared and noise.is_stochastic(self._evaluator, int(points.runs[0]))
         if not self.noisy:
             return False
         lives = self._evaluator.n
-        self._evaluator.notices += enlarge_samples(self._evaluator, int(point.runs[0]))
+        self._evaluator.notices += enlarge_samples(self._evaluator, int(points.runs[0]))
         self.noise = noise.quieten(
-            self._evaluator, self.space.from_scores(point.scores)[0], noise_goal(self.dimensions), repeats=32
+            self._evaluator, self.space.from_scores(points.scores), noise_goal(self.dimensions), repeats=32
         )
         return self._evaluator.n != lives
 

@@ -15,7 +15,7 @@ from bayescal.methods.posterior.outcome import require_likelihood, short_of_ess,
 from bayescal.methods.posterior.prior_sample import prior_points
 from bayescal.numerics.importance.density import Points
 from bayescal.numerics.importance.incremental import SCORES, IncrementalMixture, Scale, expected_distinct
-from bayescal.numerics.importance.sampler import LEAST_ESS, typical_point
+from bayescal.numerics.importance.sampler import LEAST_ESS, typical_points
 from bayescal.numerics.weights import effective_size, log_sum_exp, normalised
 
 _STAGES = 100
@@ -86,7 +86,7 @@ class IMIS(Method):
             near_the_fit = last.ess > 20 or len(stages) > 20
             if (
                 near_the_fit
-                and density.steady(typical_point(mixture.points, mixture.log_weights))
+                and density.steady(typical_points(mixture.points, mixture.log_weights))
                 and density.remaining
             ):
                 # The runs so far had too few lives.

@@ -14,7 +14,7 @@ from bayescal.methods.posterior.outcome import short_of_ess, weighted_fit
 from bayescal.methods.posterior.prior_sample import prior_points
 from bayescal.numerics.designs import latin_hypercube, sobol
 from bayescal.numerics.importance.density import Points
-from bayescal.numerics.importance.sampler import LEAST_ESS, typical_point
+from bayescal.numerics.importance.sampler import LEAST_ESS, typical_points
 from bayescal.numerics.weights import effective_size
 
 _DESIGNS = {"sobol": sobol, "lhs": latin_hypercube}
@@ -53,7 +53,7 @@ class SIR(Method):
             parts, drawn = [Points.joined([*parts, batch])], drawn + batch_drawn
             points, ess = parts[0], effective_size(parts[0].log_likelihood)
             history.append((task.evaluator.runs, ess))
-            if ess > 5 and density.steady(typical_point(points, points.log_likelihood)) and density.remaining > 0:
+            if ess > 5 and density.steady(typical_points(points, points.log_likelihood)) and density.remaining > 0:
                 parts, drawn = [], 0
                 continue
             needed = len(points) * goal / max(ess, 1)

@@ -64,8 +64,8 @@ class Density:
         """The points on the scale on which the answer is reported."""
         return scores
 
-    def steady(self, point: Points) -> bool:
-        """Look at the noise near the fit. True if it was then lowered, which outdates all earlier values."""
+    def steady(self, points: Points) -> bool:
+        """Look at the noise at these points. True if it was then lowered, which outdates all earlier values."""
         return False
 
     def report(self, status: str, runs_left: float | None = None) -> None:

@@ -28,6 +28,7 @@ _BLIND_HITS = 8
 LEAST_ESS = 300
 _GOOD_EFFICIENCY = 0.9
 _MOST_STALLS = 4
+_TYPICAL_SHARES = (0.3, 0.1, 0.2, 0.4, 0.5, 0.6, 0.7, 0.8)
 
 
 class StageRecord(NamedTuple):
@@ -66,10 +67,10 @@ def sample(
     return _Sampler(density, max(ess, LEAST_ESS), rng, wave, first).run()
 
 
-def typical_point(points: Points, log_weights: Array) -> Points:
-    """One of rather low likelihood for a draw. The best would be a lucky run, at a spot where noise is least."""
+def typical_points(points: Points, log_weights: Array) -> Points:
+    """Draws across the range of likelihoods. One alone may lie at the peak, where noise hardly shows."""
     order = np.argsort(points.log_likelihood)
-    return points[order[np.searchsorted(np.cumsum(normalised(log_weights)[order]), [0.3])]]
+    return points[order[np.searchsorted(np.cumsum(normalised(log_weights)[order]), _TYPICAL_SHARES)]]
 
 
 class _Sampler:
@@ -194,7 +195,7 @@ class _Sampler:
         if self.steadied or not (level.temperature == 1 or self._stalled(2)):
             return False
         self.steadied = True
-        typical = typical_point(self.pool.points, level.log_weights)
+        typical = typical_points(self.pool.points, level.log_weights)
         if not self.density.steady(typical) or self.density.remaining <= 0:
             return False
         self.pool = Pool(self.proposal, *self.courier.stage(self.proposal, self._stage_size()))

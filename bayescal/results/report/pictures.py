@@ -40,8 +40,14 @@ def gallery(panels: Sequence[Panel], size: tuple[float, float] = PANEL_SIZE) -> 
 
 
 def _symbol(handle: Any) -> str:
+    from matplotlib.collections import PolyCollection
     from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
 
+    if isinstance(handle, PolyCollection):
+        # matplotlib 3.10.0 refuses a band from another figure.
+        face, edge = (next(iter(colours), "none") for colours in (handle.get_facecolor(), handle.get_edgecolor()))
+        handle = Patch(facecolor=face, edgecolor=edge, linewidth=handle.get_linewidth()[0])
     figure = Figure(figsize=(0.28, 0.16))
     figure.legend([handle], [""], loc="center", borderpad=0, handletextpad=0, borderaxespad=0)
     return _embedded(figure)

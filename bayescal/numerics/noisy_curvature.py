@@ -57,7 +57,7 @@ def noisy_curvature(
     rounds, found = most_runs // len(design), None
     for _ in range(min(_ROUNDS, rounds)):
         rounds -= 1
-        centre, axes = fitted_inside(point, axes, design, low, high)
+        centre, axes = design_inside(point, axes, design, low, high)
         values = function(centre + design @ axes.T)
         fit = fit_quadratic(design, values)
         if fit is None:
@@ -84,7 +84,7 @@ def noisy_curvature(
     return curvature
 
 
-def fitted_inside(point: Array, axes: Array, design: Array, low: Array, high: Array) -> tuple[Array, Array]:
+def design_inside(point: Array, axes: Array, design: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """The nearest centre, and the axes squeezed if they must be, that put a design strictly inside the bounds."""
     reach = np.abs(design @ axes.T).max(axis=0) * (1 + 1e-6)
     squeeze = np.minimum(1.0, (high - low) / (2 * reach))

@@ -27,10 +27,6 @@ class Quadratic:
         return float(np.sqrt(self.residual_sum / self.residual_df)) if self.residual_df else np.nan
 
     @property
-    def covariance(self) -> Array:
-        return self.residual_sd**2 * self.unit_covariance
-
-    @property
     def constant(self) -> float:
         return float(self.coefficients[0])
 

@@ -8,7 +8,7 @@ import scipy
 from bayescal.arrays import Array
 from bayescal.methods.search.surface import Points, Surface
 from bayescal.numerics.designs import central_composite
-from bayescal.numerics.noisy_curvature import fitted_inside
+from bayescal.numerics.noisy_curvature import design_inside
 from bayescal.numerics.quadratic import fit_quadratic, term_count, terms
 
 _ROUNDS = 10
@@ -56,7 +56,7 @@ def fit_bowl(surface: Surface, u: Array, rise: float) -> Bowl | None:
     axes, bowl, settled = _FIRST_REACH * np.eye(surface.size), None, False
     safe, lowest = u, np.inf
     for _ in range(_ROUNDS + 1):
-        centre, axes = fitted_inside(u, axes, design, surface.low, surface.high)
+        centre, axes = design_inside(u, axes, design, surface.low, surface.high)
         coded = np.tile(design, (_REPEATS if settled else 1, 1))
         points = surface.run_whole(centre + coded @ axes.T)
         latest = _fit(surface, points, coded, centre, axes, rise, settled)
@@ -75,7 +75,7 @@ def fit_bowl(surface: Surface, u: Array, rise: float) -> Bowl | None:
         u = u + (bowl.least - u) / max(distance / 2, 1)
         earlier, axes = axes, axes @ directions.T * stretch
         # A design that the priors' ranges squeeze cannot grow, whatever it would like.
-        change = np.linalg.solve(earlier, fitted_inside(u, axes, design, surface.low, surface.high)[1])
+        change = np.linalg.solve(earlier, design_inside(u, axes, design, surface.low, surface.high)[1])
         settled = bool(distance < 0.5 and np.abs(np.log(scipy.linalg.svdvals(change))).max() < np.log(1.5))
     return bowl
 

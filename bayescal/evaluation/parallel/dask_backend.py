@@ -38,6 +38,7 @@ class DaskBackend(Backend):
 
     def __init__(self, executor: Any, model: Model, timeout: float | None) -> None:
         super().__init__(executor, model, timeout)
+        # As `width` last saw them, once a batch: asking at every submission would cost a round trip.
         self._threads: dict[str, int] = {}
         self._queued: dict[str, list[Any]] = {}
 

@@ -28,6 +28,7 @@ _BLIND_HITS = 8
 LEAST_ESS = 300
 _GOOD_EFFICIENCY = 0.9
 _MOST_STALLS = 4
+# Quantiles of the likelihood. The first is out of order because its run alone is repeated to detect noise.
 _TYPICAL_SHARES = (0.3, 0.1, 0.2, 0.4, 0.5, 0.6, 0.7, 0.8)
 
 

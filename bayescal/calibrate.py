@@ -11,21 +11,20 @@ from typing import Any
 
 from bayescal.checks import true_or_false, whole_number
 from bayescal.errors import CalibrationWarning, InputError, Notice
-from bayescal.evaluation.archive import Archive
 from bayescal.evaluation.evaluator import Evaluator
-from bayescal.evaluation.placement import Placement
+from bayescal.evaluation.execution import ExecutionSettings
 from bayescal.evaluation.progress import Progress
+from bayescal.evaluation.records import Archive
 from bayescal.evaluation.seeds import Seeds
 from bayescal.evaluation.store.database import Database
 from bayescal.evaluation.store.replay import Replay
 from bayescal.fit import Task
 from bayescal.methods.base import Method
 from bayescal.methods.registry import resolve
-from bayescal.model import Model, global_generators_kept
 from bayescal.numerics.convergence import import_arviz
-from bayescal.problem import Problem
-from bayescal.results import settings
-from bayescal.results.builder import build_result
+from bayescal.problem.definition import Problem
+from bayescal.problem.model import Model, global_generators_kept
+from bayescal.results.builder import build_result, describe_settings
 from bayescal.results.container import Result
 from bayescal.results.review import review
 
@@ -91,7 +90,7 @@ def calibrate(
             "method": chosen.name,
             "seed": seeds.seed,
             "seconds": time.perf_counter() - started,
-            "settings": settings.describe(model, chosen_options, {"ess": ess, "draws": draws, "max_runs": max_runs}),
+            "settings": describe_settings(model, chosen_options, {"ess": ess, "draws": draws, "max_runs": max_runs}),
         }
         result = build_result(task, fit, attrs, seeds.result_generator())
     for notice in fit.notices:
@@ -131,7 +130,7 @@ def open_evaluator(
     timeout: float | None = None,
 ) -> Iterator[Evaluator]:
     """An evaluator for any job that runs the simulator, with its resources released at the end."""
-    placement = Placement.read(workers, executor, timeout)
+    placement = ExecutionSettings.read(workers, executor, timeout)
     show = None if progress is None else true_or_false("progress", progress)
     shapes = {name: target.observed.shape for name, target in model.targets.items()}
     notices: list[Notice] = []

@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bayescal.arrays import Array, Columns
 from bayescal.errors import Notice
 from bayescal.evaluation.evaluator import Evaluator
-from bayescal.space import ParameterSpace
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.priors.space import ParameterSpace
 from bayescal.targets.collection import TargetSet
 
 # Each entry is (dimensions, values). "parameter" and "other_parameter" get the parameters' names as labels.

@@ -14,7 +14,7 @@ import numpy as np
 import bayescal as bc
 from bayescal.evaluation.runner import InProcess
 from bayescal.methods.registry import METHODS
-from bayescal.model import Call
+from bayescal.problem.model import Call
 
 _WORKERS = (8, 64, 512)
 

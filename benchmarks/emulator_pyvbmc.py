@@ -10,7 +10,7 @@ import time
 import numpy as np
 from scipy import stats
 
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 from benchmarks.emulator import BUDGETS, known
 from benchmarks.problems.bundled import SMALL, log_likelihood_of
 from benchmarks.problems.known import Errors

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 import bayescal as bc
-from bayescal.arrays import Array, Columns
+from bayescal.numerics.arrays import Array, Columns
 from benchmarks.problems.bundled import bundled, log_likelihood_of
 from benchmarks.problems.known import Errors, Known
 from benchmarks.tables import header, row

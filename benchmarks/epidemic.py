@@ -3,7 +3,7 @@
 import numpy as np
 
 import bayescal as bc
-from bayescal.arrays import Array, Columns
+from bayescal.numerics.arrays import Array, Columns
 
 PEOPLE, WEEKS, LOCKDOWN_WEEK, SURVEYED = 5_000_000, 20, 9, 3000
 _LATENT_DAYS, _DAYS_TO_DEATH, _STEPS_A_WEEK, _DISPERSION = 3.0, 14.0, 14, 40.0

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import bayescal as bc
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 
 _REFERENCES = ((0.6, 0.1, 0.0025), (0.4, 0.4, 0.003))
 _FRESH_RUNS, _TIMED_RUNS = 4000, 200

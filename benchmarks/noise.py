@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import bayescal as bc
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 from benchmarks import noise_paper as paper
 from benchmarks.more_functions import PROBLEMS
 from benchmarks.noise_paper import VARIANTS

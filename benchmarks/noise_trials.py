@@ -9,8 +9,8 @@ import pandas as pd
 import scipy
 
 import bayescal as bc
-from bayescal.arrays import Array
 from bayescal.models.tables import bundled_table
+from bayescal.numerics.arrays import Array
 from benchmarks.more_functions import MoreProblem
 from benchmarks.noise_paper import VARIANTS
 

@@ -16,7 +16,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import bayescal as bc
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 from bayescal.numerics.weights import resample
 from benchmarks.problems.bundled import SMALL, bundled, log_likelihood_of
 from benchmarks.problems.known import draws_of

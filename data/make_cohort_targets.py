@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayescal.arrays import Array
 from bayescal.models.cohorts import simulate_sick_sicker, simulate_three_state
+from bayescal.numerics.arrays import Array
 
 SEED = 2004
 THREE_STATE = {"p_mets": 0.12, "p_die_mets": 0.05}

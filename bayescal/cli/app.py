@@ -1,22 +1,38 @@
 """The commands, with their arguments and help."""
 
+import inspect
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from rich.box import SIMPLE_HEAD
+from rich.table import Table
 
+from bayescal.analysis.check import check, targets_as_read
 from bayescal.checks import one_of
-from bayescal.cli.checking import check_study
-from bayescal.cli.method_list import show_methods
+from bayescal.cli.demo import run_demo
 from bayescal.cli.running import run_study
-from bayescal.cli.terminal import exit_status, say
-from bayescal.demo import run_demo
+from bayescal.cli.terminal import Status, console, exit_status, notes_shown, say, warnings_kept_for_later
 from bayescal.errors import InputError
 from bayescal.files.folder import Folder
 from bayescal.files.starter import write_starter
+from bayescal.files.study.reader import open_study
+from bayescal.methods.base import Method
+from bayescal.methods.registry import METHODS
 from bayescal.results.report import report
 from bayescal.version import __version__
+
+# The options that methods inherit, and so do not describe themselves.
+_SHARED = {
+    "objective": 'also "posterior", "sse", "wsse", "chi2"',
+    "uncertainty": '"hessian", "bootstrap" or "none"',
+    "start": "where to begin: { name = 0.1, ... }",
+    "starts": "how many searches to make",
+    "steps": "the first step: { name = 0.01, ... }",
+    "common_random_numbers": "true or false, for a noisy model",
+}
 
 _DEMO_FILES = ("result.nc", "nelder-mead.nc", "report.html")
 
@@ -30,6 +46,58 @@ _Study = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")
 _Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same draws.")]
 _Workers = Annotated[int | None, typer.Option(metavar="N", help="How many runs to make at a time.")]
 _Timeout = Annotated[float | None, typer.Option(metavar="SECONDS", help="The time that one run may take.")]
+
+
+def check_study(path: Path, overrides: dict[str, Any]) -> Status:
+    with notes_shown(), open_study(path, overrides) as study:
+        plan, model = study.plan, study.problem._model
+        # Before any run, so that it helps with an output that does not match.
+        say(f"{targets_as_read(model)}\n")
+        with warnings_kept_for_later():
+            found = check(study.problem, seed=plan.seed, workers=plan.workers, timeout=plan.timeout)
+    say(found._findings([(each.method, each.limits) for each in plan.calibrations]))
+    return Status.NOT_TO_BE_TRUSTED if found.unreachable else Status.DONE
+
+
+def show_methods(name: str | None) -> None:
+    if name is not None:
+        _explain(METHODS[one_of("method", name, METHODS)])
+        return
+    table = Table(box=SIMPLE_HEAD, show_edge=False)
+    table.add_column("Method", no_wrap=True)
+    table.add_column("Gives", no_wrap=True)
+    table.add_column("What it is")
+    for method in METHODS.values():
+        summary = " ".join([_description(method).splitlines()[0], *_traits(method)])
+        table.add_row(method.name, method.kind, summary)
+    console().print(table)
+    say("\nThe default is amis. For a method's options: bayescal methods METHOD")
+
+
+def _explain(method: type[Method]) -> None:
+    say("\n\n".join([f"{method.name}: {_description(method).replace('Args:', 'Options:')}", *_traits(method)]))
+    defaults = method()
+    if options := [(field.name, getattr(defaults, field.name)) for field in fields(method)]:
+        say(f"\nIn a study file, set options under [options.{method.name}]. The defaults are:")
+        for option, value in options:
+            setting = f"# {option} is unset" if value is None else f"{option} = {_as_toml(value)}"
+            say(f"    {setting:36}# {_SHARED[option]}" if option in _SHARED else f"    {setting}")
+
+
+def _description(method: type[Method]) -> str:
+    return inspect.getdoc(method) or method.name
+
+
+def _traits(method: type[Method]) -> list[str]:
+    traits = {
+        "It suits a noisy simulator.": method.handles_noise,
+        "It needs a Microsimulation.": method.needs_microsimulation,
+    }
+    return [trait for trait, holds in traits.items() if holds]
+
+
+def _as_toml(value: object) -> str:
+    return str(value).lower() if isinstance(value, bool) else repr(value).replace("'", '"')
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

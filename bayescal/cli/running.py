@@ -3,20 +3,18 @@
 from pathlib import Path
 from typing import Any
 
+from bayescal.analysis.predict import predict
 from bayescal.calibrate import calibrate
 from bayescal.cli.terminal import Status, console, notes_shown, say, warnings_kept_for_later
 from bayescal.errors import InputError
 from bayescal.evaluation.store.database import Database
-from bayescal.files.exports import write_draws, write_summary
-from bayescal.files.folder import Folder
-from bayescal.files.study.plan import Calibration
-from bayescal.files.study.reader import Study, open_study
-from bayescal.predict import predict
+from bayescal.files.folder import Folder, write_draws, write_summary
+from bayescal.files.study.reader import Calibration, Study, open_study
 from bayescal.results.container import Result
-from bayescal.results.reading import Reading
 from bayescal.results.report import report
 from bayescal.results.storage import save
 from bayescal.results.terminal import show
+from bayescal.results.view import ResultView
 
 _STORE = "store.db"
 _OF_EACH_METHOD = ("result.nc", "draws.csv")
@@ -47,7 +45,7 @@ def run_study(path: Path, out: Path, overrides: dict[str, Any], restart: bool) -
     say("\n".join(f"Wrote {folder.shown(name)}" for name in names))
     for stale in folder.left_over(names):
         say(f"Note: {stale} is left from an earlier run.")
-    return Status.DONE if all(Reading(result).converged for result in results.values()) else Status.NOT_TO_BE_TRUSTED
+    return Status.DONE if all(ResultView(result).converged for result in results.values()) else Status.NOT_TO_BE_TRUSTED
 
 
 def _prepare_store(folder: Folder, restart: bool) -> None:
@@ -78,7 +76,7 @@ def _calibrate(study: Study, calibration: Calibration, folder: Folder, result_na
     except KeyboardInterrupt:
         say(f"\nInterrupted. The finished runs are in {folder.shown(_STORE)}: the same command resumes.", error=True)
         raise
-    if len(Reading(with_outputs).draws) == len(Reading(result).draws):
+    if len(ResultView(with_outputs).draws) == len(ResultView(result).draws):
         result = with_outputs
     with folder.writing(result_name) as file:
         save(result, file)
@@ -89,7 +87,7 @@ def _calibrate(study: Study, calibration: Calibration, folder: Folder, result_na
 
 def _with_outputs(study: Study, result: Result, max_runs: int | None, where: dict[str, Any]) -> Result:
     """An optimiser never ran its draws, so their further outputs cost new runs, which count toward `max_runs`."""
-    reading, outputs = Reading(result), study.problem.outputs
+    reading, outputs = ResultView(result), study.problem.outputs
     if all(name in reading.groups.get("model_outputs", ()) for name in outputs):
         return result
     held = len(reading.draws)

@@ -1,25 +1,90 @@
-"""The only caller of the simulator during a calibration."""
+"""The only caller of the simulator during a calibration.
 
+No size depends on the workers or the clock, because rounding and a vectorised simulator's random numbers
+depend on the sizes.
+"""
+
+import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
-from bayescal.arrays import Array, Columns
-from bayescal.errors import Notice
-from bayescal.evaluation.archive import Archive
-from bayescal.evaluation.blocks import Blocks, in_its_block
-from bayescal.evaluation.first_runs import FirstRuns
-from bayescal.evaluation.ledger import Ledger
+from bayescal.errors import Notice, SimulatorError
 from bayescal.evaluation.progress import Progress
+from bayescal.evaluation.records import Archive, Ledger
 from bayescal.evaluation.runner import Runner
 from bayescal.evaluation.seeds import Seeds
-from bayescal.model import Call, Failure, Model, Outcome
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.problem.model import Call, Failure, Model, Outcome
+
+_BLOCK = 128
+_SLAB = 2048
+
+# A simulator may fail on much of its prior and still be sound, but hardly ever by a bug or slowly.
+_PATIENCE, _SHORT_PATIENCE, _SLOW_SECONDS = 64, 8, 60
 
 T = TypeVar("T")
+
+
+class Blocks:
+    def __init__(self, vectorized: bool) -> None:
+        self.size = _BLOCK if vectorized else 1
+        self._rows = self._wasted = 0
+
+    def slab(self, wanted: int, budget_left: int) -> int:
+        """While the budget could not pay for running failed blocks again, it is staked a little at a time."""
+        cautious = self.size > 1 and 2 * wanted > budget_left
+        return min(_SLAB, budget_left, max(1, self._rows // _BLOCK) * _BLOCK if cautious else _SLAB)
+
+    def note(self, rows: int, in_failed_blocks: int) -> None:
+        """Once blocks fail more often than not, sets are run alone."""
+        self._rows += rows
+        self._wasted += in_failed_blocks
+        if self._wasted > _BLOCK and 2 * self._wasted > self._rows:
+            self.size = 1
+
+
+def _in_its_block(failure: Failure) -> Failure:
+    return replace(failure, message=f"{failure.message} (somewhere in its block; no run was left to try it alone)")
+
+
+class FirstRuns:
+    def __init__(self) -> None:
+        self.succeeded = False
+        self._failed = 0
+        self._started = time.monotonic()
+        # A failure, and the words that introduce it.
+        self._first: tuple[Failure, str] | None = None
+        self._first_block: tuple[Failure, str] | None = None
+
+    def note_failed_block(self, failure: Failure, runs: int) -> None:
+        """It proves little, since one set fails a whole block, but it may be all that the budget allows."""
+        self._first_block = self._first_block or (failure, f"its first block of {runs} runs, with")
+
+    def note_failure(self, failure: Failure, params: Mapping[str, float]) -> None:
+        self._failed += 1
+        self._first = self._first or (failure, f"At {dict(params)} it gave")
+        hopeless = failure.kind in ("bug", "crash") or time.monotonic() - self._started > _SLOW_SECONDS
+        if self._failed >= (_SHORT_PATIENCE if hopeless else _PATIENCE):
+            self.require_a_success()
+
+    def require_a_success(self) -> None:
+        known = self._first or self._first_block
+        if self.succeeded or known is None:
+            return
+        failure, words = known
+        story = f"all of its first {self._failed} runs. {words}" if self._first else words
+        remedy = "Give a longer timeout" if failure.kind == "timeout" else "Mend it"
+        # With the exception at hand, Python prints its traceback above ours.
+        shown = f"\n\n{failure.traceback}" if failure.traceback and failure.exception is None else ""
+        raise SimulatorError(
+            f"The simulator failed on {story} {failure.message}\n"
+            f"{remedy}, or narrow the priors to where it works.{shown}"
+        ) from failure.exception
 
 
 class BudgetSpent(Exception):
@@ -121,7 +186,7 @@ class Evaluator:
         # One bad set fails its whole block, so those rows are run again alone, as far as the budget goes.
         retried = list(raised)[: self.remaining]
         for row in list(raised)[len(retried) :]:
-            self.ledger.fail(int(runs[row]), in_its_block(raised[row]))
+            self.ledger.fail(int(runs[row]), _in_its_block(raised[row]))
         if retried:
             runs[retried] = self._run_blocks(x[retried], n, None, 1)[0]
         return runs

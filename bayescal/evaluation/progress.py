@@ -9,7 +9,7 @@ _REFRESH_SECONDS = 0.2
 _LOG_SECONDS = 30.0
 
 
-def duration(seconds: float) -> str:
+def _duration(seconds: float) -> str:
     for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:.0f} {unit}"
@@ -38,7 +38,7 @@ class Progress:
         if self._display and time.monotonic() - self._shown_at >= self._display.interval:
             self._shown_at = time.monotonic()
             if self._advice and self._runs - self._replayed >= 3 and self._seconds_left() > self._advice[0]:
-                self._display.say(f"This will take about {duration(self._seconds_left())}. {self._advice[1]}")
+                self._display.say(f"This will take about {_duration(self._seconds_left())}. {self._advice[1]}")
                 self._advice = None
             self._display.show(self._line(finished=False))
 
@@ -63,10 +63,10 @@ class Progress:
         parts = [
             f"{self._title}: {self._runs:,} runs" + (f" ({self._replayed:,} from the store)" if self._replayed else ""),
             self._status,
-            duration(time.monotonic() - self._started),
+            _duration(time.monotonic() - self._started),
         ]
         if not finished and self._seconds_left() > 0:
-            parts.append(f"about {duration(self._seconds_left())} left")
+            parts.append(f"about {_duration(self._seconds_left())} left")
         return ", ".join(part for part in parts if part)
 
 

@@ -1,9 +1,18 @@
-"""Where calls are carried out."""
+"""The interface through which calls are carried out, and the comparison of repeated calls."""
 
 from collections.abc import Generator, Sequence
+from contextlib import closing
 from typing import Protocol
 
-from bayescal.model import Call, Model, Outcome
+import numpy as np
+
+from bayescal.problem.model import Call, Model, Outcome
+
+# Sums in another order, as on another processor, differ by far less than these.
+_RELATIVE, _OF_LARGEST = 1e-9, 1e-13
+SEEDING_ADVICE = (
+    "Have it draw only on the generator or the seed that it is given, and keep nothing from one run to the next."
+)
 
 
 class Runner(Protocol):
@@ -27,3 +36,30 @@ class InProcess:
 
     def close(self) -> None:
         self._model.stop()
+
+
+def repeat(runner: Runner, calls: Sequence[Call]) -> list[Outcome]:
+    with closing(runner.execute(calls)) as finished:
+        outcomes = dict(finished)
+    return [outcomes[at] for at in range(len(calls))]
+
+
+def difference(before: Outcome, after: Outcome) -> str | None:
+    """How two outcomes differ beyond rounding, in words, or None if they do not."""
+    if before.failure or after.failure:
+        told = [f"failed with {each.failure.message}" if each.failure else "worked" for each in (before, after)]
+        return None if told[0] == told[1] else f"it {told[0]}, and then it {told[1]}"
+    for name, old in before.outputs.items():
+        new = after.outputs[name]
+        if old.shape != new.shape:
+            return f"{name!r} had shape {old.shape[1:]}, and then {new.shape[1:]}"
+        with np.errstate(all="ignore"):
+            largest = np.max(np.abs(old), where=np.isfinite(old), initial=0)
+            apart = ~np.isclose(new, old, rtol=_RELATIVE, atol=_OF_LARGEST * largest, equal_nan=True)
+        if apart.any():
+            return f"{name!r} was {old[apart][0]:.12g}, and then {new[apart][0]:.12g}"
+    return None
+
+
+def place(model: Model, call: Call) -> str:
+    return ", ".join(f"{name}={value:.6g}" for name, value in zip(model.space.names, call.x[0], strict=True))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 
 # Each use of the calibration's seed has a branch of its own.
 _RUNS, _STREAMS, _METHOD, _RESULT = range(4)

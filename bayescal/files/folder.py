@@ -1,15 +1,26 @@
-"""A folder of results, in which nothing is overwritten that we did not write."""
+"""A folder of results and its CSV files. Nothing is overwritten that we did not write."""
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from bayescal.errors import InputError
-from bayescal.results.replacing import replacing
+from bayescal.numerics.arrays import Array
+from bayescal.results.container import Result
+from bayescal.results.dimensions import free_name
+from bayescal.results.storage import replacing
+from bayescal.results.summary import compare
+from bayescal.results.view import ResultView
+from bayescal.results.wording import printable
 
-FORMAT_VERSION = 1
+_FORMAT_VERSION = 1
 _RECORD = ".bayescal.json"
 
 
@@ -61,7 +72,7 @@ class Folder:
     def _note(self, name: str, versions: list[Path]) -> None:
         files = self._record() | {name: [_checksum(file) for file in versions if file.is_file()]}
         with replacing(self.path / _RECORD) as partial:
-            partial.write_text(json.dumps({"format": FORMAT_VERSION, "files": files}, indent=1) + "\n")
+            partial.write_text(json.dumps({"format": _FORMAT_VERSION, "files": files}, indent=1) + "\n")
 
     def _record(self) -> dict[str, list[str | None]]:
         try:
@@ -71,7 +82,7 @@ class Folder:
         except (OSError, ValueError):
             record = None
         match record:
-            case {"format": version, "files": dict(files)} if version == FORMAT_VERSION:
+            case {"format": version, "files": dict(files)} if version == _FORMAT_VERSION:
                 if all(isinstance(checksums, list) for checksums in files.values()):
                     return files
         raise InputError(
@@ -85,3 +96,47 @@ def _checksum(file: Path) -> str | None:
         return None
     with file.open("rb") as content:
         return hashlib.file_digest(content, "sha256").hexdigest()
+
+
+def write_draws(result: Result, outputs: Sequence[str], path: Path) -> None:
+    """A column for each parameter, fixed ones too, and for each cell of `outputs`: empty where they are unknown.
+
+    The rows are shuffled, since a result keeps copies of a draw side by side and users take the first thousand.
+    """
+    reading = ResultView(result)
+    posterior, known = reading.groups["posterior"], reading.groups.get("model_outputs", {})
+    if any(name in known for name in outputs):
+        # Very wide outputs are kept for only some of the draws.
+        posterior = posterior.sel(draw=known["draw"])
+    rows = posterior.sizes["chain"] * posterior.sizes["draw"]
+    columns: dict[str, Array] = {
+        name: posterior[name].values.ravel() if name in reading.names else np.full(rows, prior["value"])
+        for name, prior in reading.settings["priors"].items()
+    }
+    for name in outputs:
+        cells = _cells(name, known[name]) if name in known else [(name, np.full(rows, np.nan))]
+        for title, values in cells:
+            columns[free_name(title, columns)] = values
+    order = np.random.default_rng(int(reading.attrs["seed"])).permutation(rows)
+    _write(pd.DataFrame(columns).iloc[order], path)
+
+
+def write_summary(results: Mapping[str, Result], path: Path) -> None:
+    _write(compare(results).reset_index().rename(columns={"calibration": "method"}), path)
+
+
+def _cells(name: str, output: Any) -> list[tuple[str, Array]]:
+    labels = product(*(output[axis].values.astype(str) for axis in output.dims[2:]))
+    titles = [f"{name}[{', '.join(label)}]" if label else name for label in labels]
+    return list(zip(titles, output.values.reshape(output.shape[0] * output.shape[1], -1).T, strict=True))
+
+
+def _write(table: Any, path: Path) -> None:
+    texts = {name: table[name].map(_inert) for name in table.select_dtypes(exclude=["number", "bool"])}
+    table.assign(**texts).rename(columns=_inert).to_csv(path, index=False, lineterminator="\n")
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe marks it as text."""
+    text = printable(text)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

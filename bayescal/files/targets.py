@@ -11,14 +11,12 @@ from bayescal.checks import listed, spelling_hint, variable_name
 from bayescal.errors import CalibrationWarning, InputError
 from bayescal.files.formats.detect import read_sheets
 from bayescal.files.sheet import Row, Sheet, tidy
-from bayescal.files.tables.decimal_marks import Numbers
 from bayescal.files.tables.families import build_target, family_named
-from bayescal.files.tables.header import Choices
+from bayescal.files.tables.header import Choices, Table
 from bayescal.files.tables.labels import read_index, refuse_totals, rows_by_target
 from bayescal.files.tables.layout import find_table, row_score
 from bayescal.files.tables.numerals import is_missing, is_numeral
-from bayescal.files.tables.quantities import Block
-from bayescal.files.tables.table import Table
+from bayescal.files.tables.quantities import Block, Numbers
 from bayescal.targets.base import Target
 
 

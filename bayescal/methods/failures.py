@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from bayescal.arrays import Array
 from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
+from bayescal.numerics.arrays import Array
 
 # "Where the answer lies" is the region that would hold this share of a normal posterior.
 _MASS = 0.999

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayescal.arrays import Array
 from bayescal.errors import Notice
 from bayescal.evaluation.evaluator import Batch, Evaluator
+from bayescal.numerics.arrays import Array
 from bayescal.targets.collection import counted
 
 # From a batch to an objective's value for each of its rows.

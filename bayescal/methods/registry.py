@@ -5,26 +5,23 @@ from typing import Any
 
 from bayescal.checks import one_of, spelling_hint
 from bayescal.errors import InputError
+from bayescal.methods.amis.method import AMIS
 from bayescal.methods.base import Method
-from bayescal.methods.noisy.approximation import SPSA, KieferWolfowitz
-from bayescal.methods.noisy.rsm import RSM
-from bayescal.methods.noisy.stepit import Stepit
-from bayescal.methods.point.annealing import Annealing
-from bayescal.methods.point.bfgs import BFGS
-from bayescal.methods.point.bootstrap import Bootstrap
-from bayescal.methods.point.genetic import Genetic
-from bayescal.methods.point.grid import Grid
-from bayescal.methods.point.lhs import LHS
-from bayescal.methods.point.nelder_mead import NelderMead
-from bayescal.methods.posterior.amis import AMIS
-from bayescal.methods.posterior.emulator import Emulator
-from bayescal.methods.posterior.ensemble import Emcee
-from bayescal.methods.posterior.imis import IMIS
-from bayescal.methods.posterior.mh import MH
-from bayescal.methods.posterior.sir import SIR
-from bayescal.methods.reweighted.reweighting import Reweighting
-from bayescal.methods.reweighted.robbins_monro import RobbinsMonro
-from bayescal.methods.reweighted.score_function import ScoreFunction
+from bayescal.methods.emulator.method import Emulator
+from bayescal.methods.optimizers.approximation import SPSA, KieferWolfowitz
+from bayescal.methods.optimizers.bfgs import BFGS, Bootstrap
+from bayescal.methods.optimizers.design_search import LHS, Grid
+from bayescal.methods.optimizers.global_search import Annealing, Genetic
+from bayescal.methods.optimizers.nelder_mead import NelderMead
+from bayescal.methods.optimizers.rsm import RSM
+from bayescal.methods.optimizers.stepit import Stepit
+from bayescal.methods.reweighting.posterior import Reweighting
+from bayescal.methods.reweighting.robbins_monro import RobbinsMonro
+from bayescal.methods.reweighting.score_function import ScoreFunction
+from bayescal.methods.samplers.ensemble import Emcee
+from bayescal.methods.samplers.imis import IMIS
+from bayescal.methods.samplers.mh import MH
+from bayescal.methods.samplers.sir import SIR
 
 _CLASSES: tuple[type[Method], ...] = (
     AMIS,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayescal.arrays import Array, Columns
 from bayescal.models.tables import bundled_table
-from bayescal.problem import Problem
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.problem.definition import Problem
 from bayescal.targets import Normal
 
 _MONTHS, _YEARS = 60, 30
@@ -30,7 +30,7 @@ def sick_sicker() -> Problem:
     return Problem(simulate_sick_sicker, priors, _normal_targets("sick_sicker_targets", "year"), vectorized=True)
 
 
-def three_state_trace(params: Columns) -> Array:
+def _three_state_trace(params: Columns) -> Array:
     """(run, month, state): the shares that are well and metastatic after months 1 to 60."""
     spread, die = params["p_mets"], params["p_die_mets"]
     return _trace([[1 - spread, spread], [0, 1 - die]], _MONTHS)
@@ -38,10 +38,10 @@ def three_state_trace(params: Columns) -> Array:
 
 def simulate_three_state(params: Columns) -> dict[str, Array]:
     # Nobody can die in the first month, so it is no target.
-    return {"survival": three_state_trace(params).sum(axis=2)[:, 1:]}
+    return {"survival": _three_state_trace(params).sum(axis=2)[:, 1:]}
 
 
-def sick_sicker_trace(params: Columns) -> Array:
+def _sick_sicker_trace(params: Columns) -> Array:
     """(run, year, state): the shares that are healthy, sick and sicker after years 1 to 30."""
     worsen = params["p_s1s2"]
     survive_sick, survive_sicker = ((1 - _DIE_HEALTHY) ** params[ratio] for ratio in ("hr_s1", "hr_s2"))
@@ -54,7 +54,7 @@ def sick_sicker_trace(params: Columns) -> Array:
 
 
 def simulate_sick_sicker(params: Columns) -> dict[str, Array]:
-    trace = sick_sicker_trace(params)
+    trace = _sick_sicker_trace(params)
     alive, ill = trace.sum(axis=2), trace[..., 1:].sum(axis=2)
     return {
         "survival": alive,

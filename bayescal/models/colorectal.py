@@ -3,9 +3,9 @@
 import numpy as np
 import scipy
 
-from bayescal.arrays import Array, Columns
 from bayescal.models.tables import bundled_table
-from bayescal.problem import Problem
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.problem.definition import Problem
 from bayescal.targets import Binomial, Poisson
 
 _AGES = np.arange(50, 85)
@@ -36,10 +36,10 @@ def colorectal() -> Problem:
         name: families[rows["family"].iloc[0]](rows["count"], rows["size"])
         for name, rows in bundled_table("colorectal_targets").set_index("age").groupby("target", sort=False)
     }
-    return Problem(simulate_colorectal, priors, targets, vectorized=True)
+    return Problem(_simulate_colorectal, priors, targets, vectorized=True)
 
 
-def simulate_colorectal(params: Columns) -> dict[str, Array]:
+def _simulate_colorectal(params: Columns) -> dict[str, Array]:
     with np.errstate(all="ignore"):
         occupancy, diagnosed = _follow_cohort(params)
         _, small, large, _, _ = occupancy

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayescal.arrays import Array
 from bayescal.checks import one_of, true_or_false
 from bayescal.errors import InputError
 from bayescal.models.tables import bundled_table
-from bayescal.problem import Problem
+from bayescal.numerics.arrays import Array
+from bayescal.problem.definition import Problem
 from bayescal.targets.binned import Binned
 
 VARIANTS = ("SM", "SM2", "SM3")

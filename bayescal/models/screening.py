@@ -1,23 +1,83 @@
-"""Day and Walter's model of a breast screening trial."""
+"""Day and Walter's model of a breast screening trial, in closed form and as a microsimulation."""
 
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayescal.arrays import Array, Columns
+from bayescal import laws
 from bayescal.checks import true_or_false
 from bayescal.errors import InputError
-from bayescal.microsimulation.simulator import Microsimulation
-from bayescal.models.screening_lives import Trial, screening_laws
 from bayescal.models.tables import bundled_table
-from bayescal.problem import Problem
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.problem.definition import Problem
+from bayescal.simulators.microsimulation import Draw, Microsimulation
 from bayescal.targets import Poisson
+
+Cell = tuple[str, int, int]
 
 _BUNDLED = {"cnbss2": "screening_cnbss2", "hip-like": "screening_hip_like"}
 _CELL = ["kind", "screens", "year"]
 _PRIORS = {"sojourn_rate": (0.05, 2.0), "miss_rate": (0.0, 0.8), "incidence": (0.0005, 0.006)}
+
+
+def _screening_laws(params: Mapping[str, float]) -> dict[str, Any]:
+    return {
+        "sojourn": laws.Exponential(params["sojourn_rate"]),
+        "onset": laws.Uniform(0, 1),
+        "miss": laws.Bernoulli(params["miss_rate"]),
+    }
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Yearly screens from time 0. Each life is a cancer that the trial could see, under every attendance."""
+
+    cells: tuple[Cell, ...]
+
+    def lives(self, draw: Draw) -> dict[str, Array]:
+        screens, years = self._extent
+        sojourn = draw("sojourn")
+        # The span of time in which a cancer with this sojourn must start, to be screened or to surface.
+        span = np.maximum(screens - 1 + sojourn, years)
+        surfaces = draw("onset") * span
+        year = np.ceil(surfaces)
+        hidden = np.ones(draw.n, dtype=bool)
+        seen = []
+        for screen in range(screens):
+            detectable = hidden & (surfaces - sojourn <= screen) & (screen < surfaces)
+            found = detectable & np.logical_not(draw("miss", where=detectable))
+            hidden &= ~found
+            seen += [found, *(hidden & (year == later) for later in range(screen + 1, years + 1))]
+        return {"cells": (np.array(seen) * span).T}
+
+    def summarize(self, means: Mapping[str, Array], params: Mapping[str, float]) -> dict[str, Array]:
+        """Cancers for each woman who has not had one in an earlier cell."""
+        chances = params["incidence"] * means["cells"]
+        positions, earlier = self._paths
+        return {"cancers": chances[positions] / (1 - earlier @ chances)}
+
+    @cached_property
+    def _extent(self) -> tuple[int, int]:
+        return int(max(screens for _, screens, _ in self.cells)), int(max(year for _, _, year in self.cells))
+
+    @cached_property
+    def _paths(self) -> tuple[Array, Array]:
+        """Where each of the table's cells lies among the simulated ones, and which of those come before it."""
+        screens, years = self._extent
+        simulated: list[Cell] = []
+        before: dict[Cell, list[Cell]] = {}
+        attended: list[Cell] = []
+        for screen in range(1, screens + 1):
+            stage = [("screen", screen, screen), *(("interval", screen, year) for year in range(screen, years + 1))]
+            before.update({cell: attended + stage[:at] for at, cell in enumerate(stage)})
+            simulated += stage
+            attended = attended + stage[:2]
+        earlier = [[other in before[cell] for other in simulated] for cell in self.cells]
+        return np.array([simulated.index(cell) for cell in self.cells]), np.array(earlier, dtype=float)
 
 
 def screening(table: Any = "cnbss2", *, simulated: bool = False) -> Problem:
@@ -36,13 +96,13 @@ def screening(table: Any = "cnbss2", *, simulated: bool = False) -> Problem:
     trial = _read_trial(table)
     targets = {"cancers": Poisson(trial["cancers"], trial["women"])}
     if not true_or_false("simulated", simulated):
-        return Problem(partial(cancer_rates, cells=list(trial.index)), _PRIORS, targets, vectorized=True)
+        return Problem(partial(_cancer_rates, cells=list(trial.index)), _PRIORS, targets, vectorized=True)
     design = Trial(tuple(trial.index))
     n = max(100_000, 50 * int(trial["cancers"].sum()))
-    return Problem(Microsimulation(screening_laws, design.lives, design.summarize), _PRIORS, targets, n=n)
+    return Problem(Microsimulation(_screening_laws, design.lives, design.summarize), _PRIORS, targets, n=n)
 
 
-def cancer_rates(params: Columns, cells: list[tuple[str, int, int]]) -> dict[str, Array]:
+def _cancer_rates(params: Columns, cells: list[tuple[str, int, int]]) -> dict[str, Array]:
     """Cancers for each woman still at risk, in each (kind, screens attended, year) cell."""
     miss, incidence = params["miss_rate"], params["incidence"]
     stay = np.exp(-params["sojourn_rate"])

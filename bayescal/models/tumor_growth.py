@@ -8,12 +8,11 @@ import numpy as np
 import scipy
 
 from bayescal import laws
-from bayescal.arrays import Array, Columns
 from bayescal.checks import true_or_false
-from bayescal.microsimulation.draw import Draw
-from bayescal.microsimulation.simulator import Microsimulation
 from bayescal.models.tables import bundled_table
-from bayescal.problem import Problem
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.problem.definition import Problem
+from bayescal.simulators.microsimulation import Draw, Microsimulation
 from bayescal.targets import Multinomial
 
 # Volumes are in mm³.
@@ -31,18 +30,18 @@ def tumor_growth(*, simulated: bool = False) -> Problem:
     counts = bundled_table("seer_tumor_sizes").set_index("diameter_cm")["women"]
     targets = {"size": Multinomial(counts)}
     if true_or_false("simulated", simulated):
-        return Problem(Microsimulation(growth_laws, grow_until_detected), _PRIORS, targets, n=100_000)
-    return Problem(size_shares, _PRIORS, targets, vectorized=True)
+        return Problem(Microsimulation(_growth_laws, _grow_until_detected), _PRIORS, targets, n=100_000)
+    return Problem(_size_shares, _PRIORS, targets, vectorized=True)
 
 
-def growth_laws(params: Mapping[str, float]) -> dict[str, Any]:
+def _growth_laws(params: Mapping[str, float]) -> dict[str, Any]:
     return {
         "exposure": laws.Exponential(math.exp(params["log_gamma"])),
         "growth": laws.Gamma(1 + 2 * params["mu"], 2),
     }
 
 
-def grow_until_detected(draw: Draw) -> dict[str, Array]:
+def _grow_until_detected(draw: Draw) -> dict[str, Array]:
     """The geometric Brownian motion from one cell to detection, with no error from time steps.
 
     Time is counted in exposure, the integral of the volume, so that the path's long spells at tiny volumes
@@ -57,7 +56,7 @@ def grow_until_detected(draw: Draw) -> dict[str, Array]:
     return {"size": (size_class == np.arange(len(_EDGE_VOLUMES) + 1)[:, None]).T}
 
 
-def size_shares(params: Columns) -> dict[str, Array]:
+def _size_shares(params: Columns) -> dict[str, Array]:
     """The closed form, in modified Bessel functions, for the share of tumours in each size class."""
     mu, gamma = params["mu"][:, None], np.exp(params["log_gamma"])[:, None]
     at_start, at_edges = np.sqrt(8 * gamma * _CELL_VOLUME), np.sqrt(8 * gamma * _EDGE_VOLUMES)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 
 
 @cache

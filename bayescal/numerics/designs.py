@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import scipy
 
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 
 
 def sobol(size: int, dimensions: int, rng: np.random.Generator) -> Array:
@@ -63,3 +63,13 @@ def _independent_words(count: int, resolution: int) -> tuple[int, ...]:
             taken.update(int(np.bitwise_xor.reduce([candidate, *others])) for others in combinations(words, size))
         words.append(candidate)
     return tuple(words)
+
+
+def farthest_first(points: Array, count: int) -> Array:
+    """Row numbers: the first, then each time the row that lies farthest from those already taken (Gonzalez 1985)."""
+    taken: list[int] = []
+    gaps = np.full(len(points), np.inf)
+    while len(taken) < count and (gaps > 0).any():
+        taken.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(points - points[taken[-1]], axis=1))
+    return np.array(taken, dtype=int)

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import scipy
 
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

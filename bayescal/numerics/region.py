@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import normal_scores
 
 _HALVINGS = 36

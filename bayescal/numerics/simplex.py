@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 from bayescal.numerics.region import Region
 
 # For each vertex. A first simplex that needs more is crawling along a valley, which a Newton step does better.
@@ -36,7 +36,7 @@ def simplex_search(
     return end
 
 
-def first_vertices(start: Array, steps: Array, region: Region) -> Array:
+def _first_vertices(start: Array, steps: Array, region: Region) -> Array:
     """A vertex a step along each axis that has one, turned back or shortened to lie in the region."""
     moves = np.diag(steps)[steps != 0]
     for attempt in range(12):
@@ -50,7 +50,7 @@ def first_vertices(start: Array, steps: Array, region: Region) -> Array:
 def _one_simplex(
     start: Array, value: float, steps: Array, region: Region, tolerance: float, moves: int
 ) -> Generator[Array, Array, End]:
-    others = first_vertices(start, steps, region)
+    others = _first_vertices(start, steps, region)
     if not len(others):
         return End(start, value, True)
     vertices, values = np.concatenate([start[None], others]), np.append(value, (yield others))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 
 
 def log_sum_exp(logs: Array, axis: int = 0) -> Array:

@@ -2,23 +2,83 @@
 
 import json
 import math
+import platform
 from collections.abc import Mapping
+from functools import cache, partial
+from importlib import metadata
 from typing import Any
 
 import numpy as np
 
-from bayescal.arrays import Array, Columns
 from bayescal.fit import Fit, Task
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.priors.space import ParameterSpace
+from bayescal.problem.model import Model
 from bayescal.results import groups
 from bayescal.results.container import FORMAT_VERSION, Result, to_result
-from bayescal.results.diagnostics.narrowing import narrowing
 from bayescal.results.dimensions import Dimensions
 from bayescal.results.predictions import predictions_of
 from bayescal.results.target_fit import fit_groups
+from bayescal.version import __version__
+
+_ENDS = np.array([0.025, 0.975])
+
+_PACKAGES = ("numpy", "scipy", "pandas", "arviz", "xarray", "emcee", "scikit-learn")
 
 # Three groups hold a value for each draw and cell. Past this many values in one, they keep every k-th draw.
 _MOST_VALUES = 16_000_000
 _PRIOR_DRAWS = 4000
+
+
+def _narrowing(space: ParameterSpace, fit: Fit, prior_draws: Array) -> dict[str, float]:
+    """The share of each prior's 95% width that is gone. Empty unless the draws stand for uncertainty."""
+    if fit.draws_are in ("best-fitting", "point"):
+        return {}
+    exact = space.from_unit(np.outer(_ENDS, np.ones(space.size)))
+    before = np.ptp(np.quantile(prior_draws, _ENDS, axis=0) if space.constrained else exact, axis=0)
+    after = np.ptp(np.quantile(fit.draws.reshape(-1, space.size), _ENDS, axis=0), axis=0)
+    shares = np.maximum(1 - after / np.maximum(before, np.finfo(float).tiny), 0)
+    return {name: float(share) for name, share, width in zip(space.names, shares, after, strict=True) if width > 0}
+
+
+def describe_settings(model: Model, options: Mapping[str, Any], arguments: Mapping[str, Any]) -> str:
+    settings = {
+        **arguments,
+        "options": options,
+        "simulator": _name_of(model.simulator),
+        "priors": model.space.describe(),
+        "constraint": model.space.constrained,
+        "targets": {name: {"family": target._family, **target._named} for name, target in model.targets.items()},
+        "outputs": model.extras,
+        "n": model.n,
+        "vectorized": model.vectorized,
+        "versions": _versions(),
+    }
+    return json.dumps(_plain(settings), ensure_ascii=False)
+
+
+def _name_of(simulator: Any) -> str:
+    """Only a name, since a repr may hold the user's data or paths."""
+    function = simulator.func if isinstance(simulator, partial) else simulator
+    return str(getattr(function, "__name__", type(function).__name__))
+
+
+@cache
+def _versions() -> dict[str, str]:
+    packages = {name: metadata.version(name) for name in _PACKAGES}
+    return {"bayescal": __version__, "python": platform.python_version(), **packages}
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "items"):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if value is None or isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value)):
+        return value
+    return str(value)
 
 
 def build_result(task: Task, fit: Fit, attrs: Mapping[str, Any], rng: np.random.Generator) -> Result:
@@ -43,7 +103,7 @@ def build_result(task: Task, fit: Fit, attrs: Mapping[str, Any], rng: np.random.
         converged=int(fit.converged),
         warnings="\n".join(map(str, fit.notices)),
         draws_are=fit.draws_are,
-        narrowed=json.dumps(narrowing(space, fit, prior_draws), ensure_ascii=False),
+        narrowed=json.dumps(_narrowing(space, fit, prior_draws), ensure_ascii=False),
         **evidence,
         **fit.attrs,
         format_version=FORMAT_VERSION,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 from bayescal.targets.collection import TargetSet
 
 

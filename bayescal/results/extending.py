@@ -5,24 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from bayescal.arrays import Array, Columns
 from bayescal.errors import Notice
 from bayescal.evaluation.evaluator import Evaluator
 from bayescal.evaluation.seeds import Seeds
 from bayescal.fit import Fit, Task
-from bayescal.model import Model
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.problem.model import Model
 from bayescal.results import groups
 from bayescal.results.builder import target_groups
 from bayescal.results.container import Result, to_result
 from bayescal.results.dimensions import Dimensions
-from bayescal.results.reading import Reading
+from bayescal.results.view import ResultView
 from bayescal.targets.collection import TargetSet
 
 _AT_EACH_DRAW = ("model_outputs", "posterior_predictive", "log_likelihood")
 
 
 def with_predictions(
-    reading: Reading,
+    reading: ResultView,
     rows: Array,
     calibrated: Model,
     evaluator: Evaluator,
@@ -58,14 +58,14 @@ def _picked(group: Any, rows: Array) -> Any:
     return renamed.assign_coords(chain=np.arange(rows.shape[0]), draw=np.arange(rows.shape[1]))
 
 
-def _has_same_data(targets: TargetSet, reading: Reading) -> bool:
+def _has_same_data(targets: TargetSet, reading: ResultView) -> bool:
     observed = reading.groups.get("observed_data", {})
     return set(observed) == set(targets) and all(
         np.array_equal(observed[name].values, target.observed, equal_nan=True) for name, target in targets.items()
     )
 
 
-def _compared(reading: Reading, rows: Array, evaluator: Evaluator, runs: Array, seeds: Seeds) -> dict[str, Any]:
+def _compared(reading: ResultView, rows: Array, evaluator: Evaluator, runs: Array, seeds: Seeds) -> dict[str, Any]:
     """All the groups about targets, as a calibration that had made these runs would have built them."""
     columns = [reading.names.index(name) for name in evaluator.model.space.names]
     fit = Fit(
@@ -81,7 +81,7 @@ def _compared(reading: Reading, rows: Array, evaluator: Evaluator, runs: Array, 
     return target_groups(Task(evaluator, rng, rows.size, None, None), fit, rng, most_values=np.inf)
 
 
-def _known_at_point(reading: Reading, model: Model) -> Columns | None:
+def _known_at_point(reading: ResultView, model: Model) -> Columns | None:
     known = reading.groups.get("point_outputs", {})
     if not all(name in known for name in model.targets):
         return None

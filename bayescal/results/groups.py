@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescal.arrays import Array, Columns
-from bayescal.evaluation.ledger import Ledger
+from bayescal.evaluation.records import Ledger
 from bayescal.fit import History
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.priors.space import ParameterSpace
 from bayescal.results.dimensions import Dimensions, free_name
-from bayescal.space import ParameterSpace
 from bayescal.targets.collection import TargetSet
 from bayescal.targets.labels import cell_label
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayescal.arrays import Array, Columns
 from bayescal.fit import Fit, Task
+from bayescal.numerics.arrays import Array, Columns
 from bayescal.targets.collection import TargetSet
 
 _MOST_DRAWS = 1000

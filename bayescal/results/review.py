@@ -5,11 +5,11 @@ from dataclasses import replace
 from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
 from bayescal.methods.failures import account_for_failures
-from bayescal.results.diagnostics.cloud import cloud_of
 from bayescal.results.diagnostics.edges import bound_notices, tail_notices
 from bayescal.results.diagnostics.misfit import misfit_notices
 from bayescal.results.diagnostics.modes import find_modes, mode_notices
 from bayescal.results.diagnostics.ridges import find_ridges, loose_in_runs, ridge_notices
+from bayescal.results.diagnostics.unique_draws import cloud_of
 
 _UNEXPLAINED = "The method ended before it had converged. Give a larger max_runs, or try another method."
 

@@ -1,13 +1,33 @@
 """Result files: netCDF, the same under both lines of ArviZ."""
 
 import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from bayescal.errors import InputError
 from bayescal.results.container import FORMAT_VERSION, Result, groups_of, to_result
-from bayescal.results.replacing import replacing
+
+
+@contextmanager
+def replacing(path: str | PathLike[str]) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` if the block ends without an error."""
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"path is {repr(path)[:80]}. Give the name of a file to write.")
+    final = Path(path)
+    if final.is_dir():
+        raise InputError(f"{str(final)!r} is a folder. Give the name of a file to write.")
+    try:
+        final.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".bayescal-", dir=final.parent) as folder:
+            partial = Path(folder) / final.name
+            yield partial
+            partial.replace(final)
+    except OSError as error:
+        raise InputError(f"{str(final)!r} cannot be written ({error.strerror or error}). Give another path.") from None
 
 
 def save(result: Result, path: str | PathLike[str]) -> Path:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescal.results.reading import Reading, parameters_of, read_several
+from bayescal.results.view import ResultView, parameters_of, read_several
 
 INTERVALS = {
     "posterior": "credible",
@@ -34,13 +34,13 @@ def compare(results: Any) -> pd.DataFrame:
     return summaries(read_several(results))
 
 
-def summaries(readings: Mapping[str, Reading]) -> pd.DataFrame:
+def summaries(readings: Mapping[str, ResultView]) -> pd.DataFrame:
     tables = {label: estimates(reading).assign(**_costs(reading)) for label, reading in readings.items()}
     rows = [(name, label) for name in parameters_of(readings) for label in tables if name in tables[label].index]
     return pd.concat(tables, names=["calibration"]).swaplevel().loc[rows]
 
 
-def estimates(reading: Reading) -> pd.DataFrame:
+def estimates(reading: ResultView) -> pd.DataFrame:
     """A row for each parameter of one calibration."""
     draws = np.full(reading.draws.shape, np.nan) if reading.draws_are == "point" else reading.draws
     lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
@@ -59,7 +59,7 @@ def estimates(reading: Reading) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(reading.names, name="parameter"))
 
 
-def _costs(reading: Reading) -> dict[str, Any]:
+def _costs(reading: ResultView) -> dict[str, Any]:
     return {
         "runs": int(reading.attrs["simulator_runs"]),
         "seconds": float(reading.attrs["seconds"]),

@@ -1,23 +1,119 @@
-"""Tables as rows of text, for the terminal and the report alike."""
+"""Tables of a result as rows of text, for the terminal and the report alike."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
-from bayescal.results.fit_tables import FitTable
-from bayescal.results.reading import Reading
+import numpy as np
+import pandas as pd
+
 from bayescal.results.summary import INTERVALS, summaries
-from bayescal.results.wording import estimate_and_interval, percent, seconds
+from bayescal.results.view import ResultView
+from bayescal.results.wording import estimate_and_interval, number, percent, printable, seconds, to_precision
 
 
 @dataclass(frozen=True)
-class Table:
+class FitTable:
+    """Both frames have a row for each observed cell."""
+
+    name: str
+    family: str
+    # A column for each axis of the target, or level of its index. A single number has none.
+    labels: pd.DataFrame
+    # `observed`, and the statistics of the group `target_fit`.
+    cells: pd.DataFrame
+
+    def cell_names(self) -> list[str]:
+        """Such as "female, 55", which reads as `cell_title` says."""
+        return [", ".join(map(_label_text, row)) for row in self.labels.to_numpy(dtype=object)]
+
+    @property
+    def cell_title(self) -> str:
+        return ", ".join(self.labels.columns)
+
+    @property
+    def worst(self) -> float:
+        """The size of the largest residual, or 0 where none is known."""
+        return float(np.abs(np.nan_to_num(self.cells["residual"].to_numpy())).max())
+
+    def in_brief(self) -> tuple[str, str]:
+        """How many cells lie in the data's 95% range, and the largest residual with its place."""
+        cells = self.cells
+        # An Interval has no observation: it is the model that must lie in the range.
+        inside = cells["fitted" if self.family == "interval" else "observed"].between(
+            cells.data_lower, cells.data_upper
+        )
+        worst = [cells["residual"].abs().fillna(0).argmax()]
+        residual = replace(self, labels=self.labels.iloc[worst], cells=cells.iloc[worst]).in_words()[0][-1]
+        place = place_text(self.labels.columns, self.labels.iloc[worst].to_numpy(dtype=object)[0])
+        return (
+            f"{inside.sum():,} of {len(cells):,}" if cells["data_lower"].notna().any() else "",
+            f"{residual} at {place}" if place and residual else residual,
+        )
+
+    def in_words(self) -> list[tuple[str, str, str, str, str]]:
+        """For each cell: its name, the observation, the model's value, the data's 95% range and the residual."""
+        rows = []
+        for name, cell in zip(self.cell_names(), self.cells.itertuples(), strict=True):
+            values = [cell.observed, cell.fitted, cell.data_lower, cell.data_upper]
+            observed, fitted, lower, upper = to_precision(values, cell.data_upper - cell.data_lower)
+            if all(float(value).is_integer() for value in (cell.observed, cell.data_lower, cell.data_upper)):
+                observed, lower, upper = (f"{value:,.0f}" for value in (values[0], *values[2:]))
+            residual = "" if np.isnan(cell.residual) else f"{cell.residual:+z.1f}"
+            if self.family == "interval":
+                observed, residual = "", "outside" if cell.residual else ""
+            rows.append((name, observed, fitted, f"{lower} to {upper}" if lower else "", residual))
+        return rows
+
+
+def fit_tables(reading: ResultView) -> dict[str, FitTable]:
+    """Empty for a result that has no targets, or no outputs."""
+    group = reading.groups.get("target_fit", {})
+    return {name: _table(reading, name) for name in reading.settings["targets"] if name in group}
+
+
+def worst_of(tables: Sequence[FitTable], most: int) -> list[FitTable]:
+    """All of them in their own order, or else the worst-fitting first."""
+    return list(tables) if len(tables) <= most else sorted(tables, key=lambda table: -table.worst)[:most]
+
+
+def _label_text(label: Any) -> str:
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return number(label, 6).replace(",", "") if isinstance(label, float) else printable(label)
+
+
+def place_text(titles: Sequence[str], labels: Sequence[Any]) -> str:
+    """Such as "female, age 55": a number needs its title."""
+    named = zip(titles, labels, strict=True)
+    return ", ".join(f"{title} " * (not isinstance(label, str)) + _label_text(label) for title, label in named)
+
+
+def _table(reading: ResultView, name: str) -> FitTable:
+    observed, fit = reading.groups["observed_data"][name], reading.groups["target_fit"][name]
+    present = np.flatnonzero(~np.isnan(observed.values))
+    statistics = fit.values.reshape(len(fit), -1)[:, present]
+    cells = pd.DataFrame(dict(zip(fit[fit.dims[0]].values.tolist(), statistics, strict=True)))
+    cells.insert(0, "observed", observed.values.ravel()[present])
+    labels = pd.DataFrame(index=cells.index)
+    for dim, positions in zip(observed.dims, np.indices(observed.shape), strict=True):
+        levels = [coord for coord in observed.coords.values() if coord.dims == (dim,) and "level" in coord.attrs]
+        for coord in sorted(levels, key=lambda coord: coord.attrs["level"]) or [observed[dim]]:
+            title = printable(coord.attrs.get("long_name", "position"))
+            title = f"{title} {labels.shape[1] + 1}" if title in labels else title
+            labels[title] = coord.values[positions.ravel()[present]]
+    return FitTable(name, reading.settings["targets"][name]["family"], labels, cells)
+
+
+@dataclass(frozen=True)
+class TextTable:
     headers: Sequence[str]
     rows: Sequence[Sequence[str]]
     # The rest hold numbers.
     text_columns: int = 1
 
 
-def estimates_table(readings: Mapping[str, Reading]) -> Table:
+def estimates_table(readings: Mapping[str, ResultView]) -> TextTable:
     """Several calibrations take a column for their labels, and one has room to say how the priors narrowed."""
     only_ranges = all(reading.draws_are == "best-fitting" for reading in readings.values())
     headers = ["Estimate", "Central 95% of sets" if only_ranges else "95% interval"]
@@ -26,27 +122,27 @@ def estimates_table(readings: Mapping[str, Reading]) -> Table:
         rows = [[row.Index[0], *estimate_and_interval(row), percent(row.narrowed)] for row in table.itertuples()]
         filled = [column for column in range(4) if any(row[column] for row in rows)]
         titles, *rows = ([row[at] for at in filled] for row in [["Parameter", *headers, "Prior narrowed"], *rows])
-        return Table(titles, rows)
+        return TextTable(titles, rows)
     repeated = table.index.get_level_values("parameter").duplicated()
     rows = [
         ["" if again else row.Index[0], row.Index[1], *estimate_and_interval(row)]
         for again, row in zip(repeated, table.itertuples(), strict=True)
     ]
-    return Table(["Parameter", "Calibration", *headers], rows, text_columns=2)
+    return TextTable(["Parameter", "Calibration", *headers], rows, text_columns=2)
 
 
-def costs_table(readings: Mapping[str, Reading]) -> Table:
+def costs_table(readings: Mapping[str, ResultView]) -> TextTable:
     rows = [
         [label, INTERVALS[each.draws_are], f"{each.attrs['simulator_runs']:,}", seconds(each.attrs["seconds"])]
         for label, each in readings.items()
     ]
-    return Table(["Calibration", "Kind of interval", "Runs", "Time"], rows, text_columns=2)
+    return TextTable(["Calibration", "Kind of interval", "Runs", "Time"], rows, text_columns=2)
 
 
-def targets_table(tables: Sequence[FitTable]) -> Table:
+def targets_table(tables: Sequence[FitTable]) -> TextTable:
     rows = [[table.name, *table.in_brief()] for table in tables]
-    return Table(["Target", "Cells in the 95% range", "Largest residual"], rows)
+    return TextTable(["Target", "Cells in the 95% range", "Largest residual"], rows)
 
 
-def cells_table(table: FitTable) -> Table:
-    return Table([table.cell_title, "Observed", "Model", "95% of new data", "Residual"], table.in_words())
+def cells_table(table: FitTable) -> TextTable:
+    return TextTable([table.cell_title, "Observed", "Model", "95% of new data", "Residual"], table.in_words())

@@ -3,10 +3,17 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from bayescal.results.fit_tables import fit_tables, worst_of
-from bayescal.results.reading import Reading, leading, read_several
-from bayescal.results.tables import Table, cells_table, costs_table, estimates_table, targets_table
+from bayescal.results.tables import (
+    TextTable,
+    cells_table,
+    costs_table,
+    estimates_table,
+    fit_tables,
+    targets_table,
+    worst_of,
+)
 from bayescal.results.verdict import verdict
+from bayescal.results.view import ResultView, leading, read_several
 from bayescal.results.wording import printable
 
 # With more cells than this, the fit is shown by target.
@@ -27,7 +34,7 @@ def show(results: Any, console: Any = None) -> None:
         console.print()
 
 
-def _tables(readings: Mapping[str, Reading]) -> Iterator[tuple[str, Table]]:
+def _tables(readings: Mapping[str, ResultView]) -> Iterator[tuple[str, TextTable]]:
     yield "Estimates", estimates_table(readings)
     if len(readings) > 1:
         yield "Calibrations", costs_table(readings)
@@ -40,10 +47,10 @@ def _tables(readings: Mapping[str, Reading]) -> Iterator[tuple[str, Table]]:
         yield f"Fit to {fits[0].name} ({label})", cells_table(fits[0])
     elif fits:
         rows = [[f"{fit.name} {cell}", *rest] for fit in fits for cell, *rest in fit.in_words()]
-        yield f"Fit to the targets ({label})", Table(["Target", *cells_table(fits[0]).headers[1:]], rows)
+        yield f"Fit to the targets ({label})", TextTable(["Target", *cells_table(fits[0]).headers[1:]], rows)
 
 
-def _rich_verdict(label: str, reading: Reading) -> Any:
+def _rich_verdict(label: str, reading: ResultView) -> Any:
     from rich.text import Text
 
     found = verdict(reading)
@@ -53,7 +60,7 @@ def _rich_verdict(label: str, reading: Reading) -> Any:
     return text.append("\n" + printable(" ".join(found.remarks)))
 
 
-def _rich_table(title: str, table: Table) -> Any:
+def _rich_table(title: str, table: TextTable) -> Any:
     """Every entry is passed as Text, since rich would read brackets in a string as markup."""
     import rich.box
     import rich.table

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bayescal.errors import Notice
-from bayescal.results.reading import Reading
 from bayescal.results.summary import estimates
+from bayescal.results.view import ResultView
 from bayescal.results.wording import counted, joined, percent
 
 # A prior that kept more than three quarters of its width still speaks louder than the data.
@@ -31,7 +31,7 @@ class Verdict:
         return "\n".join([self.headline, *(f"- {notice}" for notice in self.warnings), " ".join(self.remarks)])
 
 
-def verdict(reading: Reading) -> Verdict:
+def verdict(reading: ResultView) -> Verdict:
     warnings = tuple(reading.notices)
     remarks = tuple(filter(None, [_effort(reading), _DRAWS[reading.draws_are], _fit(reading), *_narrowing(reading)]))
     if not reading.converged:
@@ -42,14 +42,14 @@ def verdict(reading: Reading) -> Verdict:
     return Verdict("sound", "The calibration converged, and no check found a problem.", warnings, remarks)
 
 
-def _effort(reading: Reading) -> str:
+def _effort(reading: ResultView) -> str:
     runs = counted(int(reading.attrs["simulator_runs"]), "simulator run")
     if reading.draws_are != "posterior":
         return f"It took {runs}."
     return f"It holds {counted(round(float(reading.attrs['ess'])), 'effective draw')}, from {runs}."
 
 
-def _fit(reading: Reading) -> str:
+def _fit(reading: ResultView) -> str:
     if "observed_data" not in reading.groups or reading.warns("targets-missed"):
         return ""
     group = reading.groups.get("target_fit", {})
@@ -60,7 +60,7 @@ def _fit(reading: Reading) -> str:
     return "The model fits every target about as well as its sampling error allows."
 
 
-def _narrowing(reading: Reading) -> list[str]:
+def _narrowing(reading: ResultView) -> list[str]:
     narrowed = estimates(reading)["narrowed"].dropna()
     if not reading.converged or narrowed.empty:
         return []

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from bayescal.arrays import Array, Columns
 from bayescal.errors import InputError, OutputError
+from bayescal.numerics.arrays import Array, Columns
 from bayescal.targets.labels import cell_label, match_labels, read_axes
 
 

@@ -1,19 +1,94 @@
-"""A sample of observations, compared with a simulated sample bin by bin."""
+"""A sample of observations, compared with a simulated sample bin by bin.
 
+S1 is the likelihood without its constant, so its cells are in bin_counts.py.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bayescal.arrays import Array, Columns
 from bayescal.checks import one_of
 from bayescal.errors import InputError, OutputError
-from bayescal.targets import criteria, samples
+from bayescal.numerics.arrays import Array, Columns
 from bayescal.targets.base import Target
-from bayescal.targets.bin_counts import CensoredCounts, CompleteCounts
-from bayescal.targets.censoring import life_table
-from bayescal.targets.edges import bin_labels, bin_of, for_each_variable, read_edges
-from bayescal.targets.empty_bins import REMEDIES
+from bayescal.targets.binning import (
+    REMEDIES,
+    CensoredCounts,
+    CompleteCounts,
+    are_shares,
+    bin_labels,
+    bin_of,
+    for_each_variable,
+    life_table,
+    read_edges,
+    read_observed,
+    read_simulated,
+    split_runs,
+)
+
+# What turns each criterion into a value to minimise.
+SIGNS = {"s1": -1.0, "s2": -1.0, "s3": 1.0}
+_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """A criterion for one simulated sample. S1 and S2 are better when higher, and S3 when lower.
+
+    Attributes:
+        name: "s1", "s2" or "s3".
+        value: As the paper defines it.
+        variance: Its variance over simulations of the same size. It falls as 1 / `n`.
+        n: The size of the simulated sample.
+    """
+
+    name: str
+    value: float
+    variance: float
+    n: int
+
+    @property
+    def signal_to_noise(self) -> float:
+        """The value's size in standard deviations. It grows as the square root of `n`."""
+        return abs(self.value) / self.variance**0.5 if self.variance else np.inf
+
+
+def _s2_cells(counts: Array, original: Array, shares: Array) -> Array:
+    """Σ ln share, for the counts that the bins were made to equalise.
+
+    Replicate data would have moved the edges. With the edges held, they tilt the terms to the same effect.
+    """
+    tilt = counts / original
+    return tilt * np.log(shares) + tilt - tilt.sum() * shares
+
+
+def _s3_cells(counts: Array, shares: Array) -> Array:
+    """Pearson's Σ (simulated share − observed share)² / observed share. An empty bin divides by half a count."""
+    total = counts.sum()
+    return (shares - counts / total) ** 2 * total / np.maximum(counts, 0.5)
+
+
+def _require_equal_counts(counts: Array) -> None:
+    """S2 aims at equal shares whatever was observed. Refuse it where that could move a fit by a standard error."""
+    if counts.min() == 0 or (np.ptp(counts) > 1 + 1e-9 and ((counts - counts.mean()) ** 2).sum() > counts.mean()):
+        raise InputError(
+            f"'s2' needs bins of equal counts, and these hold from {counts.min():g} to {counts.max():g}, so it "
+            "would fit the wrong shares. Use 's1', which is the same criterion for any bins."
+        )
+
+
+def _simulation_variance(criterion: Callable[[Array], Array], shares: Array, size: float) -> float:
+    """The delta method's variance for `shares` from a multinomial sample: the paper's equations 25 and 31.
+
+    `criterion` maps rows of shares to a value for each.
+    """
+    flat = shares.ravel()
+    nudges = (_STEP * np.diag(flat)).reshape(-1, *shares.shape)
+    slopes = (criterion(shares + nudges) - criterion(shares - nudges)) / (2 * _STEP * flat)
+    return float(flat @ (slopes - flat @ slopes) ** 2 / size)
 
 
 class Binned(Target):
@@ -49,7 +124,7 @@ class Binned(Target):
         weight: Any = 1.0,
     ) -> None:
         self._empty = one_of("remedy for empty bins", empty, REMEDIES)
-        values, flags, self._names = samples.read_observed(sample, censored, partial(self._numbers, "sample"))
+        values, flags, self._names = read_observed(sample, censored, partial(self._numbers, "sample"))
         self._size, variables = values.shape
         self._edges = tuple(
             read_edges(wanted, values[:, at], flags & (at == variables - 1))
@@ -68,12 +143,12 @@ class Binned(Target):
     def edges(self) -> Any:
         return self._edges[0] if len(self._edges) == 1 else self._edges
 
-    def criterion(self, simulated: Any, name: str = "s1") -> criteria.Criterion:
+    def criterion(self, simulated: Any, name: str = "s1") -> Criterion:
         """S1, S2 or S3 for one simulated sample, with its `value`, `variance` and `signal_to_noise`."""
         counts = self._read_output("simulated", simulated, None)
         if np.isnan(counts).any():
             raise InputError("The simulated sample is empty or holds NaN. Give inf for an event that never comes.")
-        return self._assess(one_of("criterion", name, criteria.SIGNS), counts)
+        return self._assess(one_of("criterion", name, SIGNS), counts)
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
         """`predicted` holds each run's simulated counts."""
@@ -93,34 +168,34 @@ class Binned(Target):
 
     def _criterion(self, name: str, predicted: Array, params: Columns) -> Array:
         """A value to minimise for each run."""
-        return criteria.SIGNS[name] * self._at_shares(name, self._shares(predicted))
+        return SIGNS[name] * self._at_shares(name, self._shares(predicted))
 
-    def _assess(self, name: str, counts: Array) -> criteria.Criterion:
+    def _assess(self, name: str, counts: Array) -> Criterion:
         shares, size = self._shares(counts[None]), counts.sum()
-        variance = criteria.simulation_variance(partial(self._at_shares, name), shares[0], size)
-        return criteria.Criterion(name, float(self._at_shares(name, shares)[0]), variance, int(size))
+        variance = _simulation_variance(partial(self._at_shares, name), shares[0], size)
+        return Criterion(name, float(self._at_shares(name, shares)[0]), variance, int(size))
 
     def _at_shares(self, name: str, shares: Array) -> Array:
         if name == "s1":
             cells = self._law.s1_cells(self.observed, shares)
         elif name == "s2":
-            criteria.require_equal_counts(self._original)
-            cells = criteria.s2_cells(self.observed, self._original, shares)
+            _require_equal_counts(self._original)
+            cells = _s2_cells(self.observed, self._original, shares)
         else:
-            cells = criteria.s3_cells(self.observed, shares)
+            cells = _s3_cells(self.observed, shares)
         return (self.weight * cells).reshape(len(cells), self.observed.size).sum(axis=1)
 
     def _sensitivities(self, name: str, predicted: Array) -> Array:
         """How each run's `_criterion` changes with each observed count, at the data that the first run expects."""
         shares = self._shares(predicted)
         expected = self._size * shares[0]
-        nudges = (criteria.STEP * np.diag(expected.ravel())).reshape(-1, *self._shape)
+        nudges = (_STEP * np.diag(expected.ravel())).reshape(-1, *self._shape)
         changes = [
             self._with_observed(expected + nudge)._at_shares(name, shares)
             - self._with_observed(expected - nudge)._at_shares(name, shares)
             for nudge in nudges
         ]
-        return criteria.SIGNS[name] * np.column_stack(changes) / (2 * criteria.STEP * expected.ravel())
+        return SIGNS[name] * np.column_stack(changes) / (2 * _STEP * expected.ravel())
 
     def _covariance(self, counts: Array) -> Array:
         """The covariance of the cells over replicate data, at one run's output."""
@@ -142,11 +217,11 @@ class Binned(Target):
 
     def _read_output(self, name: str, output: Any, runs: int | None) -> Array:
         if runs is not None:
-            return np.stack([self._read_output(name, each, None) for each in samples.split_runs(name, output, runs)])
-        values = samples.read_simulated(name, output, len(self._edges), self._names)
+            return np.stack([self._read_output(name, each, None) for each in split_runs(name, output, runs)])
+        values = read_simulated(name, output, len(self._edges), self._names)
         if not len(values) or np.isnan(values).any():
             return np.full(self._shape, np.nan)
-        if values.size == self.observed.size and samples.are_shares(values):
+        if values.size == self.observed.size and are_shares(values):
             raise OutputError(
                 f"The simulator's output {name!r} is {values.size} shares that sum to 1, but a Binned target "
                 "needs a simulated sample. Return the sample, or give the counts to a Multinomial target."

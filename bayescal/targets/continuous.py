@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayescal.arrays import Array, Columns
 from bayescal.errors import InputError
+from bayescal.numerics.arrays import Array, Columns
 from bayescal.targets.base import Target
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)

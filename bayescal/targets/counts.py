@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayescal.arrays import Array, Columns
 from bayescal.errors import InputError
+from bayescal.numerics.arrays import Array, Columns
 from bayescal.targets.base import Target
 
 # A cohort's shares often leave [0, 1] by rounding alone.

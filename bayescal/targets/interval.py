@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bayescal.arrays import Array, Columns
 from bayescal.errors import InputError
+from bayescal.numerics.arrays import Array, Columns
 from bayescal.targets.base import Target
 from bayescal.targets.labels import read_axes
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescal.arrays import Array
 from bayescal.checks import listed
 from bayescal.errors import InputError
+from bayescal.numerics.arrays import Array
 
 # For each axis of the observations, its labels or None.
 Axes = tuple[Any, ...]

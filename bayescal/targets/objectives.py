@@ -6,23 +6,109 @@ from typing import Any
 
 import numpy as np
 
-from bayescal.arrays import Array, Columns
 from bayescal.checks import one_of
 from bayescal.errors import InputError
-from bayescal.numerics.stencil import derivatives, stencil
-from bayescal.space import ParameterSpace
-from bayescal.targets import distances
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.numerics.differences import derivatives, stencil
+from bayescal.priors.space import ParameterSpace
+from bayescal.targets.binned import Binned
 from bayescal.targets.collection import TargetSet, counted
-from bayescal.targets.continuous import LogNormal, Normal
+from bayescal.targets.continuous import LogNormal, MultivariateNormal, Normal
 from bayescal.targets.counts import Binomial, Multinomial, NegativeBinomial, Poisson
-from bayescal.targets.distances import DISTANCES
+
+_DISTANCES = ("sse", "wsse", "chi2")
 
 LIKELIHOODS = ("likelihood", "posterior")
 # A family offers these by listing them in `_criteria`, each with its scale (see `Objective.scale`), and
 # by giving their weighted values to minimise, one for each run, from `_criterion(name, predicted, params)`.
-CRITERIA = ("s1", "s2", "s3")
-OBJECTIVES = (*LIKELIHOODS, *DISTANCES, *CRITERIA)
+_CRITERIA = ("s1", "s2", "s3")
+OBJECTIVES = (*LIKELIHOODS, *_DISTANCES, *_CRITERIA)
 _CELL_BY_CELL = (Normal, LogNormal, Binomial, Poisson, NegativeBinomial, Multinomial)
+
+
+def _squared_distances(name: str, target: Any, predicted: Array, params: Columns) -> Array:
+    """The weighted squared residual of each run and cell; 0 where a cell does not count."""
+    with np.errstate(all="ignore"):
+        residuals, divisors = _residuals(name, target, predicted, params)
+        # A cell that cannot vary, such as a rate of 0, fits perfectly or not at all.
+        cells = np.where(residuals == 0, 0.0, np.where(divisors > 0, residuals**2 / divisors, np.inf))
+        return np.where(counted(target), target.weight * cells, 0.0)
+
+
+def _gradient_variance(name: str, target: Any, predicted: Array, params: Columns, steps: Array) -> Array:
+    """The covariance, over replicate data, of the distance's gradient at one run.
+
+    Args:
+        predicted: The run's output, then the output a step forward along each axis, then a step back.
+    """
+    size, kept = len(steps), counted(target).ravel()
+    if name not in _DISTANCES:
+        changes = target._sensitivities(name, predicted)
+        loadings = (changes[1 : size + 1] - changes[size + 1 :]) / (2 * steps[:, None])
+        return loadings @ target._covariance(predicted[0]) @ loadings.T
+    with np.errstate(all="ignore"):
+        residuals, divisors = (each.reshape(len(each), -1) for each in _residuals(name, target, predicted, params))
+        slopes = (residuals[1 : size + 1] - residuals[size + 1 :]) / (2 * steps[:, None])
+        loadings = np.where(kept & (divisors[0] > 0), 2 * target.weight.ravel() * slopes / divisors[0], 0.0)
+    if _is_standardised(name, target):
+        return loadings @ loadings.T
+    if isinstance(target, MultivariateNormal):
+        return loadings[:, kept] @ target.cov[np.ix_(kept, kept)] @ loadings[:, kept].T
+    if isinstance(target, Binned):
+        return loadings @ target._covariance(predicted[0]) @ loadings.T
+    mean, variance = (np.nan_to_num(each[0]) for each in target.moments(predicted, params))
+    if not isinstance(target, Multinomial):
+        return (loadings * variance.ravel()) @ loadings.T
+    # Counts with a fixed total vary as Poisson counts do, less what their total would vary.
+    totals = (loadings.reshape(size, *mean.shape) * mean).sum(axis=-1) / np.sqrt(np.maximum(mean.sum(axis=-1), 1))
+    totals = totals.reshape(size, -1)
+    return (loadings * mean.ravel()) @ loadings.T - totals @ totals.T
+
+
+def _divides_by_covariance(name: str, target: Any) -> bool:
+    """Whether the distance is twice a negative log-likelihood, near enough, when its weights are 1."""
+    if isinstance(target, Binned) and target._censored:
+        return False
+    return name == "chi2" or (name == "wsse" and not isinstance(target, MultivariateNormal))
+
+
+def _observed_variances(target: Any, params: Columns) -> Array:
+    """Each cell's variance as its observation suggests it. An empty cell counts as half an event."""
+    observed = target.observed
+    with np.errstate(all="ignore"):
+        if isinstance(target, Binned | Multinomial):
+            return np.maximum(observed, 0.5)
+        if isinstance(target, Binomial):
+            as_output = np.clip(observed, 0.5, target.n - 0.5) / target.n
+        elif isinstance(target, Poisson | NegativeBinomial):
+            as_output = np.maximum(observed, 0.5) / target.exposure
+        else:
+            as_output = observed
+        return target.moments(np.array(as_output)[None], {key: values[:1] for key, values in params.items()})[1][0]
+
+
+def _is_standardised(name: str, target: Any) -> bool:
+    if isinstance(target, MultivariateNormal):
+        return name == "chi2"
+    return isinstance(target, LogNormal) and name != "sse"
+
+
+def _residuals(name: str, target: Any, predicted: Array, params: Columns) -> tuple[Array, Array]:
+    """The residuals, and what their squares are divided by."""
+    ones = np.ones(predicted.shape)
+    if _is_standardised(name, target):
+        if isinstance(target, MultivariateNormal):
+            return target._whiten(target.observed - predicted), ones
+        # On the raw scale, a variance that grows with the mean would reward too high a mean.
+        return np.log(target.observed / predicted) / target._resolve(target.sdlog, params), ones
+    mean, variance = target.moments(predicted, params)
+    if name == "sse":
+        divisors = ones
+    elif name == "wsse" and isinstance(target, Binned | Binomial | Multinomial | NegativeBinomial | Poisson):
+        divisors = ones * _observed_variances(target, params)
+    else:
+        divisors = mean if isinstance(target, Binned | Multinomial) else variance
+    return target.observed - mean, divisors
 
 
 class Objective:
@@ -68,14 +154,14 @@ class Objective:
         targets = self.targets.values()
         if any((target.weight != 1)[counted(target)].any() for target in targets):
             return None
-        if self.name in CRITERIA:
+        if self.name in _CRITERIA:
             # S2 and S3 weigh each sample by its own size, and take censored counts as if they were complete.
             scales = {_criteria(target)[self.name] for target in targets}
             censored = any(getattr(target, "_censored", False) for target in targets)
             return scales.pop() if len(scales) == 1 and (self.name == "s1" or not censored) else None
         if self.name in LIKELIHOODS:
             return 1.0
-        return 2.0 if all(distances.divides_by_covariance(self.name, target) for target in targets) else None
+        return 2.0 if all(_divides_by_covariance(self.name, target) for target in targets) else None
 
     @cached_property
     def unit(self) -> float:
@@ -88,9 +174,9 @@ class Objective:
             if self.name == "sse":
                 # The sse needs no sd, so users often give a placeholder, which may dwarf the observations.
                 precise = 1e-4 * np.nanmean(target.observed**2)
-                variances = np.minimum(distances.observed_variances(target, params), precise or np.inf)
+                variances = np.minimum(_observed_variances(target, params), precise or np.inf)
             worths += np.asarray(target.weight * variances)[counted(target)].tolist()
-        return min((worth for worth in worths if worth > 0), default=1.0) * (2 if self.name in DISTANCES else 1)
+        return min((worth for worth in worths if worth > 0), default=1.0) * (2 if self.name in _DISTANCES else 1)
 
     def sandwich_middle(self, x: Array, outputs: Columns, jacobians: Columns, steps: Array) -> Array:
         """The covariance B of the gradient over replicate data. With Hessian H, the estimate's is H⁻¹ B H⁻¹.
@@ -107,7 +193,7 @@ class Objective:
         params = self._space.columns(x + moves)
         if self.name not in LIKELIHOODS:
             return sum(  # type: ignore[return-value]
-                distances.gradient_variance(self.name, target, straight[title], params, steps)
+                _gradient_variance(self.name, target, straight[title], params, steps)
                 for title, target in self.targets.items()
             )
         # A cell's score varies by its information, so the weighted score varies by the squared weights' sum of it.
@@ -118,10 +204,10 @@ class Objective:
         return derivatives(values, steps)[1]
 
     def _cells(self, target: Any, predicted: Array, params: Columns) -> Array:
-        if self.name in CRITERIA:
+        if self.name in _CRITERIA:
             return target._criterion(self.name, predicted, params)
-        if self.name in DISTANCES:
-            return distances.squared_distances(self.name, target, predicted, params)
+        if self.name in _DISTANCES:
+            return _squared_distances(self.name, target, predicted, params)
         return np.where(counted(target), -target.weight * target.log_likelihood(predicted, params), 0.0)
 
     def _cells_against(self, target: Any, observed: Array, predicted: Array, params: Columns) -> Array:
@@ -144,7 +230,7 @@ class Objective:
         remedy = "Use objective='likelihood'"
         if not self.targets.has_data:
             return f"a problem from a log-likelihood has no observations to measure from. {remedy} or 'posterior'."
-        if self.name in CRITERIA:
+        if self.name in _CRITERIA:
             return "" if self.name in _criteria(target) else f"it is a criterion for Binned targets alone. {remedy}."
         if target._family == "interval":
             return f"an Interval only accepts or rejects. {remedy}, or give a Normal target with a standard error."

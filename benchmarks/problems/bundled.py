@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 import bayescal as bc
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 from benchmarks.problems.known import Known
 
 SMALL = ("three_state", "sick_sicker", "tumor_growth", "screening")

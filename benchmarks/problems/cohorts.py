@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 import bayescal as bc
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 
 _EDGES = np.array([0.5, 1.0, 2.0, 4.0])
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import bayescal as bc
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 
 EXACT_DRAWS = 400_000
 _TAILS = [0.025, 0.975]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 from benchmarks.problems.known import EXACT_DRAWS, Known, in_box
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 import bayescal as bc
-from bayescal.arrays import Array
+from bayescal.numerics.arrays import Array
 from benchmarks.problems.known import EXACT_DRAWS, Known, as_matrix, in_box
 
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayescal as bc
-from bayescal.space import ParameterSpace
+from bayescal.priors.space import ParameterSpace
 
 FAMILIES = [bc.priors.normal, bc.priors.lognormal, bc.priors.beta, bc.priors.gamma]
 LAWS = [(1e-10, 3e-10), stats.norm(1e9, 1e7), stats.lognorm(2), stats.beta(6, 3), stats.gamma(2), stats.cauchy()]

@@ -103,7 +103,7 @@ def test_the_seed_that_was_picked_repeats_the_result():
     ],
 )
 def test_a_simulator_that_does_not_match_is_refused(simulator, keywords, words, monkeypatch):
-    monkeypatch.setattr("bayescal.space._CONSTRAINT_SAMPLES", (2**10,))
+    monkeypatch.setattr("bayescal.priors.space._CONSTRAINT_SAMPLES", (2**10,))
     with pytest.raises(bc.InputError, match=words):
         draws(simulator, **keywords)
 

@@ -4,12 +4,10 @@ import scipy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayescal.methods.posterior.emulation.scales import Link
-from bayescal.methods.posterior.emulation.validation import beyond_noise
-from bayescal.numerics.boundary import fit_boundary
-from bayescal.numerics.component_processes import ComponentProcesses
-from bayescal.numerics.gaussian_process import GaussianProcess
-from bayescal.numerics.kernel_fit import Observations, loss_and_gradient
+from bayescal.methods.emulator.surrogate import fit_boundary
+from bayescal.methods.emulator.training import Link
+from bayescal.methods.emulator.validation import beyond_noise
+from bayescal.surrogates.gaussian_process import ComponentProcesses, GaussianProcess, Observations, loss_and_gradient
 
 
 def wavy(x):

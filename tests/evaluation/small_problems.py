@@ -7,7 +7,7 @@ import numpy as np
 
 import bayescal as bc
 from bayescal.evaluation.progress import Progress
-from bayescal.evaluation.store import writer
+from bayescal.evaluation.store import database as writer
 from bayescal.methods.registry import METHODS
 
 PRIORS = {"a": (0.5, 3), "b": (0.5, 3)}

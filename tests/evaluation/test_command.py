@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bayescal as bc
-from bayescal.evaluation.programs.command import Command
+from bayescal.simulators.command import Command
 from tests.evaluation.support import evaluate, is_gone, points, problem_of, wait_until
 
 ANSWER = """echo '{"y": [0.4, 0.6]}'"""

@@ -189,7 +189,7 @@ def test_bad_settings_are_refused_by_name(settings, words):
 
 @pytest.mark.parametrize("bytes_in_memory", [10**6, 200])
 def test_outputs_come_back_from_memory_or_from_disk(monkeypatch, bytes_in_memory):
-    monkeypatch.setattr("bayescal.evaluation.archive._BYTES_IN_MEMORY", bytes_in_memory)
+    monkeypatch.setattr("bayescal.evaluation.records._BYTES_IN_MEMORY", bytes_in_memory)
     x = points(30)
     with evaluator_for(problem_of(echo)) as evaluator:
         assert np.isnan(evaluator.outputs(np.array([-1]))["y"]).all()

@@ -5,8 +5,8 @@ import signal
 import pytest
 import xarray as xr
 
-from bayescal.evaluation import placement
-from bayescal.evaluation.parallel.pool import Pool
+from bayescal.evaluation import execution as placement
+from bayescal.evaluation.parallel.pool import WorkerPool
 from bayescal.methods.registry import METHODS
 from tests.evaluation.small_problems import calibrate, calibrate_until_killed
 from tests.evaluation.support import caller, exit_status, stored_runs
@@ -17,7 +17,7 @@ def lasting_pool():
     """Worker processes that serve one problem for every method, since starting them costs more than all else."""
     pools = {}
 
-    class Lasting(Pool):
+    class Lasting(WorkerPool):
         def close(self):
             pass
 
@@ -28,7 +28,7 @@ def lasting_pool():
 
     yield pool_for
     for pool in pools.values():
-        Pool.close(pool)
+        WorkerPool.close(pool)
 
 
 def assert_identical(one, other):

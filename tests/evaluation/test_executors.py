@@ -13,7 +13,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayescal as bc
-from bayescal.evaluation.parallel import remote
+from bayescal.evaluation.parallel import executors
 from bayescal.evaluation.parallel.dask_backend import DaskBackend
 from tests.evaluation.support import assert_same, echo, evaluate, evaluator_for, points, problem_of
 
@@ -65,7 +65,7 @@ def test_a_closure_gives_the_same_on_a_process_pool(start):
 
 def test_dask_gives_the_same(dask_client):
     assert_same(evaluate(random_problem(), points(300), executor=dask_client), evaluate(random_problem(), points(300)))
-    assert not any(dask_client.run(lambda: len(remote._residents)).values())
+    assert not any(dask_client.run(lambda: len(executors._residents)).values())
 
 
 def test_dask_workers_get_shares_that_end_together():

@@ -17,7 +17,7 @@ import psutil
 import pytest
 
 import bayescal as bc
-from bayescal.evaluation.store import writer
+from bayescal.evaluation.store import database as writer
 from tests.evaluation.support import (
     assert_same,
     caller,

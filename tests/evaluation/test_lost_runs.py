@@ -6,7 +6,7 @@ import pytest
 import bayescal as bc
 from bayescal.fit import Fit, Task
 from bayescal.methods.failures import account_for_failures
-from bayescal.outside import RunFailed
+from bayescal.problem.outside import RunFailed
 from tests.evaluation.support import echo, evaluator_for, problem_of
 
 

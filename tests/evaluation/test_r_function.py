@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayescal as bc
-from bayescal.evaluation.programs.r_function import RFunction
+from bayescal.simulators.r_function import RFunction
 from bayescal.targets.binned import Binned
 from tests.evaluation.support import assert_same, echo, evaluate, is_gone, points, problem_of, wait_until
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bayescal as bc
-from bayescal.outside import RunFailed
+from bayescal.problem.outside import RunFailed
 from bayescal.targets.binned import Binned
 from tests.evaluation.support import (
     PRIORS,

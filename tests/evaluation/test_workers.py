@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 
 import bayescal as bc
 from bayescal.evaluation.parallel.chunks import Backlog, Pace
-from bayescal.evaluation.parallel.wire import frame, messages
-from bayescal.model import Call
+from bayescal.evaluation.parallel.worker import frame, messages
+from bayescal.problem.model import Call
 from tests.evaluation.support import (
     assert_same,
     echo,

@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayescal as bc
 from bayescal import laws
-from bayescal.microsimulation import simulator
+from bayescal.simulators import microsimulation as simulator
 from tests.microsimulation.cases import survival_problem
 
 N = 20_000

@@ -5,12 +5,11 @@ from threadpoolctl import threadpool_limits
 
 import bayescal as bc
 from bayescal import laws
-from bayescal.microsimulation import engine as engine_module
-from bayescal.microsimulation import kernel, simulator
-from bayescal.microsimulation.engine import Engine
-from bayescal.microsimulation.kernel import added
-from bayescal.microsimulation.merging import merged
-from bayescal.numerics.stencil import derivatives, stencil
+from bayescal.methods.reweighting import engine as engine_module
+from bayescal.methods.reweighting import engine as kernel
+from bayescal.methods.reweighting.engine import Engine, added, merged
+from bayescal.numerics.differences import derivatives, stencil
+from bayescal.simulators import microsimulation as simulator
 from tests.microsimulation.cases import LAWS
 
 CUTS = np.array([0.3, 0.7, 1.4])

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bayescal.methods.optimizers.composite_design import fitted_inside
+from bayescal.methods.uncertainty.curvature import noisy_curvature
 from bayescal.numerics.designs import central_composite, fractional_factorial
-from bayescal.numerics.noisy.frames import fitted_inside
-from bayescal.numerics.noisy_curvature import noisy_curvature
 from bayescal.numerics.quadratic import fit_quadratic, ridge_point
 
 sizes, seeds = st.integers(1, 6), st.integers(0, 2**32)

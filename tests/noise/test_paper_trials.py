@@ -7,10 +7,11 @@ import pytest
 import scipy
 
 import bayescal as bc
+from bayescal.methods.optimizers import nelder_mead as simplex
+from bayescal.methods.optimizers import rsm as response_surface
+from bayescal.methods.optimizers.noisy_objective import NoisyFunction, OutOfRuns
+from bayescal.methods.optimizers.stepit import stepit_search
 from bayescal.numerics.designs import factorial
-from bayescal.numerics.noisy import response_surface, simplex
-from bayescal.numerics.noisy.landscape import Landscape, OutOfRuns
-from bayescal.numerics.noisy.stepit import stepit_search
 from benchmarks import noise_trials
 from benchmarks.more_functions import PROBLEMS
 from benchmarks.noise_paper import VARIANTS
@@ -24,7 +25,7 @@ def recorded(function, size, budget, **options):
         batches.append(x.copy())
         return function(x)
 
-    return Landscape(run, np.full(size, -99.0), np.full(size, 99.0), budget, **options), batches
+    return NoisyFunction(run, np.full(size, -99.0), np.full(size, 99.0), budget, **options), batches
 
 
 def bowl(x):

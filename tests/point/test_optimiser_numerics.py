@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayescal as bc
-from bayescal.methods.search.coordinates import Coordinates
-from bayescal.numerics.minima import minimise_all
+from bayescal.methods.optimizers.objective import Coordinates
+from bayescal.numerics.descent import minimise_all
+from bayescal.numerics.differences import derivatives, stencil
 from bayescal.numerics.region import Region
-from bayescal.numerics.stencil import derivatives, stencil
 
 seeds, sizes = st.integers(0, 2**32), st.integers(1, 5)
 

@@ -3,7 +3,7 @@ import pytest
 import scipy
 
 import bayescal as bc
-from bayescal.methods.uncertainty.normal import normal_draws
+from bayescal.methods.uncertainty.draws import normal_draws
 from benchmarks.coverage import coverage
 from tests.point.problems import (
     COVARIANCE,

@@ -12,9 +12,8 @@ from bayescal.methods.registry import METHODS
 ROOT = Path(bayescal.__file__).parent
 # A part may import only those before it.
 ORDER = """
-    version arrays errors checks numerics marginals space priors targets laws microsimulation outside outputs model
-    problem models evaluation fit methods results calibrate plots scenario predict regions profile simest preflight
-    demo files __init__ cli __main__
+    version errors checks numerics priors targets problem simulators laws models evaluation fit surrogates methods
+    results calibrate plots analysis simest files __init__ cli __main__
 """.split()  # noqa: SIM905
 
 

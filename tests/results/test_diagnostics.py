@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayescal as bc
-from bayescal.results.reading import Reading
+from bayescal.results.view import ResultView
 from benchmarks import diagnostics
 from benchmarks.diagnostics import case, uniform
 
@@ -14,7 +14,7 @@ Normal = bc.targets.Normal
 
 
 def warnings_of(problem, method="amis", **options):
-    return {notice.code: notice.text for notice in Reading(bc.calibrate(problem, method, seed=1, **options)).notices}
+    return {notice.code: notice.text for notice in ResultView(bc.calibrate(problem, method, seed=1, **options)).notices}
 
 
 def with_data(made):
@@ -35,7 +35,7 @@ def test_each_problem_gets_the_warnings_that_it_has_earned(name, made):
 
 
 def test_the_three_state_model_has_two_answers(two_answers):
-    (modes,), (optima,) = (Reading(result).notices for result in two_answers.values())
+    (modes,), (optima,) = (ResultView(result).notices for result in two_answers.values())
     assert (modes.code, optima.code) == ("several-modes", "several-optima")
     assert "2 separate modes, which differ in p_mets and p_die_mets" in modes.text
     # The model is symmetric, so each mode has half the mass.

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bayescal as bc
-from bayescal.demo import run_demo
+from bayescal.cli.demo import run_demo
 from tests.results import awkward, line
 from tests.results.browser import browser_page
 

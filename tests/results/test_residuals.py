@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayescal as bc
-from bayescal.results.residuals import residuals
+from bayescal.results.target_fit import residuals
 from bayescal.results.wording import to_precision
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import bayescal as bc
-from bayescal.methods.posterior import chains
+from bayescal.methods.samplers import chains
 from benchmarks.problems import shapes, simulators
 from benchmarks.problems.bundled import bundled
 from benchmarks.problems.known import draws_of, in_box
@@ -91,7 +91,7 @@ def test_a_stuck_walker_is_not_passed_off_as_draws(monkeypatch):
         walk.advance = stuck
         return chains.run_chains(task, density, search, walk, steps)
 
-    monkeypatch.setattr("bayescal.methods.posterior.ensemble.run_chains", with_a_stuck_walker)
+    monkeypatch.setattr("bayescal.methods.samplers.ensemble.run_chains", with_a_stuck_walker)
     result = bc.calibrate(simulators.linear(1).problem, "emcee", ess=400, seed=1, max_runs=20_000)
     assert result["posterior"].sizes["chain"] == 4
     assert result["posterior"].attrs["converged"] == 0

@@ -4,11 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from bayescal.numerics.mixture_fit import fit_mixture
-from bayescal.numerics.mixtures import Mixture, standard_normal_log_density
-from bayescal.numerics.proposal import Proposal
-from bayescal.numerics.warp import STRAIGHT
-from bayescal.numerics.warp_fit import fit_warp
+from bayescal.methods.amis.proposal import Proposal
+from bayescal.methods.amis.transport import IDENTITY, fit_transport_map
+from bayescal.numerics.mixtures import Mixture, fit_mixture, standard_normal_log_density
 from bayescal.numerics.weights import normalised, resample
 
 SIZE = 4000
@@ -22,7 +20,7 @@ def bent_funnel():
 
 def test_a_warp_straightens_a_bend_and_a_funnel_and_can_be_undone():
     points = bent_funnel()
-    warp = fit_warp(points, EQUAL)
+    warp = fit_transport_map(points, EQUAL)
     warped = warp.forward(points)[0]
     assert np.abs(stats.kurtosis(points)[1:]).min() > 5
     assert np.abs(stats.kurtosis(warped)).max() < 0.5
@@ -31,12 +29,12 @@ def test_a_warp_straightens_a_bend_and_a_funnel_and_can_be_undone():
 
 def test_normal_points_are_left_alone():
     rng = np.random.default_rng(0)
-    assert fit_warp(rng.standard_normal((SIZE, 6)) @ rng.standard_normal((6, 6)), EQUAL) is STRAIGHT
+    assert fit_transport_map(rng.standard_normal((SIZE, 6)) @ rng.standard_normal((6, 6)), EQUAL) is IDENTITY
 
 
 def test_a_proposals_density_is_that_of_its_draws():
     points, rng = bent_funnel(), np.random.default_rng(1)
-    warp = fit_warp(points, EQUAL)
+    warp = fit_transport_map(points, EQUAL)
     mixture = fit_mixture(warp.forward(points)[0], EQUAL, Mixture.standard(3), rng)
     proposal = Proposal(mixture, 0.3, warp)
     draws = proposal.draw(2**14, rng)

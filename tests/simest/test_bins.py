@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from bayescal import InputError
 from bayescal.targets.binned import Binned
-from bayescal.targets.empty_bins import merge_sparse
+from bayescal.targets.binning import merge_sparse
 
 SAMPLE = np.random.default_rng(0).exponential(2, 500)
 

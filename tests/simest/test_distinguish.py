@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import bayescal as bc
-from bayescal.simest.distinction import distinguish
+from bayescal.analysis.simest_distinction import distinguish
 from bayescal.targets.binned import Binned
 
 NEAR, FAR = {"rate": 0.9}, {"rate": 2.0}

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayescal.arrays import Array
-from bayescal.model import TRIES, Call, Failure, Outcome
+from bayescal.numerics.arrays import Array
+from bayescal.problem.model import TRIES, Call, Failure, Outcome
 
 _MOST_CALLS = 1024
 

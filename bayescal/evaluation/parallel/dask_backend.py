@@ -11,11 +11,10 @@ from typing import Any
 
 from distributed import KilledWorker, WorkerPlugin
 
-from bayescal.evaluation.parallel import remote
-from bayescal.evaluation.parallel.backends import Backend
-from bayescal.evaluation.parallel.parcel import Parcel
-from bayescal.model import Model
-from bayescal.outside import SetupError
+from bayescal.evaluation.parallel.executors import Backend, Resident, admit, release
+from bayescal.evaluation.parallel.serialisation import SerialisedModel
+from bayescal.problem.model import Model
+from bayescal.problem.outside import SetupError
 
 _FAREWELL_SECONDS = 1.0
 
@@ -23,14 +22,14 @@ _FAREWELL_SECONDS = 1.0
 class _Delivery(WorkerPlugin):
     """The scheduler hands a plugin once to each worker, including those that start or restart later."""
 
-    def __init__(self, token: str, parcel: Parcel) -> None:
+    def __init__(self, token: str, parcel: SerialisedModel) -> None:
         self.token, self.parcel = token, parcel
 
     def setup(self, worker: Any) -> None:
-        remote.admit(self.token, remote.Resident(self.parcel, worker.state.nthreads > 1))
+        admit(self.token, Resident(self.parcel, worker.state.nthreads > 1))
 
     def teardown(self, worker: Any) -> None:
-        remote.release(self.token)
+        release(self.token)
 
 
 class DaskBackend(Backend):
@@ -94,7 +93,7 @@ class DaskBackend(Backend):
     def _plugin_name(self) -> str:
         return f"bayescal-{self.ticket.token}"
 
-    def _deliver(self, parcel: Parcel) -> None:
+    def _deliver(self, parcel: SerialisedModel) -> None:
         if self.executor.status != "running" or self.executor.asynchronous:
             raise SetupError(f"The Dask client {self.executor!r} is closed or asynchronous. Give an ordinary open one.")
         self.executor.register_plugin(_Delivery(self.ticket.token, parcel), name=self._plugin_name)

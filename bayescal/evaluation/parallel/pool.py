@@ -17,11 +17,11 @@ from pathlib import Path
 from typing import Any
 
 from bayescal.errors import SimulatorError
-from bayescal.evaluation.child import Child
 from bayescal.evaluation.parallel.chunks import Backlog, Pace
-from bayescal.evaluation.parallel.parcel import Parcel
-from bayescal.evaluation.parallel.wire import GREETING, frame, messages
-from bayescal.model import TRIES, Call, Failure, Outcome
+from bayescal.evaluation.parallel.serialisation import SerialisedModel
+from bayescal.evaluation.parallel.worker import GREETING, frame, messages
+from bayescal.problem.model import TRIES, Call, Failure, Outcome
+from bayescal.simulators.processes import Child
 
 _CHUNK_SECONDS = 0.03
 # Windows delivers Ctrl-C only between waits.
@@ -60,10 +60,10 @@ class _Worker:
             events.put((self, "error", SimulatorError(f"A worker's answer cannot be read: {error!r}")))
 
 
-class Pool:
+class WorkerPool:
     """Workers start when the first calls come, and a call's `timeout` runs from when its worker is ready."""
 
-    def __init__(self, parcel: Parcel, size: int, timeout: float | None, threads: int | None = None) -> None:
+    def __init__(self, parcel: SerialisedModel, size: int, timeout: float | None, threads: int | None = None) -> None:
         self.used_files = False
         self._size, self._timeout = size, timeout or math.inf
         self._threads = threads or max(1, _cores() // size)

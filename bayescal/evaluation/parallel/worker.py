@@ -1,25 +1,58 @@
-"""The inside of a local worker process."""
+"""The inside of a local worker process, and its messages to and from the caller."""
 
 import os
+import pickle
 import queue
 import signal
+import struct
 import sys
 import threading
 import time
 import traceback
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
 from bayescal.errors import InputError, SimulatorError
 from bayescal.evaluation.parallel.chunks import Chunk, Report
-from bayescal.evaluation.parallel.file_watch import watching_files
-from bayescal.evaluation.parallel.wire import GREETING, frame, messages
-from bayescal.model import Model, Outcome
+from bayescal.evaluation.parallel.file_races import watching_files
+from bayescal.problem.model import Model, Outcome
+
+_LENGTH = struct.Struct("<Q")
+# All that a worker prints before this, as Python starts, is not a message.
+GREETING = b"\0bayescal\0"
 
 # A chunk that proves slower than was thought goes back unfinished, for idle workers to share.
 _CHUNK_SECONDS = 0.1
 # The longest that a finished run waits behind a slow one.
 _REPORT_SECONDS = 0.2
+
+
+def frame(message: Any) -> bytes:
+    pickled = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    return _LENGTH.pack(len(pickled)) + pickled
+
+
+def messages(read: Callable[[], bytes], after: bytes = b"") -> Iterator[Any]:
+    """Each whole message that follows `after`, until `read` gives nothing."""
+    buffer = bytearray()
+
+    def fill(size: int) -> bool:
+        while len(buffer) < size and (more := read()):
+            buffer.extend(more)
+        return len(buffer) >= size
+
+    while after not in buffer:
+        if not fill(len(buffer) + 1):
+            return
+    del buffer[: buffer.index(after) + len(after)]
+    while fill(_LENGTH.size):
+        end = _LENGTH.size + _LENGTH.unpack_from(buffer)[0]
+        if not fill(end):
+            return
+        message = pickle.loads(memoryview(buffer)[_LENGTH.size : end])
+        del buffer[:end]
+        yield message
 
 
 def serve() -> None:

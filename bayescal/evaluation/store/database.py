@@ -1,15 +1,23 @@
-"""The SQLite file. docs/long-runs.md describes its format."""
+"""The SQLite file, its rows and their writing. docs/long-runs.md describes its format."""
 
+import hashlib
+import math
 import sqlite3
+import struct
 import threading
 import time
+import zlib
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
+import numpy as np
+
+from bayescal.checks import read_path
 from bayescal.errors import InputError
-from bayescal.evaluation.paths import read_path
+from bayescal.numerics.arrays import Array
+from bayescal.problem.model import Call
 
-FORMAT_VERSION = 1
+_FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"bcal")
 _TABLES = (
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value NOT NULL)",
@@ -26,6 +34,9 @@ _TABLES = (
 _LOCK_SECONDS, _PATIENCE_SECONDS = 0.2, 120
 
 T = TypeVar("T")
+
+_SEED_AND_N = struct.Struct("<qq")
+_CHECKED = struct.Struct("<qqqd")
 
 
 class StoreError(InputError):
@@ -123,9 +134,9 @@ class Database:
             return True
         if owner != _APPLICATION_ID:
             raise self._foreign()
-        if version != FORMAT_VERSION:
+        if version != _FORMAT_VERSION:
             raise StoreError(
-                f"{self} has format {version}, and this bayescal reads format {FORMAT_VERSION}. "
+                f"{self} has format {version}, and this bayescal reads format {_FORMAT_VERSION}. "
                 "Upgrade bayescal, or give a new file."
             )
         return False
@@ -134,6 +145,137 @@ class Database:
         # Another calibration may have got here first.
         if self._is_new(sql):
             sql.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-            sql.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            sql.execute(f"PRAGMA user_version = {_FORMAT_VERSION}")
             for table in _TABLES:
                 sql.execute(table)
+
+
+class StoredRun(NamedTuple):
+    series: int
+    key: int
+    failure: str | None
+    seed: int
+    n: int | None
+    timeout: float | None
+    message: str | None
+    checksum: int
+    parameters: bytes
+    outputs: bytes
+
+    @classmethod
+    def of(
+        cls,
+        series: int,
+        call: Call,
+        outputs: bytes = b"",
+        failure: str | None = None,
+        message: str | None = None,
+        timeout: float | None = None,
+    ) -> "StoredRun":
+        parameters = number_bytes(call.x)
+        checksum = _checksum(series, failure, call.seed, call.n, timeout, message, parameters, outputs)
+        return cls(series, key_of(call), failure, call.seed, call.n, timeout, message, checksum, parameters, outputs)
+
+    def is_intact(self) -> bool:
+        """SQLite checks its own structure, but would hand back changed numbers without a word."""
+        try:
+            return self.checksum == _checksum(self.series, *self[2:7], self.parameters, self.outputs)
+        except (TypeError, struct.error):
+            return False
+
+    def is_of(self, call: Call) -> bool:
+        return (self.seed, self.n, self.parameters) == (call.seed, call.n, number_bytes(call.x))
+
+    def call(self, parameters: int) -> Call:
+        return Call(np.frombuffer(self.parameters, "<f8").reshape(-1, parameters).astype(float), self.seed, self.n)
+
+
+COLUMNS = ", ".join(StoredRun._fields)
+
+
+def number_bytes(values: Array) -> bytes:
+    return values.astype("<f8", copy=False).tobytes()
+
+
+def key_of(call: Call) -> int:
+    digest = hashlib.blake2b(_SEED_AND_N.pack(call.seed, call.n or 0) + number_bytes(call.x), digest_size=8).digest()
+    return int.from_bytes(digest, "little", signed=True)
+
+
+def _checksum(
+    series: int, failure: Any, seed: int, n: int | None, timeout: float | None, message: Any, *numbers: bytes
+) -> int:
+    checksum = zlib.crc32(
+        _CHECKED.pack(series, seed, n or 0, timeout or 0) + f"{failure or ''}{message or ''}".encode()
+    )
+    for part in numbers:
+        checksum = zlib.crc32(part, checksum)
+    return checksum
+
+
+_COMMIT_SECONDS, _TICK_SECONDS = 0.25, 0.1
+_INSERT = f"INSERT INTO runs ({COLUMNS}) VALUES ({', '.join('?' * len(StoredRun._fields))})"
+
+
+class Writer:
+    """A thread of its own waits for the disk, so that runs need not.
+
+    A simulator that holds the interpreter's lock starves that thread. Once it falls behind, the caller commits.
+    """
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._waiting: list[StoredRun] = []
+        self._written: list[tuple[int, int]] = []
+        self._committed_at = self._ticked_at = -math.inf
+        self._fell_behind = False
+        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._timer: threading.Thread | None = None
+
+    def add(self, row: StoredRun) -> None:
+        self._waiting.append(row)
+        now = time.monotonic()
+        if now - self._committed_at >= _COMMIT_SECONDS and self._is_behind(now):
+            self._commit()
+        if self._timer is None:
+            self._ticked_at = time.monotonic()
+            self._timer = threading.Thread(target=self._commit_now_and_then, daemon=True)
+            self._timer.start()
+
+    def withdraw(self) -> None:
+        """Remove all that this writer added."""
+        with self._lock:
+            self._waiting.clear()
+            self._database.write(
+                lambda sql: sql.executemany("DELETE FROM runs WHERE id BETWEEN ? AND ?", self._written)
+            )
+
+    def close(self) -> None:
+        self._closed.set()
+        self._commit()
+
+    def _commit(self) -> None:
+        def insert(sql: sqlite3.Connection) -> int:
+            sql.executemany(_INSERT, rows)
+            return sql.execute("SELECT last_insert_rowid()").fetchone()[0]
+
+        with self._lock:
+            if rows := self._waiting[:]:
+                last = self._database.write(insert)
+                del self._waiting[: len(rows)]
+                self._written.append((last - len(rows) + 1, last))
+                self._committed_at = time.monotonic()
+
+    def _is_behind(self, now: float) -> bool:
+        return self._fell_behind or now - self._ticked_at > 2 * _COMMIT_SECONDS
+
+    def _commit_now_and_then(self) -> None:
+        while not self._closed.wait(_TICK_SECONDS):
+            now = time.monotonic()
+            self._fell_behind, self._ticked_at = self._is_behind(now), now
+            if now - self._committed_at >= _COMMIT_SECONDS:
+                try:
+                    self._commit()
+                except StoreError:
+                    # The caller then meets the same error.
+                    self._fell_behind = True

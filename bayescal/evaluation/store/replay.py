@@ -1,23 +1,142 @@
-"""The runner that answers from the store where it can, and stores what it has to run."""
+"""The runner that answers from the store, once it has checked that the simulator is unchanged."""
 
+import hashlib
+import inspect
 import math
 from collections.abc import Generator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bayescal.errors import Notice
-from bayescal.evaluation.parallel.mixing import MixedRuns
+from bayescal.evaluation.parallel.file_races import FileRaceError
 from bayescal.evaluation.progress import Progress
-from bayescal.evaluation.runner import Runner
-from bayescal.evaluation.store.audit import Audit
-from bayescal.evaluation.store.database import Database
-from bayescal.evaluation.store.index import Index
-from bayescal.evaluation.store.rows import Row, key_of, number_bytes
-from bayescal.evaluation.store.series import add_series, describe, usable_series
-from bayescal.evaluation.store.source import fingerprint
-from bayescal.evaluation.store.writer import Writer
-from bayescal.model import Call, Model, Outcome
+from bayescal.evaluation.runner import SEEDING_ADVICE, Runner, difference, place, repeat
+from bayescal.evaluation.store.database import Database, StoredRun, Writer, key_of, number_bytes
+from bayescal.evaluation.store.series import (
+    FAILED,
+    TIMED_OUT,
+    WORKED,
+    Index,
+    Series,
+    add_series,
+    describe,
+    usable_series,
+)
+from bayescal.numerics.arrays import Array
+from bayescal.problem.model import Call, Model, Outcome
+from bayescal.problem.outside import OutsideSimulator, SetupError
+
+# An edit may change only part of the parameter space, so it earns more repeats than the usual one.
+_REPEATS_AFTER_AN_EDIT = {WORKED: 6, FAILED: 2}
+_RECENT = 32
+
+
+def _fingerprint(simulator: Any) -> str:
+    return hashlib.sha256(_source(simulator)).hexdigest()[:32]
+
+
+def _source(simulator: Any) -> bytes:
+    if isinstance(simulator, OutsideSimulator):
+        with suppress(OSError):
+            return simulator._source()
+    if isinstance(simulator, partial):
+        return _source(simulator.func)
+    function = simulator if hasattr(simulator, "__code__") else type(simulator).__call__
+    code = getattr(function, "__code__", None)
+    if code is None:
+        return type(simulator).__qualname__.encode()
+    # The whole file, for the functions that it calls. A notebook has no file.
+    with suppress(OSError):
+        return code.co_qualname.encode() + Path(code.co_filename).read_bytes()
+    with suppress(OSError, TypeError):
+        return inspect.getsource(code).encode()
+    return code.co_code + repr([value for value in code.co_consts if isinstance(value, int | float | str)]).encode()
+
+
+class Audit:
+    def __init__(self, database: Database, index: Index, model: Model, runner: Runner, source: str) -> None:
+        self._database, self._index, self._model, self._runner, self._source = database, index, model, runner, source
+
+    def confirm(self, series: Series) -> bool:
+        """Raises if the simulator has changed, and is False if the series has nothing to show either way.
+
+        Failures that no longer happen are forgotten, so that mending a bug costs none of the runs that worked.
+        """
+        edited = series.source != self._source
+        worked = self._choose(series, WORKED, edited)
+        self._require_the_same(series, worked)
+        failed = self._choose(series, FAILED, edited)
+        if any(map(difference, map(series.outcome, failed), self._repeat(failed))):
+            self._index.remove(self._index.ids(series.number, FAILED))
+        if edited:
+            self._index.remove(self._index.ids(series.number, TIMED_OUT))
+            statement = "UPDATE series SET source = ? WHERE id = ?"
+            self._database.write(lambda sql: sql.execute(statement, (self._source, series.number)))
+        return bool(worked) or not series.holds_outputs or (bool(failed) and not edited)
+
+    def _choose(self, series: Series, state: int, edited: bool) -> list[StoredRun]:
+        """A recent run, since those lie where the answer is, and after an edit some from all through the series."""
+        ids = self._index.ids(series.number, state)
+        recent = self._rows(ids[-_RECENT:][::-1])
+        chosen = [max(recent, key=lambda row: self._worth(series, row))] if recent else []
+        if edited and len(ids):
+            spread = np.linspace(0, len(ids), _REPEATS_AFTER_AN_EDIT[state] - 1, endpoint=False).astype(int)
+            chosen += self._rows(ids[spread])
+        return list(dict.fromkeys(chosen))
+
+    def _worth(self, series: Series, row: StoredRun) -> tuple[bool, int]:
+        """Best is a run that the priors still allow, with outputs that a change could show in."""
+        space = self._model.space
+        x = row.call(space.size).x
+        allowed = ((x >= space.low) & (x <= space.high)).all() and space.allowed(x).all()
+        return bool(allowed), sum(len(np.unique(values[0])) for values in series.outcome(row).outputs.values())
+
+    def _require_the_same(self, series: Series, rows: list[StoredRun]) -> None:
+        compared = 0
+        for row, now in zip(rows, self._repeat(rows), strict=True):
+            if now.failure and now.failure.kind in ("timeout", "crash"):
+                lost = now.failure.message
+                continue
+            compared += 1
+            if how := difference(self._as_read_now(series, row, now), now):
+                raise self._refusal(row, now, how)
+        if rows and not compared:
+            raise SetupError(
+                f"{self._database} holds a run that now gives {lost}, so the simulator may have changed. "
+                "Allow it the time and memory that it had, or give a new store."
+            )
+
+    def _as_read_now(self, series: Series, row: StoredRun, now: Outcome) -> Outcome:
+        """The stored outcome, but for cells that a labelled target no longer reads."""
+        stored = series.outcome(row)
+        if now.failure is None:
+            for name, target in self._model.targets.items():
+                if any(axis is not None for axis in target._axes):
+                    stored.outputs[name] = np.where(target._present, stored.outputs[name], now.outputs[name])
+        return stored
+
+    def _refusal(self, row: StoredRun, now: Outcome, how: str) -> SetupError:
+        story = f"The run at {place(self._model, row.call(self._model.space.size))} was repeated with its seed: {how}."
+        if difference(now, *self._repeat([row])):
+            return SetupError(
+                f"{self._database} cannot be used, since the simulator gives another answer each time and so may "
+                f"have changed. {story} {SEEDING_ADVICE} Then give a new store."
+            )
+        return SetupError(
+            f"The simulator has changed since its runs were stored. {story} {self._database} was left as it is: "
+            "undo the change, or give a new store."
+        )
+
+    def _rows(self, ids: Array) -> list[StoredRun]:
+        rows = self._index.rows(ids.tolist())
+        return [rows[number] for number in ids.tolist() if number in rows]
+
+    def _repeat(self, rows: Sequence[StoredRun]) -> list[Outcome]:
+        return repeat(self._runner, [row.call(self._model.space.size) for row in rows]) if rows else []
 
 
 class Replay:
@@ -37,7 +156,7 @@ class Replay:
     ) -> None:
         self._progress = progress
         self._database, self._runner, self._model, self._notices = database, runner, model, notices
-        self._timeout, self._source = timeout or math.inf, fingerprint(model.simulator)
+        self._timeout, self._source = timeout or math.inf, _fingerprint(model.simulator)
         usable = usable_series(database, model)
         self._index = Index(database, [series.number for series in usable])
         audit = Audit(database, self._index, model, runner, self._source)
@@ -65,7 +184,7 @@ class Replay:
                 for at, outcome in finished:
                     self._keep(calls[new[at]], outcome)
                     yield new[at], outcome
-        except MixedRuns:
+        except FileRaceError:
             self._writer.withdraw()
             raise
 
@@ -77,12 +196,12 @@ class Replay:
         if failure is None:
             numbers = b"".join(map(number_bytes, outcome.outputs.values()))
             invalid = not np.isfinite(np.frombuffer(numbers, "<f8")).all() and self._is_invalid(outcome)
-            self._writer.add(Row.of(self._series_for(outcome), call, numbers, "invalid" if invalid else None))
+            self._writer.add(StoredRun.of(self._series_for(outcome), call, numbers, "invalid" if invalid else None))
         # A crash may be the machine's doing, so it is always tried again.
         elif failure.kind != "crash":
             message = failure.message.replace("\0", "").encode(errors="replace").decode()
             timeout = self._timeout if failure.kind == "timeout" else None
-            self._writer.add(Row.of(self._series_for(outcome), call, b"", failure.kind, message, timeout))
+            self._writer.add(StoredRun.of(self._series_for(outcome), call, b"", failure.kind, message, timeout))
 
     def _is_invalid(self, outcome: Outcome) -> bool:
         targets = self._model.targets

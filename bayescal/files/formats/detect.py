@@ -4,9 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from bayescal.errors import InputError
-from bayescal.files.formats.delimited import read_delimited
 from bayescal.files.formats.limits import read_bytes, unpacked
 from bayescal.files.formats.r_data import R_MAGIC, read_r_data
+from bayescal.files.formats.text import read_delimited
 from bayescal.files.formats.workbook import read_workbook
 from bayescal.files.sheet import Row, Sheet
 

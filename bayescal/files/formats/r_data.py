@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from bayescal.errors import InputError
-from bayescal.files.formats.encoding import decode
 from bayescal.files.formats.limits import CellCount
+from bayescal.files.formats.text import decode
 from bayescal.files.sheet import Cell, Row, Sheet, tidy
 
 R_MAGIC = re.compile(rb"RD[XAB][23]\r?\n|X\n\0|B\n[\0\2\3]|A\r?\n[23]\r?\n")

@@ -10,8 +10,8 @@ from typing import Any
 
 from bayescal.checks import spelling_hint
 from bayescal.errors import CalibrationWarning, InputError
-from bayescal.files.formats.encoding import decode
 from bayescal.files.formats.limits import read_bytes
+from bayescal.files.formats.text import decode
 
 LIMITS = ("ess", "draws", "max_runs")
 TOP_KEYS = ("format", "title", "method", "seed", *LIMITS, "workers", "timeout")

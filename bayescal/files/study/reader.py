@@ -1,24 +1,178 @@
 """A whole study, read and checked before any run is spent."""
 
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bayescal.errors import InputError
-from bayescal.files.study.document import TOP_KEYS, as_text, read_document, require_known, within
-from bayescal.files.study.plan import Plan, read_plan
-from bayescal.files.study.priors import read_priors
+from bayescal import priors
+from bayescal.calibrate import read_seed
+from bayescal.checks import is_number, listed, one_of, positive_number, spelling_hint, whole_number
+from bayescal.errors import CalibrationWarning, InputError
+from bayescal.files.study.document import (
+    LIMITS,
+    TO_THE_TOP,
+    TOP_KEYS,
+    as_table,
+    as_text,
+    path_from,
+    read_document,
+    require_known,
+    undotted,
+    within,
+)
 from bayescal.files.study.simulator import SIMULATOR_KEYS, read_simulator
-from bayescal.files.study.targets import read_study_targets
+from bayescal.files.targets import read_file
 from bayescal.methods.base import Method
-from bayescal.methods.registry import METHODS, option_names
-from bayescal.microsimulation.simulator import Microsimulation
-from bayescal.problem import Problem
+from bayescal.methods.registry import METHODS, option_names, resolve
+from bayescal.problem.definition import Problem
+from bayescal.simulators.microsimulation import Microsimulation
+from bayescal.targets.base import Target
 
-FORMAT_VERSION = 1
+_PRIORS_EXAMPLE = '[priors]\np_die = [0.04, 0.16]\nhazard_ratio = { family = "lognormal", interval = [1.5, 4.0] }'
+_FORMS = 'Give a range, [0.04, 0.16]; a number to hold it fixed; or { family = "beta", mean = 0.1, sd = 0.03 }.'
+
+_TARGETS_EXAMPLE = '[targets]\nsurvival = "survival.csv"'
+_IN_A_STUDY = (
+    'In a study file, under [targets]: name = { file = "data.csv", family = "poisson", columns = { count = "Hits" } }'
+)
+
+_FORMAT_VERSION = 1
 _SECTIONS = ("simulator", "priors", "targets", "options")
+
+
+def _read_priors(section: Any) -> dict[str, Any]:
+    read = {}
+    for name, entry in undotted(as_table("[priors]", section, _PRIORS_EXAMPLE), _is_distribution).items():
+        with within(f"[priors] {name}"):
+            read[name] = _prior(name, entry)
+    return read
+
+
+def _is_distribution(table: dict[str, Any]) -> bool:
+    """Even a misspelt or incomplete one, which must not pass for parameters with dots in their names."""
+    return (
+        "interval" in table or table.keys() >= {"mean", "sd"} or any(isinstance(each, str) for each in table.values())
+    )
+
+
+def _prior(name: str, entry: Any) -> Any:
+    if isinstance(entry, dict):
+        return _distribution(entry)
+    if isinstance(entry, list) and len(entry) == 2 and all(map(is_number, entry)):
+        if entry[0] > entry[1]:
+            raise InputError(f"the range {entry} is reversed. Write {entry[::-1]}.")
+        return tuple(entry)
+    if not is_number(entry):
+        raise InputError(f"it is {entry!r:.80}. {TO_THE_TOP if name in TOP_KEYS else _FORMS}")
+    if name in TOP_KEYS:
+        text = f"study-file: {name} stands under [priors], so it was read as a fixed parameter. {TO_THE_TOP}"
+        warnings.warn(text, CalibrationWarning, stacklevel=2)
+    return entry
+
+
+def _distribution(entry: dict[str, Any]) -> Any:
+    if entry.get("family") == "uniform":
+        raise InputError("a uniform prior is written as its range alone: [low, high].")
+    require_known(entry, ("family", "mean", "sd", "interval"))
+    family = as_text("family", entry.get("family"), '"beta"').lower().replace("-", "")
+    one_of("family", family, priors.__all__)
+    return getattr(priors, family)(**{key: value for key, value in entry.items() if key != "family"})
+
+
+def _read_study_targets(section: Any, folder: Path) -> dict[str, Target]:
+    if isinstance(section, str):
+        with within("targets"):
+            return _read(path_from(folder, section))
+    targets = {}
+    for name, entry in as_table("[targets]", section, _TARGETS_EXAMPLE).items():
+        with within(f"[targets] {name}"):
+            if name in TOP_KEYS and not (isinstance(entry, dict) or "." in str(entry).strip("0123456789.")):
+                raise InputError(f"it is {entry!r:.80}, which names no file. {TO_THE_TOP}")
+            targets[name] = _one_target(name, entry if isinstance(entry, dict) else {"file": entry}, folder)
+    return targets
+
+
+def _one_target(name: str, entry: dict[str, Any], folder: Path) -> Target:
+    known = ("file", "table", "family", "columns")
+    dotted = {
+        key: f'{spelling_hint(key, known)} If the target is "{name}.{key}", put quotes around it.' for key in entry
+    }
+    require_known(entry, known, None if "file" in entry else dotted)
+    path = path_from(folder, as_text("file", entry.get("file"), '"survival.csv"'))
+    table = as_text("table", entry["table"], '"Sheet1"') if "table" in entry else None
+    found = _read(path, table or name, entry.get("family"), entry.get("columns"), strict=table is not None)
+    if len(found) > 1 and name not in found:
+        raise InputError(f"the table {table!r} holds the targets {listed(found)}. Name one of them with table.")
+    return found.get(name) or next(iter(found.values()))
+
+
+def _read(
+    path: Path, wanted: str | None = None, family: Any = None, columns: Any = None, strict: bool = False
+) -> dict[str, Target]:
+    try:
+        return read_file(path, wanted, family, columns, strict)
+    except InputError as error:
+        if not re.search(r"\b(columns|family)=", str(error)):
+            raise
+        raise InputError(f"{error}\n{_IN_A_STUDY}") from None
+
+
+@dataclass(frozen=True)
+class Calibration:
+    method: Method
+    # Those of `ess`, `draws` and `max_runs` that were given.
+    limits: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    calibrations: tuple[Calibration, ...]
+    seed: int | None
+    workers: int
+    timeout: float | None
+
+
+def _read_plan(document: dict[str, Any], overrides: dict[str, Any]) -> Plan:
+    """`overrides` come from the command line, and beat whatever the file says."""
+    settings = document | overrides
+    options = as_table("options", settings.get("options", {}), "[options.nelder-mead]\nstarts = 10")
+    shared = _limits(settings)
+    # The options of methods that are not run are checked too, so that a slip cannot lie in wait.
+    by_method = {name: _calibration(name, own, shared, _limits(overrides)) for name, own in options.items()}
+    return Plan(
+        tuple(by_method.get(name) or Calibration(resolve(name, {}), shared) for name in _methods(settings)),
+        read_seed(settings["seed"]) if "seed" in settings else None,
+        whole_number("workers", settings.get("workers", 1)),
+        positive_number("timeout", settings["timeout"]) if "timeout" in settings else None,
+    )
+
+
+def _methods(settings: dict[str, Any]) -> list[str]:
+    given = settings.get("method", "amis")
+    names = [one_of("method", name, METHODS) for name in (given if isinstance(given, list) and given else [given])]
+    if len(set(names)) < len(names):
+        raise InputError(f"method is {names}. Name each method once.")
+    return names
+
+
+def _limits(table: dict[str, Any]) -> dict[str, int]:
+    return {key: whole_number(key, table[key]) for key in LIMITS if key in table}
+
+
+def _calibration(name: str, own: Any, shared: dict[str, int], forced: dict[str, int]) -> Calibration:
+    if not isinstance(own, dict):
+        raise InputError(f"[options] has the key {name!r}. Put it under its method, as in [options.amis].")
+    with within(f"[options.{name}]"):
+        one_of("method", name, METHODS)
+        if misplaced := [key for key in own if key in TOP_KEYS and key not in LIMITS]:
+            raise InputError(f"{misplaced[0]!r} is no option of a method. {TO_THE_TOP}")
+        options = {key: undotted(value) if isinstance(value, dict) else value for key, value in own.items()}
+        method = resolve(name, {key: value for key, value in options.items() if key not in LIMITS}, LIMITS)
+        return Calibration(method, shared | _limits(own) | forced)
 
 
 @dataclass(frozen=True)
@@ -32,16 +186,16 @@ class Study:
 def open_study(path: Path, overrides: dict[str, Any] | None = None) -> Iterator[Study]:
     """Inside the block, the current folder may be the model's. Its code is run only once all else has been read."""
     # A wrong option of the command line is not the file's fault.
-    read_plan({}, overrides or {})
+    _read_plan({}, overrides or {})
     document, folder = read_document(path), path.absolute().parent
     with ExitStack() as resources:
         with within(str(path)):
-            _require_format(document.get("format", FORMAT_VERSION))
+            _require_format(document.get("format", _FORMAT_VERSION))
             require_known(document, (*TOP_KEYS, *_SECTIONS), _other_places())
             title = as_text("title", document.get("title", "Calibration report"), '"My model"')
-            plan = read_plan(document, overrides or {})
-            priors = read_priors(document.get("priors"))
-            targets = read_study_targets(document.get("targets"), path.parent)
+            plan = _read_plan(document, overrides or {})
+            priors = _read_priors(document.get("priors"))
+            targets = _read_study_targets(document.get("targets"), path.parent)
             simulator = read_simulator(document.get("simulator"), folder, resources)
             problem = Problem(priors=priors, targets=targets, **simulator)
             for each in plan.calibrations:
@@ -50,10 +204,10 @@ def open_study(path: Path, overrides: dict[str, Any] | None = None) -> Iterator[
 
 
 def _require_format(version: Any) -> None:
-    if type(version) is not int or version != FORMAT_VERSION:
+    if type(version) is not int or version != _FORMAT_VERSION:
         raise InputError(
-            f"format is {version!r:.40}, and this bayescal reads format {FORMAT_VERSION}. "
-            f"Upgrade bayescal, or write format = {FORMAT_VERSION}, without quotes."
+            f"format is {version!r:.40}, and this bayescal reads format {_FORMAT_VERSION}. "
+            f"Upgrade bayescal, or write format = {_FORMAT_VERSION}, without quotes."
         )
 
 

@@ -1,4 +1,4 @@
-"""Which column plays which role."""
+"""A table's header: which column plays which role."""
 
 import re
 from collections.abc import Mapping
@@ -8,10 +8,11 @@ from typing import Any
 from bayescal.checks import listed, spelling_hint
 from bayescal.errors import InputError
 from bayescal.files.sheet import Cell, Row, Sheet, as_text, tidy
+from bayescal.files.tables.numerals import is_numeral
 from bayescal.files.tables.vocabulary import MEASURES, ROLES, roles_of, split_qualifier, without_units, words_of
 
 # The rank of a role that the user gave with `columns=`.
-CHOSEN = -1
+_CHOSEN = -1
 
 
 @dataclass
@@ -67,7 +68,7 @@ class Choices:
             for role, title in sorted((pair, pair[::-1]), key=lambda way: way[0] not in ROLES):
                 if (named := _role_named(role)) and (found := _titled(columns, title)):
                     for at in found:
-                        chosen.setdefault(at, {})[named] = CHOSEN
+                        chosen.setdefault(at, {})[named] = _CHOSEN
                     self._used |= {pair} if final else set()
                     break
         for at, roles in chosen.items():
@@ -132,7 +133,7 @@ class Header:
         return found[0] if found else None
 
     def chosen(self, role: str) -> bool:
-        return any(column.roles.get(role) == CHOSEN for column in self.columns)
+        return any(column.roles.get(role) == _CHOSEN for column in self.columns)
 
     @property
     def titles(self) -> list[str]:
@@ -141,7 +142,7 @@ class Header:
     def _read_n_as_count(self) -> None:
         """With no other count, n is the count in "n, N", "n, total" and "n, person-years"."""
         denominators = [column for column in self.columns if column.roles.keys() & {"n", "exposure", "size"}]
-        lone = [column for column in denominators if column.key == "n" and column.roles.get("n") != CHOSEN]
+        lone = [column for column in denominators if column.key == "n" and column.roles.get("n") != _CHOSEN]
         lone = lone if len(lone) == 1 else [column for column in lone if column.title == "n"]
         if len(lone) == 1 and len(denominators) == 2 and not self.having("count"):
             lone[0].roles = {"count": 0}
@@ -152,3 +153,22 @@ class Header:
             for column in self.columns:
                 if column.key == "target":
                     column.roles = {"value": 0}
+
+
+@dataclass
+class Table:
+    sheet: Sheet
+    header: Header
+    rows: list[Row]
+
+
+def has_figures(row: Row, columns: list[Column]) -> bool:
+    """Whether a cell that should hold a number holds one, or something like one, such as "<5"."""
+    cells = [column(row) for column in columns if column.is_measure]
+    return any(
+        is_numeral(cell) or re.fullmatch(r"[^\w]*\d[\W\d]*|=.*|#[A-Z/0]+[!?]?", str(cell)[:200]) for cell in cells
+    )
+
+
+def is_full(row: Row, columns: list[Column]) -> bool:
+    return sum(is_numeral(column(row)) for column in columns if column.is_measure) > 1

@@ -2,17 +2,34 @@
 
 import re
 import unicodedata
+from datetime import datetime
 from typing import Any
 
 import pandas as pd
 
 from bayescal.files.sheet import Row, Sheet, as_text, shown
-from bayescal.files.tables.dates import with_plain_dates
-from bayescal.files.tables.header import Column
+from bayescal.files.tables.header import Column, Table
 from bayescal.files.tables.numerals import is_missing, is_numeral
 from bayescal.files.tables.quantities import Block
-from bayescal.files.tables.table import Table
 from bayescal.files.tables.vocabulary import without_units
+
+_DATE = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/. ])(\d\d?|[A-Za-z]{3,9})\2(\d\d){1,2}|[A-Za-z]{3,9} \d\d?,? \d{4}"
+)
+_ORDERS = (
+    "%Y %m %d",
+    "%d %m %Y",
+    "%m %d %Y",
+    "%d %m %y",
+    "%m %d %y",
+    "%d %b %Y",
+    "%d %B %Y",
+    "%d %b %y",
+    "%b %d %Y",
+    "%B %d %Y",
+)
+_MANGLED = re.compile(r"(?i)\d\d?[-.] ?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)|(jan|may|oct)-\d\d")
+_BAND = re.compile(r"\d+ ?[-–] ?\d+|\d+\+|<\d+")
 
 _ROW_NUMBERS = re.compile(
     r"(?i)|unnamed: ?\d+(\.\d+)?|x(\.\d+)?|v1|\.\.\.\d+|#|index|level_0|row(\.?names?| ?num(ber)?)?|id|no\.?"
@@ -20,6 +37,36 @@ _ROW_NUMBERS = re.compile(
 _REMARKS = re.compile(r"(?i)notes?|comments?|remarks?|description|units?")
 _TOTAL = re.compile(r"(?i)((grand|sub) ?-?)?(totals?|sum|summe|gesamt|totale|totaal)\W*")
 _SUMMARY = re.compile(r"(?i)(all|all ages|overall|mean|average)\W*|#.*")
+
+
+def _with_plain_dates(sheet: Sheet, rows: list[Row], labels: list[str]) -> list[str]:
+    """Labels that are not all dates come back as they are."""
+    labels = [re.sub(r"(?<=\d)[ T]00:00(:00)?$", "", label) for label in labels]
+    dated = [bool(_DATE.fullmatch(label)) for label in labels]
+    if any(map(_BAND.fullmatch, labels)):
+        for row, label, is_date in zip(rows, labels, dated, strict=True):
+            if is_date or _MANGLED.fullmatch(label):
+                raise sheet.error(
+                    row,
+                    f"the label {shown(label)} is a date among ranges. A spreadsheet turns 5-9 into a date: "
+                    "format the column as text, and type it again.",
+                )
+    if not all(dated):
+        return labels
+    ways = {dates for order in _ORDERS if (dates := _read(labels, order))}
+    if len(ways) > 1:
+        raise sheet.error(
+            rows[0],
+            f"the date {shown(labels[0])} is ambiguous: day or month may come first. Write dates as 2024-01-31.",
+        )
+    return list(ways.pop()) if ways else labels
+
+
+def _read(labels: list[str], order: str) -> tuple[str, ...] | None:
+    try:
+        return tuple(datetime.strptime(re.sub(r"[-/., ]+", " ", label), order).date().isoformat() for label in labels)
+    except ValueError:
+        return None
 
 
 def rows_by_target(table: Table) -> dict[str | None, list[Row]]:
@@ -115,7 +162,7 @@ def _level_name(column: Column) -> str | None:
 def _labels(block: Block, column: Column) -> list[Any]:
     cells = [column(row) for row in block.rows]
     if not all(is_numeral(cell) or is_missing(cell) for cell in cells):
-        return with_plain_dates(block.sheet, block.rows, _texts(block.sheet, column, block.rows))
+        return _with_plain_dates(block.sheet, block.rows, _texts(block.sheet, column, block.rows))
     numbers = [float(block.numbers.read(column, row)) for row in block.rows]
     for row, number in zip(block.rows, numbers, strict=True):
         if number != number:

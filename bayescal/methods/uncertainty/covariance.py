@@ -1,13 +1,49 @@
-"""An estimate's covariance, from the objective's curvature."""
+"""An estimate's covariance, from the objective's curvature and the outputs' slopes."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from bayescal.arrays import Array
-from bayescal.methods.search.surface import Surface
-from bayescal.methods.uncertainty.local_outputs import LocalOutputs
-from bayescal.methods.uncertainty.shape import Shape
+from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction
+from bayescal.methods.uncertainty.curvature import LocalQuadratic
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.quadratic import terms
+
+
+class LocalOutputs:
+    def __init__(self, surface: ObjectiveFunction, design: Evaluations) -> None:
+        self._surface = surface
+        self._centre = design.u.mean(axis=0)
+        _, lengths, axes = np.linalg.svd(design.u - self._centre, full_matrices=False)
+        self._coding = axes.T / np.maximum(lengths, 1e-15 * lengths[0])
+        solver = np.linalg.pinv(self._terms(design.u))
+        outputs = surface.evaluator.outputs(design.runs)
+        self._coefficients = {
+            name: np.tensordot(solver, np.nan_to_num(outputs[name], posinf=0, neginf=0), 1)
+            for name in surface.objective.targets
+        }
+
+    def __call__(self, u: Array) -> dict[str, Array]:
+        columns = self._terms(u)
+        return {name: np.tensordot(columns, values, 1) for name, values in self._coefficients.items()}
+
+    def where_allowed(self, u: Array) -> dict[str, Array]:
+        """NaN where the constraint rules a point out, as the evaluator's outputs are."""
+        outputs, ruled_out = self(u), ~self._surface.allowed(u)
+        for values in outputs.values():
+            values[ruled_out] = np.nan
+        return outputs
+
+    def objective(self, u: Array) -> Array:
+        return self._surface.objective(self.where_allowed(u), self._surface.coordinates.to_user(u))
+
+    def jacobians(self, u: Array, steps: Array) -> dict[str, Array]:
+        """Each (parameter, ...), by coordinate. Central differences are exact for a quadratic."""
+        slopes = (self._terms(u + np.diag(steps)) - self._terms(u - np.diag(steps))) / (2 * steps[:, None])
+        return {name: np.tensordot(slopes, values, 1) for name, values in self._coefficients.items()}
+
+    def _terms(self, u: Array) -> Array:
+        return terms((u - self._centre) @ self._coding)
 
 
 @dataclass(frozen=True)
@@ -18,11 +54,11 @@ class Covariance:
     scales: Array
 
 
-def covariance_of(surface: Surface, shape: Shape) -> Covariance | None:
+def covariance_of(surface: ObjectiveFunction, shape: LocalQuadratic) -> Covariance | None:
     """The scaled inverse Hessian, or Huber's (1967) sandwich. None unless it is positive definite."""
     slopes, objective = surface.coordinates.slopes(shape.u), surface.objective
     hessian = straight_hessian(surface, shape)
-    if not is_positive(hessian):
+    if not _is_positive(hessian):
         return None
     inverse = _inverse(hessian)
     if objective.scale is not None:
@@ -37,21 +73,21 @@ def covariance_of(surface: Surface, shape: Shape) -> Covariance | None:
         with np.errstate(all="ignore"):
             middle = objective.sandwich_middle(x, model(inside[None]), jacobians, small * slopes)
             matrix = inverse @ (middle * np.outer(slopes, slopes)) @ inverse
-        if not is_positive(matrix):
+        if not _is_positive(matrix):
             return None
     return Covariance((matrix + matrix.T) / 2 * np.outer(slopes, slopes), np.diag(matrix) / np.diag(inverse))
 
 
-def straight_hessian(surface: Surface, shape: Shape) -> Array:
+def straight_hessian(surface: ObjectiveFunction, shape: LocalQuadratic) -> Array:
     """The Hessian without the bend that a logarithmic axis adds where the slope is not 0, as on a bound."""
     return shape.hessian - np.diag(on_bound(surface, shape.u) * surface.coordinates.growth * shape.gradient)
 
 
-def on_bound(surface: Surface, u: Array) -> Array:
+def on_bound(surface: ObjectiveFunction, u: Array) -> Array:
     return (u <= surface.low) | (u >= surface.high)
 
 
-def is_positive(matrix: Array) -> bool:
+def _is_positive(matrix: Array) -> bool:
     """Whether it is positive definite by more than rounding, in whatever units."""
     if not np.isfinite(matrix).all() or (np.diag(matrix) <= 0).any():
         return False

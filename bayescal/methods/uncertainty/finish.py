@@ -6,24 +6,115 @@ from typing import Any
 
 import numpy as np
 
-from bayescal.arrays import Array
+from bayescal.checks import listed
 from bayescal.errors import Notice
 from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.fit import Fit, History, Task
 from bayescal.methods.base import budget_notice
 from bayescal.methods.noise import noise_notice
-from bayescal.methods.search.surface import Surface
+from bayescal.methods.optimizers.objective import ObjectiveFunction
 from bayescal.methods.uncertainty import draws
-from bayescal.methods.uncertainty.constraint import constraint_notices
 from bayescal.methods.uncertainty.covariance import Covariance, covariance_of
+from bayescal.methods.uncertainty.curvature import LocalQuadratic, convex_hessian
 from bayescal.methods.uncertainty.estimate import Estimate, estimate_at, settled, shape_about, shortfall
 from bayescal.methods.uncertainty.identification import Undetermined, not_identified_notice, undetermined
-from bayescal.methods.uncertainty.optima import distinct_optima, several_optima_notices
-from bayescal.methods.uncertainty.shape import Shape
-from bayescal.methods.uncertainty.stopping import unconverged_notice
+from bayescal.numerics.arrays import Array
 from bayescal.numerics.quadratic import term_count
 
+# An optimum is a rival while the best one is less than this many times as likely.
+_RIVAL_ODDS = 20
+
 _STALLED = 4.0
+
+
+def _unconverged_notice(task: Task, surface: ObjectiveFunction) -> Notice:
+    if surface.ran_out or not surface.remaining:
+        culprits = listed(name for name, count in task.evaluator.ruled_out_by.items() if count)
+        if culprits and surface.best is not None and np.isinf(surface.best.values[0]):
+            return budget_notice(task, f"while the target {culprits} had ruled out every set")
+        return budget_notice(task, "before its search had ended")
+    text = (
+        "The search ended without reaching an optimum. Run it again with start= at this estimate, try another "
+        "method, or look for jumps in the simulator's outputs."
+    )
+    return Notice("not-converged", text)
+
+
+def _constraint_notices(surface: ObjectiveFunction, shape: LocalQuadratic | None) -> list[Notice]:
+    """It does if the fit improves along a step that the constraint rules out from its first tenth. It costs no run."""
+    if shape is None or not surface.space.constrained:
+        return []
+    hessian, free = convex_hessian(surface, shape), np.zeros((1, surface.size), dtype=bool)
+    region = replace(surface.region, allowed=None)
+    step = region.best_ends(shape.u[None], shape.gradient[None], hessian[None], free, np.ones(1))[0] - shape.u
+    if -shape.gradient @ step < 0.01 * surface.objective.unit or surface.allowed(shape.u + step[None] / 10)[0]:
+        return []
+    nudged = shape.u - np.diag(np.sign(shape.gradient)) * np.abs(step).max() / 10
+    held = np.array(surface.space.names, dtype=object)[~surface.allowed(nudged)]
+    text = (
+        f"The estimate lies on the edge of the constraint, which holds {listed(held) or 'it'} back: the fit is better "
+        "beyond. Check the constraint. If it is right, take intervals from bc.profile or a posterior method."
+    )
+    return [Notice("at-constraint", text)]
+
+
+def _distinct_optima(
+    surface: ObjectiveFunction, best: Estimate, u: Array, values: Array, loose: Array
+) -> tuple[Array, Array]:
+    """The estimate, then each other optimum from the lowest up: their parameters and values.
+
+    Ends that differ only in the `loose` parameters, and fit alike, are one ridge.
+    """
+    kept_u, kept_values = [best.u], [best.value]
+    for row in np.argsort(values, kind="stable"):
+        pairs = zip(kept_u, kept_values, strict=True)
+        if not any(_same(surface, best, (u[row], values[row]), kept, loose) for kept in pairs):
+            kept_u.append(u[row])
+            kept_values.append(values[row])
+    x = surface.coordinates.to_user(np.array(kept_u), exact=True)
+    x[0] = best.x
+    return x, np.array(kept_values)
+
+
+def _several_optima_notices(surface: ObjectiveFunction, x: Array, values: Array, scale: float) -> list[Notice]:
+    """`scale` is how many times a negative log-likelihood the objective is."""
+    rivals = np.flatnonzero(values < values[0] + scale * np.log(_RIVAL_ODDS))
+    if len(rivals) < 2:
+        return []
+    gaps = np.ptp(surface.coordinates.from_user(x[rivals]), axis=0)
+    differing = np.flatnonzero(gaps > 0.05 * gaps.max())
+    places = "; ".join(
+        ", ".join(f"{surface.space.names[at]}={x[row, at]:.4g}" for at in differing) + f" (objective {values[row]:.6g})"
+        for row in rivals[:4]
+    )
+    text = (
+        f"{len(rivals)} separate optima fit the targets about equally well: {places}. The estimate and its draws "
+        "describe only the first; history['optima'] holds them all. Use a posterior method, which weighs them, or "
+        "add a target or a constraint that tells them apart."
+    )
+    return [Notice("several-optima", text)]
+
+
+def _same(
+    surface: ObjectiveFunction, best: Estimate, one: tuple[Array, float], other: tuple[Array, float], loose: Array
+) -> bool:
+    unit, shape = surface.objective.unit, best.shape
+    gap = one[0] - other[0]
+    if abs(one[1] - other[1]) < 0.01 * unit + 4 * best.noise_sd:
+        gap = np.where(loose, 0.0, gap)
+    if shape is None:
+        return bool(np.abs(gap).max() < (0.2 if surface.noisy else 0.02))
+    rise = gap @ convex_hessian(surface, shape) @ gap / 2
+    if shape.smooth:
+        return bool(rise < 0.02 * unit)
+    # A rough surface has a pit at every turn, so separate optima need a real hill between them.
+    slack = unit / 2 + 4 * shape.scatter
+    if rise < slack:
+        return True
+    between = surface.run(other[0] + np.linspace(0.2, 0.8, 4)[:, None] * gap).values
+    # A stochastic simulator may fail anywhere, by chance.
+    between = between[np.isfinite(between)] if surface.noisy else between
+    return bool(between.max(initial=-np.inf) < max(one[1], other[1]) + slack)
 
 
 @dataclass
@@ -46,7 +137,7 @@ def runs_to_finish(size: int, uncertainty: str, noisy: bool) -> int:
 
 def finish(
     task: Task,
-    surface: Surface,
+    surface: ObjectiveFunction,
     u: Array,
     *,
     uncertainty: str,
@@ -56,7 +147,7 @@ def finish(
     attrs: Mapping[str, Any] | None = None,
     ends: tuple[Array, Array] | None = None,
     settle: bool = False,
-    shape: Shape | None = None,
+    shape: LocalQuadratic | None = None,
 ) -> Fit:
     """The fit for an optimum at the coordinates `u`. It releases `surface.reserve`, and never raises BudgetSpent.
 
@@ -68,7 +159,7 @@ def finish(
     """
     notices = list(notices)
     if not converged and not notices:
-        notices.append(unconverged_notice(task, surface))
+        notices.append(_unconverged_notice(task, surface))
     surface.reserve, surface.stream = 0, None
     found = _Findings(estimate_at(surface, u, last=shape is not None or (uncertainty == "none" and not settle)))
     found.estimate.shape = shape
@@ -78,13 +169,13 @@ def finish(
         except BudgetSpent:
             found.faults.append(budget_notice(task, "before it had the curvature at the estimate"))
     elif not np.isfinite(found.estimate.value) and uncertainty != "none":
-        found.faults.append(unconverged_notice(task, surface))
+        found.faults.append(_unconverged_notice(task, surface))
     estimate = found.estimate
     optima, values = _optima(surface, found, ends)
     fit = _with_draws(task, surface, found, uncertainty)
     scale = surface.objective.unit if found.covariance is None else float(found.covariance.scales.mean())
-    notices += [*found.faults, *several_optima_notices(surface, optima, values, scale), *fit.notices]
-    notices += constraint_notices(surface, estimate.shape)
+    notices += [*found.faults, *_several_optima_notices(surface, optima, values, scale), *fit.notices]
+    notices += _constraint_notices(surface, estimate.shape)
     if settle and estimate.noise is not None and estimate.noise_sd > scale:
         harm = "the estimate is less precise than its standard errors say"
         notices.append(noise_notice(estimate.noise, scale, harm, "objective", "Or use the method 'rsm'."))
@@ -99,7 +190,7 @@ def finish(
     )
 
 
-def _examine(surface: Surface, found: _Findings, settle: bool) -> None:
+def _examine(surface: ObjectiveFunction, found: _Findings, settle: bool) -> None:
     surface.evaluator.progress.report("measuring the curvature")
     found.estimate.shape = found.estimate.shape or shape_about(surface, found.estimate)
     if settle:
@@ -122,13 +213,13 @@ def _examine(surface: Surface, found: _Findings, settle: bool) -> None:
         found.covariance = None if found.undetermined else covariance_of(surface, shape)
 
 
-def _optima(surface: Surface, found: _Findings, ends: tuple[Array, Array] | None) -> tuple[Array, Array]:
+def _optima(surface: ObjectiveFunction, found: _Findings, ends: tuple[Array, Array] | None) -> tuple[Array, Array]:
     loose = np.zeros(surface.size, dtype=bool) if found.undetermined is None else found.undetermined.loose
     u, values = ends or (np.empty((0, surface.size)), np.empty(0))
-    return distinct_optima(surface, found.estimate, u, values, loose)
+    return _distinct_optima(surface, found.estimate, u, values, loose)
 
 
-def _with_draws(task: Task, surface: Surface, found: _Findings, uncertainty: str) -> Fit:
+def _with_draws(task: Task, surface: ObjectiveFunction, found: _Findings, uncertainty: str) -> Fit:
     fit = draws.only_the_estimate(found.estimate)
     if found.undetermined is None:
         return fit

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayescal.arrays import Array
 from bayescal.checks import listed
 from bayescal.errors import Notice
-from bayescal.methods.search.surface import Surface
+from bayescal.methods.optimizers.objective import ObjectiveFunction
 from bayescal.methods.uncertainty.covariance import on_bound, straight_hessian
-from bayescal.methods.uncertainty.shape import Shape, convex_hessian
-from bayescal.numerics.minima import minimise_all
+from bayescal.methods.uncertainty.curvature import LocalQuadratic, convex_hessian
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.descent import minimise_all
 
 # A curvature below this many units means a standard error of 300 prior spreads.
 _NO_CURVATURE = 1e-5
@@ -37,7 +37,7 @@ class Undetermined:
         return bool((self.loose | self.pressed).any())
 
 
-def undetermined(surface: Surface, shape: Shape, value: float) -> Undetermined:
+def undetermined(surface: ObjectiveFunction, shape: LocalQuadratic, value: float) -> Undetermined:
     """From the Hessian, and from a few runs along any ridge that it shows. `value` is the optimum's."""
     hessian, unit = straight_hessian(surface, shape), surface.objective.unit
     straight = np.diag(hessian) < _NO_CURVATURE * unit
@@ -51,7 +51,7 @@ def undetermined(surface: Surface, shape: Shape, value: float) -> Undetermined:
     return Undetermined(straight & ~pushing, flat | weak, straight & pushing)
 
 
-def not_identified_notice(surface: Surface, found: Undetermined, smooth: bool) -> Notice:
+def not_identified_notice(surface: ObjectiveFunction, found: Undetermined, smooth: bool) -> Notice:
     names = np.array(surface.space.names, dtype=object)
     findings = [
         text.format(listed(names[mask], limit=40))
@@ -77,7 +77,7 @@ def not_identified_notice(surface: Surface, found: Undetermined, smooth: bool) -
     )
 
 
-def _in_weak_directions(hessian: Array, among: Array, shape: Shape) -> Array:
+def _in_weak_directions(hessian: Array, among: Array, shape: LocalQuadratic) -> Array:
     """The parameters that take part in a direction of no curvature, or of none that noise lets one measure."""
     weak = np.zeros(len(hessian), dtype=bool)
     if among.any():
@@ -89,7 +89,7 @@ def _in_weak_directions(hessian: Array, among: Array, shape: Shape) -> Array:
     return weak
 
 
-def _on_flat_ridges(surface: Surface, shape: Shape, value: float, among: Array) -> Array:
+def _on_flat_ridges(surface: ObjectiveFunction, shape: LocalQuadratic, value: float, among: Array) -> Array:
     """Move each suspect a standard error either way, refit the others, and see whether the fit worsens.
 
     The least error in an optimum on a curved ridge lends it a curvature, so the Hessian alone cannot tell.

@@ -5,11 +5,11 @@ from collections.abc import Collection
 import numpy as np
 import scipy
 
-from bayescal.arrays import Array
 from bayescal.errors import Notice
 from bayescal.fit import Fit
+from bayescal.numerics.arrays import Array
+from bayescal.priors.space import ParameterSpace
 from bayescal.results.wording import joined, number
-from bayescal.space import ParameterSpace
 
 _FEWEST_EFFECTIVE = 30
 # The chance that any parameter drawn from its prior lies as far out as a warning needs.

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayescal.arrays import Array
 from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
+from bayescal.numerics.arrays import Array
 from bayescal.results.predictions import Runs, predictions_of
-from bayescal.results.residuals import residuals
-from bayescal.results.target_fit import expected
+from bayescal.results.target_fit import expected, residuals
 from bayescal.results.wording import joined, number
 from bayescal.targets.labels import cell_label
 

@@ -11,12 +11,12 @@ from functools import cache
 import numpy as np
 import scipy
 
-from bayescal.arrays import Array
 from bayescal.errors import Notice
 from bayescal.fit import Fit
-from bayescal.results.diagnostics.cloud import Cloud
+from bayescal.numerics.arrays import Array
+from bayescal.priors.space import ParameterSpace
+from bayescal.results.diagnostics.unique_draws import UniqueDraws
 from bayescal.results.wording import joined, number, percent
-from bayescal.space import ParameterSpace
 
 _FEWEST_DRAWS = 40
 _LEAST_MASS = 0.01
@@ -30,7 +30,7 @@ _LEAST_DIP = 0.5
 _WIDE_GAP = 0.5
 
 
-def find_modes(cloud: Cloud) -> list[Cloud]:
+def find_modes(cloud: UniqueDraws) -> list[UniqueDraws]:
     """The draws of each mode, the heaviest first."""
     side = _split(cloud) if len(cloud) >= max(_FEWEST_DRAWS, 4 * cloud.x.shape[1]) else None
     if side is None:
@@ -39,7 +39,7 @@ def find_modes(cloud: Cloud) -> list[Cloud]:
     return sorted(modes, key=lambda mode: -mode.mass.sum())
 
 
-def mode_notices(space: ParameterSpace, modes: list[Cloud], fit: Fit) -> list[Notice]:
+def mode_notices(space: ParameterSpace, modes: list[UniqueDraws], fit: Fit) -> list[Notice]:
     if len(modes) < 2:
         return []
     columns = _differing(modes)
@@ -65,14 +65,14 @@ def mode_notices(space: ParameterSpace, modes: list[Cloud], fit: Fit) -> list[No
     return [Notice("several-modes", text)]
 
 
-def _differing(modes: list[Cloud]) -> list[int]:
+def _differing(modes: list[UniqueDraws]) -> list[int]:
     centres = np.array([np.median(mode.scores, axis=0) for mode in modes])
     within = np.sqrt(sum(mode.mass.sum() * mode.scores.var(axis=0) for mode in modes))
     apart = np.ptp(centres, axis=0) / np.maximum(within, 1e-300)
     return np.flatnonzero(apart >= min(2.0, apart.max() / 2)).tolist()
 
 
-def _split(cloud: Cloud) -> Array | None:
+def _split(cloud: UniqueDraws) -> Array | None:
     """Which draws lie on one side of the deepest valley, if there is any."""
     projections = np.column_stack([cloud.scores, *_pursued(cloud.scores)]).T
     order = np.argsort(projections, axis=1)
@@ -90,7 +90,7 @@ def _split(cloud: Cloud) -> Array | None:
     return None
 
 
-def _dips(cloud: Cloud, below: Array, valley: Array, above: Array) -> bool:
+def _dips(cloud: UniqueDraws, below: Array, valley: Array, above: Array) -> bool:
     if cloud.log_likelihood is None:
         return True
     inside, *sides = (np.quantile(cloud.log_likelihood[rows], 0.75) for rows in (valley, below, above))

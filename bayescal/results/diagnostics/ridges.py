@@ -1,24 +1,35 @@
-"""Parameters that the data inform only in combination.
+"""Parameters that the data inform only in combination, or not at all.
+
+A parameter's data share is the information that the targets give on it, the others moving as they must,
+times its variance. It is 1 if the data alone hold the parameter, and 0 along a ridge.
 
 Correlation alone is no fault. A ridge is one when the fit is as good at its ends as in its middle, so
 that only the priors end it. Its parameters are found as an additive principal component (Donnell, Buja
 and Stuetzle 1994): some function of one is a sum of functions of the others, as in any sum, product or ratio.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from bayescal.arrays import Array
 from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
-from bayescal.results.diagnostics.cloud import Cloud
-from bayescal.results.diagnostics.formulas import formula_of
-from bayescal.results.diagnostics.information import left_to_priors
+from bayescal.numerics.arrays import Array
+from bayescal.priors.space import ParameterSpace
+from bayescal.results.diagnostics.unique_draws import UniqueDraws
+from bayescal.results.predictions import Runs, outputs_at, spread_rows
 from bayescal.results.wording import joined
-from bayescal.space import ParameterSpace
+from bayescal.targets.collection import counted
+
+# How far a coefficient may be from 1 or -1.
+_TOLERANCE = 0.15
+
+_LEAST_SHARE = 0.25
+_MOST_DRAWS, _MOST_VALUES = 1500, 5_000_000
 
 _FEWEST_DRAWS, _DRAWS_A_TERM = 60, 5
 _DEGREE = 4
@@ -26,13 +37,104 @@ _DEGREE = 4
 _LOOSEST = 0.35
 
 
+def _formula_of(names: Sequence[str], x: Array, looseness: float) -> str:
+    """Empty unless it ties the parameters about as tightly as any relation does, which leaves `looseness`."""
+    forms = [(x, " + ", " - ")]
+    if (np.abs(np.sign(x).sum(axis=0)) == len(x)).all():
+        forms.append((np.log(np.abs(x)), " * ", " / "))
+    fits = [(*_tightest_sum(values), signs) for values, *signs in forms]
+    left, weights, (same, opposite) = min(fits, key=lambda fit: fit[0])
+    if left > 2 * looseness + 0.005 or np.abs(np.abs(weights) - 1).max() > _TOLERANCE:
+        return ""
+    with_first = same.join(name for name, weight in zip(names, weights, strict=True) if weight > 0)
+    return opposite.join([with_first, *(name for name, weight in zip(names, weights, strict=True) if weight < 0)])
+
+
+def _tightest_sum(values: Array) -> tuple[float, Array]:
+    """The least variance of a weighted sum of the standardised columns, and its weights with the first near 1."""
+    spreads = values.std(axis=0)
+    variances, axes = np.linalg.eigh(np.corrcoef(values, rowvar=False))
+    weights = axes[:, 0] / spreads
+    return float(variances[0]), weights / np.copysign(np.abs(weights).mean(), weights[0])
+
+
+def _left_to_priors(task: Task, fit: Fit, cloud: UniqueDraws, ranks: Array) -> Array:
+    """A mask over the parameters. `ranks` are the cloud's, as shares."""
+    if cloud.log_likelihood is None:
+        return np.asarray(cloud.scores.std(axis=0) > 0.5)
+    if (shares := _shares_by_outputs(task, fit, cloud, ranks)) is not None:
+        return np.asarray(shares < _LEAST_SHARE)
+    # The log-likelihood alone gives a rougher measure.
+    heights = cloud.log_likelihood
+    if fit.draws_are == "best-fitting":
+        heights = heights / _shrinkage(heights.std())
+    shares, errors = np.transpose([_share_by_likelihood(heights, column) for column in ranks.T])
+    return np.asarray((shares < _LEAST_SHARE + errors) & (shares + 2 * errors < 1))
+
+
+def _shrinkage(spread: Any) -> float:
+    """Best-fitting sets draw together as the runs grow, past the spread of about 1 that a posterior keeps."""
+    return min(float(spread), 1.0) or 1.0
+
+
+def _shares_by_outputs(task: Task, fit: Fit, cloud: UniqueDraws, ranks: Array) -> Array | None:
+    """The variance of the outputs, in standard errors, that follows each parameter. None if those are unknown."""
+    targets = task.targets
+    if not all(target._can("moments") or target._family == "interval" for target in targets.values()):
+        return None
+    cells = sum(target.observed.size for target in targets.values())
+    kept = spread_rows(len(cloud), int(np.clip(_MOST_VALUES // cells, 200, _MOST_DRAWS)))
+    runs = outputs_at(task, fit, cloud.rows[kept])
+    if runs is None:
+        return None
+    weights = cloud.mass[kept] / cloud.mass[kept].sum()
+    signals = np.hstack([_in_standard_errors(target, name, runs) for name, target in targets.items()])
+    signals -= weights @ signals
+    if fit.draws_are == "best-fitting":
+        signals /= _shrinkage(np.linalg.norm(signals * np.sqrt(weights)[:, None], 2))
+    # Ranks, since the last draws at the end of a ridge are forced off it.
+    design = np.polynomial.legendre.legvander(2 * ranks[kept].T - 1, 2) * np.sqrt(weights)[:, None]
+    trends = np.linalg.qr(design)[0][..., 1:] * np.sqrt(weights)[:, None]
+    explained = ((trends.swapaxes(1, 2) @ signals) ** 2).sum(axis=(1, 2))
+    by_chance = (trends**2).sum(axis=2) @ (signals**2).sum(axis=1)
+    return np.asarray(explained - by_chance)
+
+
+def _in_standard_errors(target: Any, name: str, runs: Runs) -> Array:
+    """(run, cell), for the cells that count."""
+    predicted = runs.outputs[name]
+    with np.errstate(all="ignore"):
+        if target._family == "multivariate-normal":
+            scaled = target._whiten(predicted - target.observed)
+        elif target._family == "interval":
+            scaled = (predicted - target.observed) * np.sqrt(12) / (target.high - target.low)
+        else:
+            mean, variance = target.moments(predicted, runs.params)
+            scaled = (mean - target.observed) / np.sqrt(variance.mean(axis=0))
+        scaled = (scaled * np.sqrt(target.weight))[:, counted(target)]
+    return np.where(np.isfinite(scaled), scaled, 0.0)
+
+
+def _share_by_likelihood(log_likelihood: Array, ranks: Array) -> tuple[float, float]:
+    """The fall in log-likelihood towards a parameter's steeper end, and its standard error.
+
+    At z standard deviations it is z²/2 if the data alone hold the parameter.
+    """
+    z = scipy.special.ndtri(ranks)
+    design = np.column_stack([np.ones(len(z)), -(np.minimum(z, 0) ** 2) / 2, -(np.maximum(z, 0) ** 2) / 2])
+    inverse, centred = np.linalg.pinv(design.T @ design), log_likelihood - log_likelihood.mean()
+    falls = inverse @ (design.T @ centred)
+    steeper = 1 + int(falls[2] > falls[1])
+    return falls[steeper], np.std(centred - design @ falls) * np.sqrt(inverse[steeper, steeper])
+
+
 @dataclass(frozen=True)
 class Ridge:
     columns: tuple[int, ...]
-    cloud: Cloud
+    cloud: UniqueDraws
 
 
-def find_ridges(task: Task, fit: Fit, modes: list[Cloud]) -> list[Ridge]:
+def find_ridges(task: Task, fit: Fit, modes: list[UniqueDraws]) -> list[Ridge]:
     """Each mode is searched alone, since two modes look like the two ends of a ridge."""
     space = task.space
     ridges: dict[tuple[int, ...], Ridge] = {}
@@ -65,13 +167,13 @@ def ridge_notices(space: ParameterSpace, ridges: list[Ridge]) -> list[Notice]:
 
 def _describe(space: ParameterSpace, ridge: Ridge) -> str:
     names, x = [space.names[column] for column in ridge.columns], ridge.cloud.x[:, ridge.columns]
-    formula = formula_of(names, x, _looseness(x))
+    formula = _formula_of(names, x, _looseness(x))
     return f"{joined(names, limit=30)} only in combination{f', as {formula}' if formula else ''}"
 
 
-def _tied_groups(task: Task, fit: Fit, cloud: Cloud) -> list[tuple[int, ...]]:
+def _tied_groups(task: Task, fit: Fit, cloud: UniqueDraws) -> list[tuple[int, ...]]:
     ranks = _ranks(cloud.x)
-    free = np.flatnonzero(left_to_priors(task, fit, cloud, ranks)).tolist()
+    free = np.flatnonzero(_left_to_priors(task, fit, cloud, ranks)).tolist()
     if len(free) < 2 or len(cloud) < _DRAWS_A_TERM * _DEGREE * len(free):
         return []
     dependence = _Dependence(ranks[:, free])
@@ -84,7 +186,7 @@ def _tied_groups(task: Task, fit: Fit, cloud: Cloud) -> list[tuple[int, ...]]:
     return sorted(tuple(sorted(free[member] for member in group)) for group in groups)
 
 
-def _tied_by_constraint(space: ParameterSpace, columns: tuple[int, ...], mode: Cloud) -> bool:
+def _tied_by_constraint(space: ParameterSpace, columns: tuple[int, ...], mode: UniqueDraws) -> bool:
     """A constraint can make a ridge with no help from the data."""
     if not space.constrained:
         return False

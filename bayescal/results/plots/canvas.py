@@ -81,7 +81,7 @@ def panels(
             raise
         if note:
             figure.suptitle(note)
-        add_legend(figure, figure.axes, width)
+        _add_legend(figure, figure.axes, width)
 
 
 def grid(drawn: Sequence[Panel], size: tuple[float, float] = PANEL_SIZE, note: str = "") -> Figure:
@@ -102,7 +102,7 @@ def legend_entries(axes: Sequence[Any]) -> dict[str, Any]:
     return entries
 
 
-def add_legend(figure: Figure, axes: Sequence[Any], width: float) -> None:
+def _add_legend(figure: Figure, axes: Sequence[Any], width: float) -> None:
     if entries := legend_entries(axes):
         labels = [wrapped(label, 44) for label in entries]
         fitting = int(width / (0.6 + 0.062 * min(max(map(len, labels)), 44)))

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayescal.errors import InputError
-from bayescal.results.fit_tables import FitTable, fit_tables, place_text, worst_of
 from bayescal.results.plots.canvas import BLUE, INK, MID_BLUE, PALE_BLUE, Figure, Panel, grid, numeric_axis, wrapped
-from bayescal.results.reading import Reading, chosen
+from bayescal.results.tables import FitTable, fit_tables, place_text, worst_of
+from bayescal.results.view import ResultView, chosen
 
-MOST_PANELS = 30
+_MOST_PANELS = 30
 _MOST_GROUPS = 12
 _MOST_LABELS = 14
 _SHARES = {"binomial": "Proportion", "multinomial": "Share", "binned": "Share"}
@@ -24,13 +24,13 @@ def fit(result: Any, targets: str | Sequence[str] | None = None) -> Figure:
     Counts are shown as rates or proportions. A point method has a band for the model only after
     `bc.predict`. Without `targets`, the 30 worst-fitting panels stand for a larger number.
     """
-    tables = fit_tables(Reading(result))
+    tables = fit_tables(ResultView(result))
     if not tables:
         raise InputError(
             "The result holds no fit to targets. If its problem has targets, get one with bc.predict(problem, result)."
         )
     picked = [tables[name] for name in chosen("target", targets, list(tables))]
-    drawn, note = fit_panels(picked, MOST_PANELS if targets is None else None)
+    drawn, note = fit_panels(picked, _MOST_PANELS if targets is None else None)
     return grid(drawn, note=note)
 
 

@@ -1,18 +1,32 @@
-"""Each parameter's prior against what the calibration made of it."""
+"""Parameters one at a time: prior against posterior, and several calibrations side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 
-from bayescal.results.plots.canvas import BLUE, GREY, INK, PALE_GREY, Figure, Panel, grid, numeric_axis, wrapped
-from bayescal.results.plots.densities import density, is_logarithmic, prior_density, span
-from bayescal.results.reading import Reading, chosen
-from bayescal.results.summary import estimates
+from bayescal.numerics.arrays import Array
+from bayescal.results.plots.canvas import (
+    BLUE,
+    COLOURS,
+    GREY,
+    INK,
+    PALE_GREY,
+    Figure,
+    Panel,
+    grid,
+    numeric_axis,
+    wrapped,
+)
+from bayescal.results.summary import estimates, summaries
+from bayescal.results.view import ResultView, chosen, optima, parameters_of, read_several
 from bayescal.results.wording import percent
 
-SIZE = (2.7, 1.75)
+_BINS = 256
+
+_SIZE = (2.7, 1.75)
 DRAWS = {
     "posterior": "Posterior",
     "hessian": "Normal approximation",
@@ -24,25 +38,72 @@ DRAWS = {
 _WIDEST = 12
 
 
+def is_logarithmic(draws: Array) -> bool:
+    """Whether draws span so many powers of ten that they would heap against a plain axis."""
+    low, median, high = np.quantile(draws, [0.005, 0.5, 0.995])
+    return bool(draws.min() > 0 and high > 10 * median and median > 3 * low)
+
+
+def span(draws: Array) -> tuple[float, float]:
+    """The draws' range, less any far outliers."""
+    low, high = np.quantile(draws, [0.005, 0.995])
+    margin = 0.25 * (high - low)
+    return max(draws.min(), low - margin), min(draws.max(), high + margin)
+
+
+def density(draws: Array, logarithmic: bool = False) -> tuple[Array, Array]:
+    """A kernel estimate with its peak at 1. It is reflected at the ends, so that a pile on a bound stays one."""
+    values = np.log(np.maximum(draws, 1e-300)) if logarithmic else draws
+    low, high = span(values)
+    if not high - low > _BINS * np.spacing(max(abs(low), abs(high))):
+        return np.repeat(np.median(draws), 2), np.array([0.0, 1.0])
+    counts, edges = np.histogram(values, _BINS, (low, high))
+    # The narrowest quarter of the draws gives the width of one mode, where their sd would span several.
+    ordered, quarter = np.unique(values), max(len(np.unique(values)) // 4, 1)
+    spread = min(values.std(), 1.3 * (ordered[quarter:] - ordered[:-quarter]).min())
+    bandwidth = 1.2 * spread * len(ordered) ** -0.2 / (edges[1] - edges[0])
+    heights = scipy.ndimage.gaussian_filter1d(counts.astype(float), max(bandwidth, 1), mode="reflect")
+    x = np.linspace(low, high, _BINS)
+    return np.exp(x) if logarithmic else x, heights / heights.max()
+
+
+def _prior_density(reading: ResultView, name: str, ends: tuple[float, float], logarithmic: bool) -> tuple[Array, Array]:
+    """Between `ends`, with the prior's peak at 1. It is exact unless a constraint or a user's own law shapes it."""
+    arguments = dict(reading.settings["priors"][name])
+    family, draws = arguments.pop("family"), reading.prior[:, reading.names.index(name)]
+    law = getattr(scipy.stats, family, None)
+    if reading.settings["constraint"] or not isinstance(law, scipy.stats.rv_continuous):
+        return density(draws, logarithmic)
+    if family == "uniform":
+        arguments = {"loc": arguments["low"], "scale": arguments["high"] - arguments["low"]}
+    x = np.geomspace(*ends, _BINS) if logarithmic else np.linspace(*ends, _BINS)
+    points = np.concatenate([x, np.quantile(draws, np.linspace(0.02, 0.98, 49))])
+    with np.errstate(all="ignore"):
+        heights = law.pdf(points, **{key: float(value) for key, value in arguments.items()})
+        heights = heights * points if logarithmic else heights
+    # A density that is infinite at a bound would flatten the rest of the curve.
+    return x, np.minimum(heights[:_BINS] / heights[_BINS:].max(), 1.05)
+
+
 def prior_posterior(result: Any, parameters: str | Sequence[str] | None = None) -> Figure:
     """Each parameter's prior and posterior, scaled to the same height, with its estimate and 95% interval.
 
     For a point method, the draws that stand for its uncertainty take the posterior's place.
     """
-    reading = Reading(result)
-    return grid(marginal_panels(reading, chosen("parameter", parameters, reading.names)), SIZE)
+    reading = ResultView(result)
+    return grid(marginal_panels(reading, chosen("parameter", parameters, reading.names)), _SIZE)
 
 
-def marginal_panels(reading: Reading, names: Sequence[str]) -> list[Panel]:
+def marginal_panels(reading: ResultView, names: Sequence[str]) -> list[Panel]:
     table = estimates(reading)
     return [Panel(name, partial(_draw, reading, name, table.loc[name])) for name in names]
 
 
-def _draw(reading: Reading, name: str, row: Any, ax: Any) -> None:
+def _draw(reading: ResultView, name: str, row: Any, ax: Any) -> None:
     draws, prior = reading.column(name), reading.prior[:, reading.names.index(name)]
     logarithmic = is_logarithmic(prior) and bool(draws.min() > 0)
     ends, whole = _window(prior, draws, logarithmic)
-    x, heights = prior_density(reading, name, ends, logarithmic)
+    x, heights = _prior_density(reading, name, ends, logarithmic)
     ax.fill_between(x, heights, facecolor=PALE_GREY, edgecolor=GREY, linewidth=0.6, label="Prior")
     if reading.draws_are != "point":
         x, heights = density(draws, logarithmic)
@@ -72,3 +133,47 @@ def _window(prior: Any, draws: Any, logarithmic: bool) -> tuple[tuple[float, flo
     ends += np.array([-0.02, 0.02]) * np.ptp(ends)
     first, last = np.exp(ends) if logarithmic else ends
     return (first, last), whole
+
+
+def comparison(results: Any, parameters: str | Sequence[str] | None = None) -> Figure:
+    """For each parameter, every calibration's estimate and 95% interval over the shape of its draws.
+
+    `results` is what `bc.compare` takes. A point method's other optima are marked too.
+    """
+    readings = read_several(results)
+    names = chosen("parameter", parameters, parameters_of(readings))
+    return grid(comparison_panels(readings, names), comparison_size(readings))
+
+
+def comparison_size(readings: Mapping[str, ResultView]) -> tuple[float, float]:
+    return 3.2, 0.75 + 0.42 * len(readings)
+
+
+def comparison_panels(readings: Mapping[str, ResultView], names: Sequence[str]) -> list[Panel]:
+    table = summaries(readings)
+    return [Panel(name, partial(_draw_intervals, readings, name, table.loc[name])) for name in names]
+
+
+def _draw_intervals(readings: Mapping[str, ResultView], name: str, rows: Any, ax: Any) -> None:
+    pooled = np.concatenate([readings[label].column(name) for label in rows.index])
+    logarithmic = is_logarithmic(pooled)
+    for level, (label, reading) in enumerate(readings.items()):
+        if label not in rows.index:
+            continue
+        row, colour = rows.loc[label], COLOURS[level % len(COLOURS)]
+        if reading.draws_are != "point":
+            x, heights = density(reading.column(name), logarithmic)
+            ax.fill_between(x, level, level - 0.6 * heights, color=colour, alpha=0.35, linewidth=0)
+            style = (
+                (":", "Range of best-fitting sets") if reading.draws_are == "best-fitting" else ("-", "95% interval")
+            )
+            ax.plot([row.lower, row.upper], [level, level], style[0], color=INK, linewidth=1.1, label=style[1])
+        ax.plot([row.estimate], [level], "o", color=INK, markersize=4, label="Estimate")
+        if len(others := optima(reading)[1:, reading.names.index(name)]):
+            ax.plot(others, np.full(len(others), level), "o", color=INK, mfc="white", ms=4, label="Other optimum")
+    labels = [wrapped(label, 16, 2) + "\n(not converged)" * (not each.converged) for label, each in readings.items()]
+    ax.set_yticks(range(len(readings)), labels)
+    ax.set_ylim(len(readings) - 0.7, -0.7)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    numeric_axis(ax.xaxis, logarithmic, ticks=3)

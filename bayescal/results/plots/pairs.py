@@ -8,16 +8,61 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescal.results.optima import optima
-from bayescal.results.plots.canvas import BLUE, INK, Figure, Panel, numeric_axis, panels, wrapped
-from bayescal.results.plots.densities import density, is_logarithmic, span
-from bayescal.results.plots.marginals import DRAWS
-from bayescal.results.plots.overlays import columns, ellipse, overlaid, reach_of, read_regions
+from bayescal.errors import InputError
+from bayescal.numerics.arrays import Array
+from bayescal.results.plots.canvas import BLUE, COLOURS, INK, Figure, Panel, numeric_axis, panels, wrapped
+from bayescal.results.plots.marginals import DRAWS, density, is_logarithmic, span
 from bayescal.results.predictions import spread_rows
-from bayescal.results.reading import Reading, chosen, leading, read_several
+from bayescal.results.view import ResultView, chosen, leading, optima, read_several
+
+_MARKERS = "XPD^sv"
 
 _MOST_PARAMETERS = 6
 _MOST_POINTS = 3000
+
+
+def _read_regions(regions: Any, names: Sequence[str]) -> list[Any]:
+    given = list(regions) if isinstance(regions, list | tuple) else [] if regions is None else [regions]
+    for region in given:
+        if not hasattr(region, "boundary"):
+            raise InputError(f"regions holds {repr(region)[:80]}. Give what bc.confidence_region returned.")
+        chosen("parameter", list(region.parameters), names)
+    return given
+
+
+def _overlaid(readings: Mapping[str, ResultView], names: Sequence[str]) -> list[tuple[str, str, ResultView, str]]:
+    """The point methods that have these parameters, each with its colour, marker and label."""
+    points = {label: reading for label, reading in readings.items() if reading.draws_are != "posterior"}
+    looks = zip(itertools.cycle(COLOURS[1:]), itertools.cycle(_MARKERS), points.values(), points)
+    return [look for look in looks if set(names) <= set(look[2].names)]
+
+
+def columns(reading: ResultView, rows: Array, names: Sequence[str]) -> Array:
+    return rows[:, [reading.names.index(name) for name in names]]
+
+
+def _ellipse(reading: ResultView, pair: tuple[str, str]) -> Array:
+    """The normal 95% region about the estimate. A Hessian's draws are cut at the bounds, so its own matrix is used."""
+    history = reading.groups.get("history", {})
+    if reading.draws_are == "hessian" and "covariance" in history:
+        covariance = history["covariance"].sel(parameter=list(pair), other_parameter=list(pair)).values
+    else:
+        covariance = np.cov(columns(reading, reading.draws, pair), rowvar=False)
+    sds = np.sqrt(np.diag(covariance))
+    phase = np.arccos(np.clip(covariance[0, 1] / max(sds.prod(), np.finfo(float).tiny), -1, 1))
+    angles = np.linspace(0, 2 * np.pi, 181)[:, None] + [0, phase]
+    return columns(reading, reading.point[None], pair) + np.sqrt(-2 * np.log(0.05)) * sds * np.cos(angles)
+
+
+def _reach_of(regions: Sequence[Any], name: str) -> Array:
+    """The values that a parameter takes on the regions' outlines."""
+    outlines = [np.empty(0)]
+    for region in regions:
+        others = [other for other in region.parameters if other != name]
+        if others and name in region.parameters:
+            outlines.append(region.boundary(name, others[0])[:, 0])
+    values = np.concatenate(outlines)
+    return values[np.isfinite(values)]
 
 
 def pairs(results: Any, parameters: str | Sequence[str] | None = None, *, regions: Any = ()) -> Figure:
@@ -31,10 +76,10 @@ def pairs(results: Any, parameters: str | Sequence[str] | None = None, *, region
     """
     readings = read_several(results)
     main = readings[leading(readings)]
-    regions = read_regions(regions, main.names)
+    regions = _read_regions(regions, main.names)
     names, note = chosen("parameter", parameters, main.names), ""
     if parameters is None and len(names) > _MOST_PARAMETERS:
-        ranked = [*(name for region in regions for name in region.parameters), *itertools.chain(*ranked_pairs(main))]
+        ranked = [*(name for region in regions for name in region.parameters), *itertools.chain(*_ranked_pairs(main))]
         names = sorted(list(dict.fromkeys(ranked))[:_MOST_PARAMETERS], key=main.names.index)
         note = f"{len(names)} of {len(main.names)} parameters, chosen for their correlation"
     count = len(names)
@@ -55,24 +100,24 @@ def pairs(results: Any, parameters: str | Sequence[str] | None = None, *, region
     return figure
 
 
-def pair_panels(readings: Mapping[str, Reading], most: int) -> list[Panel]:
+def pair_panels(readings: Mapping[str, ResultView], most: int) -> list[Panel]:
     """The most correlated pairs, each as a panel of its own."""
-    ranked = ranked_pairs(readings[leading(readings)])[:most]
+    ranked = _ranked_pairs(readings[leading(readings)])[:most]
     return [Panel(f"{y} against {x}", partial(_draw_pair, readings, [], (x, y))) for x, y in ranked]
 
 
-def ranked_pairs(reading: Reading) -> list[tuple[str, str]]:
+def _ranked_pairs(reading: ResultView) -> list[tuple[str, str]]:
     """By the size of their rank correlation."""
     strength = pd.DataFrame(reading.draws).rank().corr().abs().fillna(0).to_numpy()
     positions = sorted(itertools.combinations(range(len(reading.names)), 2), key=lambda pair: -strength[pair])
     return [(reading.names[first], reading.names[second]) for first, second in positions]
 
 
-def _draw_alone(readings: Mapping[str, Reading], regions: Sequence[Any], name: str, ax: Any) -> None:
+def _draw_alone(readings: Mapping[str, ResultView], regions: Sequence[Any], name: str, ax: Any) -> None:
     main = readings[leading(readings)]
     logarithmic = is_logarithmic(main.column(name))
     ax.fill_between(*density(main.column(name), logarithmic), facecolor=(BLUE, 0.35), edgecolor=BLUE)
-    for colour, _, reading, label in overlaid(readings, [name]):
+    for colour, _, reading, label in _overlaid(readings, [name]):
         for value in optima(reading)[:, reading.names.index(name)]:
             ax.axvline(value, color=colour, linewidth=1, label=f"Optimum: {label}" if len(main.names) == 1 else None)
     ax.set(yticks=[], ylim=(0, 1.05))
@@ -80,7 +125,7 @@ def _draw_alone(readings: Mapping[str, Reading], regions: Sequence[Any], name: s
     _set_axis(ax.xaxis, readings, regions, name)
 
 
-def _draw_pair(readings: Mapping[str, Reading], regions: Sequence[Any], pair: tuple[str, str], ax: Any) -> None:
+def _draw_pair(readings: Mapping[str, ResultView], regions: Sequence[Any], pair: tuple[str, str], ax: Any) -> None:
     main = readings[leading(readings)]
     shown = columns(main, main.draws, pair)[spread_rows(len(main.draws), _MOST_POINTS)]
     if main.draws_are != "point":
@@ -89,9 +134,9 @@ def _draw_pair(readings: Mapping[str, Reading], regions: Sequence[Any], pair: tu
         # The points themselves would be too faint for the legend.
         ax.plot([], [], "o", color=BLUE, markersize=4, mew=0, label=DRAWS[main.draws_are])
     drawn = [region for region in regions if set(pair) <= set(region.parameters)]
-    for colour, marker, reading, label in overlaid(readings, pair):
+    for colour, marker, reading, label in _overlaid(readings, pair):
         if reading.draws_are in ("hessian", "bootstrap") and not drawn and len(reading.draws) > 10:
-            ax.plot(*ellipse(reading, pair).T, color=colour, linewidth=1.1, label=f"95% ellipse: {label}")
+            ax.plot(*_ellipse(reading, pair).T, color=colour, linewidth=1.1, label=f"95% ellipse: {label}")
         points = columns(reading, optima(reading), pair).T
         ax.plot(*points, marker, color=colour, markersize=7, mec="white", mew=0.6, label=f"Optimum: {label}", zorder=4)
     for style, region in zip(itertools.cycle(["-", "--", ":"]), drawn):
@@ -103,11 +148,11 @@ def _draw_pair(readings: Mapping[str, Reading], regions: Sequence[Any], pair: tu
         _set_axis(axis, readings, regions, name)
 
 
-def _set_axis(axis: Any, readings: Mapping[str, Reading], regions: Sequence[Any], name: str) -> None:
+def _set_axis(axis: Any, readings: Mapping[str, ResultView], regions: Sequence[Any], name: str) -> None:
     """The same for a parameter in every panel: wide enough for all draws, optima and regions."""
     held = [reading for reading in readings.values() if name in reading.names]
     values = np.concatenate([[*span(each.column(name)), *optima(each)[:, each.names.index(name)]] for each in held])
-    values = np.concatenate([values, reach_of(regions, name)])
+    values = np.concatenate([values, _reach_of(regions, name)])
     logarithmic = is_logarithmic(readings[leading(readings)].column(name)) and values.min() > 0
     scaled = np.log(values) if logarithmic else values
     margin = 0.07 * (np.ptp(scaled) or abs(scaled[0]) or 1)

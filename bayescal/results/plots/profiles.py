@@ -8,8 +8,8 @@ import numpy as np
 
 from bayescal.errors import InputError
 from bayescal.results.plots.canvas import BLUE, GREY, INK, Figure, Panel, grid, numeric_axis
-from bayescal.results.plots.densities import is_logarithmic
-from bayescal.results.reading import chosen
+from bayescal.results.plots.marginals import is_logarithmic
+from bayescal.results.view import chosen
 
 _ENDS = {"bound": "{} end set by the prior's bound", "open": "no {} end found"}
 

@@ -1,4 +1,4 @@
-"""How well an emulator predicted runs before they were made."""
+"""How a method went: the fit of its runs in order, and an emulator's test on fresh runs."""
 
 from functools import partial
 from typing import Any
@@ -6,17 +6,45 @@ from typing import Any
 import numpy as np
 
 from bayescal.errors import InputError
+from bayescal.results.dimensions import free_name
 from bayescal.results.plots.canvas import BLUE, COLOURS, GREY, INK, PALE_BLUE, Figure, Panel, grid, numeric_axis
-from bayescal.results.reading import Reading
+from bayescal.results.predictions import spread_rows
+from bayescal.results.view import ResultView
+
+_MOST_POINTS = 4000
 
 # A run that counts less than this as a test lies outside the posterior.
 _RELEVANT = 0.05
 _LEAST_ERROR = 1e-4
 
 
+def search_panel(label: str, reading: ResultView) -> Panel | None:
+    """None if no run has a log-likelihood."""
+    runs, column = reading.groups.get("evaluations", {}), free_name("log_likelihood", reading.names)
+    if column not in runs or not np.isfinite(runs[column].values).any():
+        return None
+    return Panel(label, partial(_draw, runs[column].values))
+
+
+def _draw(log_likelihood: Any, ax: Any) -> None:
+    runs = np.flatnonzero(np.isfinite(log_likelihood))
+    values = log_likelihood[runs]
+    # The first runs may fall short by millions, and the last by a fraction.
+    shortfall = np.clip(values.max() - values, 0.01, 1e12)
+    shown, best = spread_rows(len(runs), _MOST_POINTS), np.minimum.accumulate(shortfall)
+    steps = np.union1d(np.flatnonzero(np.diff(best, prepend=np.inf)), [len(runs) - 1])
+    opacity = float(np.clip(12 / np.sqrt(len(shown)), 0.2, 0.8))
+    ax.plot(runs[shown] + 1, shortfall[shown], "o", color=BLUE, markersize=2, mew=0, alpha=opacity, rasterized=True)
+    ax.plot([], [], "o", color=BLUE, markersize=4, mew=0, label="A run")
+    ax.step(runs[steps] + 1, best[steps], where="post", color=INK, linewidth=1.1, label="Best so far")
+    ax.set(xlabel="Simulator run", ylabel="Log-likelihood below the best", ylim=(max(3 * shortfall.max(), 10), 0.005))
+    numeric_axis(ax.xaxis)
+    numeric_axis(ax.yaxis, logarithmic=True)
+
+
 def validation(result: Any) -> Figure:
     """For a result of "emulator": fresh runs' log-likelihoods beside what was predicted before they were made."""
-    reading = Reading(result)
+    reading = ResultView(result)
     if not (panels := validation_panels(reading)):
         raise InputError(
             f"This result of {reading.method!r} holds no test of an emulator. "
@@ -25,7 +53,7 @@ def validation(result: Any) -> Figure:
     return grid(panels, (3.2, 2.7))
 
 
-def validation_panels(reading: Reading) -> list[Panel]:
+def validation_panels(reading: ResultView) -> list[Panel]:
     """Empty unless an emulator was tested."""
     history = reading.groups.get("history", {})
     if "run_wave" not in history:

@@ -1,13 +1,23 @@
-"""The tables of the report's diagnostics and methods sections."""
+"""The report's diagnostics and methods sections."""
 
+import re
 from typing import Any
 
 import numpy as np
 
+from bayescal.methods.registry import METHODS
 from bayescal.numerics.convergence import chain_statistics
-from bayescal.results.reading import Reading
-from bayescal.results.tables import Table
-from bayescal.results.wording import number, prior_in_words, seconds
+from bayescal.results.tables import TextTable
+from bayescal.results.view import ResultView
+from bayescal.results.wording import counted, joined, number, prior_in_words, seconds
+
+_UNCERTAINTY = {
+    "posterior": "Estimates are posterior medians, with equal-tailed 95% credible intervals, from {draws}.",
+    "hessian": "The 95% confidence intervals are percentiles of {draws} from the normal approximation at the optimum.",
+    "bootstrap": "The 95% confidence intervals are percentiles of {draws} from a parametric bootstrap.",
+    "best-fitting": "The best-fitting parameter sets were kept, as {draws}; their range is not an interval estimate.",
+    "point": "No uncertainty was estimated.",
+}
 
 # These attrs have a place of their own in the page. The rest are the method's.
 _PLACED = {"method", "seed", "settings", "warnings", "narrowed", "draws_are", "outputs_are", "format_version"}
@@ -19,17 +29,64 @@ _FIGURES = {
 }
 
 
-def figures_table(reading: Reading) -> Table:
+def methods_paragraph(reading: ResultView) -> str:
+    settings, observed = reading.settings, reading.groups.get("observed_data")
+    data = "a given log-likelihood"
+    if observed is not None:
+        cells = sum(int(values.count()) for values in observed.data_vars.values())
+        data = f"{counted(cells, 'observation')} in {counted(len(observed.data_vars), 'target')}"
+    sentences = [
+        f"We calibrated {counted(len(reading.names), 'parameter')} to {data} with bayescal "
+        f"{settings['versions']['bayescal']}, by the method {reading.method}{_method_summary(reading.method)}.",
+        f"The objective was {settings['options']['objective']}." if settings["options"].get("objective") else "",
+        "A constraint ruled out part of the prior." if settings["constraint"] else "",
+        f"The problem asked for {counted(settings['n'], 'individual')} in each run." if settings["n"] else "",
+        f"The calibration took {counted(int(reading.attrs['simulator_runs']), 'simulator run')}, of which "
+        f"{int(reading.attrs['failed_runs']) or 'none'} failed, and "
+        f"{'converged' if reading.converged else 'did not converge'}.",
+        _UNCERTAINTY[reading.draws_are].format(draws=counted(len(reading.draws), "draw")),
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def methods_call(reading: ResultView) -> str:
+    """The line of Python that gives the same result from the same problem."""
+    settings = reading.settings
+    given = {"seed": int(reading.attrs["seed"]), **{key: settings[key] for key in ("ess", "draws", "max_runs")}}
+    if reading.draws_are != "posterior" and settings["ess"] == 1000:
+        del given["ess"]
+    given.update(settings["options"])
+    lines = [
+        "problem",
+        repr(reading.method),
+        *(f"{key}={value!r}" for key, value in given.items() if value is not None),
+    ]
+    if len(line := f"bc.calibrate({', '.join(lines)})") <= 90:
+        return line
+    return "bc.calibrate(\n" + "".join(f"    {line},\n" for line in lines) + ")"
+
+
+def software_versions(reading: ResultView) -> str:
+    return joined([f"{name} {version}" for name, version in reading.settings["versions"].items()], limit=30)
+
+
+def _method_summary(name: str) -> str:
+    """What the method is, without the rest of its docstring's first line, which recommends it."""
+    summary = re.split(r"[:,;]|\.\s|\.$|\n", (METHODS[name].__doc__ or "").strip())[0] if name in METHODS else ""
+    return f" ({summary})" if summary else ""
+
+
+def figures_table(reading: ResultView) -> TextTable:
     rows = [["Converged", "yes" if reading.converged else "no"], ["Time", seconds(reading.attrs["seconds"])]]
     # For a point method, the effective size is only the number of draws that it was asked for.
     left_out = {*_PLACED, "converged", "seconds", *(["ess"] if reading.draws_are != "posterior" else [])}
     for key, value in reading.attrs.items():
         if key not in left_out:
             rows.append([_FIGURES.get(key, key.replace("_", " ").capitalize()), _figure(key, value)])
-    return Table([], rows)
+    return TextTable([], rows)
 
 
-def chains_table(reading: Reading) -> Table | None:
+def chains_table(reading: ResultView) -> TextTable | None:
     chains = reading.groups["posterior"].sizes["chain"]
     if reading.draws_are != "posterior" or chains < 2 or len(reading.draws) < 8 * chains:
         return None
@@ -37,24 +94,24 @@ def chains_table(reading: Reading) -> Table | None:
     # ArviZ counts every copy of a constant as a draw.
     sizes = np.minimum(sizes, len(np.unique(reading.draws, axis=0)))
     rows = [[name, f"{size:,.0f}", f"{r:.3f}"] for name, size, r in zip(reading.names, sizes, r_hats, strict=True)]
-    return Table(["Parameter", "Effective draws", "R-hat"], rows)
+    return TextTable(["Parameter", "Effective draws", "R-hat"], rows)
 
 
-def priors_table(reading: Reading) -> Table:
+def priors_table(reading: ResultView) -> TextTable:
     ends = dict(zip(reading.names, np.quantile(reading.prior, [0.025, 0.975], axis=0).T, strict=True))
     rows = [
         [name, prior_in_words(prior), " to ".join(number(end, 2) for end in ends.get(name, ()))]
         for name, prior in reading.settings["priors"].items()
     ]
-    return Table(["Parameter", "Prior", "Central 95%"], rows, text_columns=2)
+    return TextTable(["Parameter", "Prior", "Central 95%"], rows, text_columns=2)
 
 
-def families_table(reading: Reading) -> Table:
+def families_table(reading: ResultView) -> TextTable:
     observed, rows = reading.groups["observed_data"], []
     for name, target in reading.settings["targets"].items():
         named = "".join(f", with {key} = {value}" for key, value in target.items() if key != "family")
         rows.append([name, target["family"] + named, f"{int(observed[name].count()):,}"])
-    return Table(["Target", "Likelihood", "Observations"], rows, text_columns=2)
+    return TextTable(["Target", "Likelihood", "Observations"], rows, text_columns=2)
 
 
 def _figure(key: str, value: Any) -> str:

@@ -1,27 +1,83 @@
-"""Filling the report's template."""
+"""The report's page: its pictures, and the filling of its template."""
 
-from collections.abc import Mapping
+import base64
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from bayescal.errors import InputError
 from bayescal.results import tables
-from bayescal.results.fit_tables import fit_tables, worst_of
 from bayescal.results.plots import marginals
-from bayescal.results.plots.comparison import comparison_panels, comparison_size
+from bayescal.results.plots.canvas import PANEL_SIZE, Panel, legend_entries, styled
 from bayescal.results.plots.fit import fit_panels
+from bayescal.results.plots.marginals import comparison_panels, comparison_size
 from bayescal.results.plots.pairs import pair_panels
-from bayescal.results.plots.search import search_panel
-from bayescal.results.plots.validation import validation_panels
-from bayescal.results.reading import Reading, leading, parameters_of, read_several
-from bayescal.results.replacing import replacing
-from bayescal.results.report import details, methods_section
-from bayescal.results.report.pictures import gallery
+from bayescal.results.plots.validation import search_panel, validation_panels
+from bayescal.results.report import details
+from bayescal.results.report.details import methods_call, methods_paragraph, software_versions
+from bayescal.results.storage import replacing
+from bayescal.results.tables import fit_tables, worst_of
 from bayescal.results.verdict import verdict
+from bayescal.results.view import ResultView, leading, parameters_of, read_several
 from bayescal.results.wording import printable
 
+# For the clouds of points, which are too many to keep as shapes.
+_DOTS_AN_INCH = 170
+
 _MOST_FITS, _MOST_PAIRS, _MOST_CELLS = 60, 12, 400
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    source: str
+
+
+@dataclass(frozen=True)
+class Gallery:
+    pictures: list[Picture]
+    # Each entry of the legend, with its symbol as the picture.
+    legend: list[Picture]
+
+
+def gallery(panels: Sequence[Panel], size: tuple[float, float] = PANEL_SIZE) -> Gallery:
+    from matplotlib.figure import Figure
+
+    pictures, entries = [], {}
+    with styled():
+        for panel in panels:
+            figure = Figure(figsize=size, layout="constrained")
+            panel.draw(figure.add_subplot())
+            pictures.append(Picture(panel.title, _embedded(figure)))
+            entries.update(legend_entries(figure.axes))
+        return Gallery(pictures, [Picture(label, _symbol(handle)) for label, handle in entries.items()])
+
+
+def _symbol(handle: Any) -> str:
+    from matplotlib.collections import PolyCollection
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+
+    if isinstance(handle, PolyCollection):
+        # matplotlib 3.10.0 refuses a band from another figure.
+        face, edge = (next(iter(colours), "none") for colours in (handle.get_facecolor(), handle.get_edgecolor()))
+        handle = Patch(facecolor=face, edgecolor=edge, linewidth=handle.get_linewidth()[0])
+    figure = Figure(figsize=(0.28, 0.16))
+    figure.legend([handle], [""], loc="center", borderpad=0, handletextpad=0, borderaxespad=0)
+    return _embedded(figure)
+
+
+def _embedded(figure: Any) -> str:
+    file = io.BytesIO()
+    with warnings.catch_warnings():
+        # The browser sets the text, and has the letters that matplotlib's own font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        figure.savefig(file, format="svg", dpi=_DOTS_AN_INCH, metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
 
 
 def report(results: Any, path: str | PathLike[str] = "report.html", *, title: str = "Calibration report") -> Path:
@@ -51,7 +107,7 @@ def report(results: Any, path: str | PathLike[str] = "report.html", *, title: st
     return Path(path)
 
 
-def _contents(readings: Mapping[str, Reading]) -> dict[str, Any]:
+def _contents(readings: Mapping[str, ResultView]) -> dict[str, Any]:
     label, several = leading(readings), len(readings) > 1
     main, count = readings[label], len(readings[label].names)
     searches = [search_panel(*item) for item in readings.items()]
@@ -73,7 +129,7 @@ def _contents(readings: Mapping[str, Reading]) -> dict[str, Any]:
     }
 
 
-def _fit(reading: Reading) -> dict[str, Any] | None:
+def _fit(reading: ResultView) -> dict[str, Any] | None:
     fits = list(fit_tables(reading).values())
     if not fits:
         return None
@@ -88,16 +144,16 @@ def _fit(reading: Reading) -> dict[str, Any] | None:
     }
 
 
-def _calibration(label: str, reading: Reading) -> dict[str, Any]:
+def _calibration(label: str, reading: ResultView) -> dict[str, Any]:
     return {
         "label": label,
         "verdict": verdict(reading),
         "figures": details.figures_table(reading),
         "chains": details.chains_table(reading),
         "validation": gallery(validation_panels(reading), (3.2, 2.7)),
-        "paragraph": methods_section.paragraph(reading),
-        "call": methods_section.call(reading),
-        "software": methods_section.software(reading),
+        "paragraph": methods_paragraph(reading),
+        "call": methods_call(reading),
+        "software": software_versions(reading),
         "problem": [reading.settings[key] for key in ("priors", "targets", "simulator", "versions")],
         "simulator": reading.settings["simulator"],
         "priors": details.priors_table(reading),

@@ -1,0 +1,1 @@
+"""Jobs on a problem or a result: checks, predictions, profiles and regions."""

@@ -1,0 +1,239 @@
+"""Trial runs before a calibration, and what they showed."""
+
+import math
+import time
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayescal.analysis.prior_predictive import find_misses, noise_near_a_fit, worked
+from bayescal.calibrate import model_of, open_evaluator, read_seed
+from bayescal.checks import whole_number
+from bayescal.errors import CalibrationWarning, Notice
+from bayescal.evaluation.evaluator import Evaluator
+from bayescal.evaluation.seeds import Seeds
+from bayescal.methods.amis.method import AMIS
+from bayescal.methods.base import Method
+from bayescal.methods.noise import Noise, noise_notice
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.designs import latin_hypercube
+from bayescal.priors.space import ParameterSpace
+from bayescal.problem.definition import Problem
+from bayescal.problem.model import Model
+from bayescal.results.wording import counted, joined, number, printable, seconds
+from bayescal.targets.labels import cell_label
+
+_MOST_TARGETS = 30
+_OUTPUTS = {
+    "normal": "mean",
+    "multivariate-normal": "mean",
+    "lognormal": "median",
+    "binomial": "probability",
+    "poisson": "rate",
+    "negative-binomial": "rate",
+    "multinomial": "probabilities",
+    "binned": "sample",
+}
+
+_FEWEST_RUNS = 12
+# Past this sd in the log-likelihood, luck in a run counts for more than its parameters.
+_TOLERABLE_NOISE = 1.0
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Check:
+    """What `bc.check` found. Print it for the whole account.
+
+    Attributes:
+        runs: The simulator runs that it made.
+        seconds_per_run: The time of one run on one worker, once the simulator has started.
+        noise_sd: The sd of the log-likelihood between runs near a fit: 0 without noise, NaN if unknown.
+        unreachable: The targets with observations beyond all that the priors gave.
+        warnings: Each finding, as `code: text`.
+    """
+
+    runs: int
+    seconds_per_run: float
+    noise_sd: float
+    unreachable: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _model: Model
+    _judged: tuple[str, ...]
+    _workers: int
+
+    def __repr__(self) -> str:
+        return f"{targets_as_read(self._model)}\n\n{self._findings([(AMIS(), {})])}"
+
+    def _findings(self, planned: Iterable[tuple[Method, Mapping[str, int]]]) -> str:
+        """`planned` holds each method to come, with its `ess` and `max_runs` if it has any."""
+        lines = [
+            f"Outputs  They match the targets, in {counted(self.runs, 'trial run')}.",
+            f"Reach    {self._reach()}",
+            f"Noise    {self._noise()}",
+            f"Time     One run takes {seconds(self.seconds_per_run)}.",
+            *(f"         {self._time(method, limits)}" for method, limits in planned),
+            "",
+            f"{counted(len(self.warnings), 'warning')}:" if self.warnings else "No check found a problem.",
+            *(f"- {warning}" for warning in self.warnings),
+        ]
+        return "\n".join(map(printable, lines))
+
+    def _reach(self) -> str:
+        unjudged = [name for name in self._model.targets if name not in self._judged]
+        if not self._judged:
+            return "It cannot be judged from a log-likelihood alone."
+        if self.unreachable:
+            found = f"The priors do not reach {joined(self.unreachable)}."
+        else:
+            found = f"The priors reach every {'other ' * bool(unjudged)}target."
+        return f"It cannot be judged for {joined(unjudged)}. {found}" if unjudged else found
+
+    def _noise(self) -> str:
+        if math.isnan(self.noise_sd):
+            return "The simulator is stochastic, but too few repeated runs had any likelihood to say how much."
+        if not self.noise_sd:
+            return "None: a repeated run gave the same outputs."
+        return f"The simulator is stochastic: near a fit, the log-likelihood varies with sd {self.noise_sd:.2g}."
+
+    def _time(self, method: Method, limits: Mapping[str, int]) -> str:
+        ess, size = limits.get("ess", 1000), self._model.space.size
+        runs, bound = limits.get("max_runs") or method._run_cap(size, ess), "at most"
+        # A rough rule, from the runs that amis takes on the ready problems.
+        if isinstance(method, AMIS) and (usual := int(round(1.4 * ess + 200 * size, -2))) < runs:
+            runs, bound = usual, "about"
+        workers = f" on {self._workers} workers" if self._workers > 1 else ""
+        time = seconds(self.seconds_per_run * math.ceil(runs / self._workers))
+        return f"{method.name} will make {bound} {counted(runs, 'run')}: {time} of simulation{workers}."
+
+
+def targets_as_read(model: Model) -> str:
+    """Each target's family and size, with its first and last observation."""
+    if not model.targets.has_data:
+        return "Targets  None: the simulator gives the log-likelihood itself."
+    lines = ["Targets"]
+    for name, target in list(model.targets.items())[:_MOST_TARGETS]:
+        lines += _target_lines(name, target)
+    if len(model.targets) > _MOST_TARGETS:
+        lines.append(f"  and {len(model.targets) - _MOST_TARGETS:,} more")
+    return "\n".join(map(printable, lines))
+
+
+def _target_lines(name: str, target: Any) -> Iterator[str]:
+    cells = [tuple(map(int, cell)) for cell in np.argwhere(target._present)]
+    missing = f" and {lost} missing" if (lost := target.observed.size - len(cells)) else ""
+    wanted = f"; the simulator gives the {_OUTPUTS[target._family]}" if target._family in _OUTPUTS else ""
+    yield f"  {name}: {target._family}, {counted(len(cells), 'observation')}{missing}{wanted}"
+    constants = {title: each for title, each in target._constants().items() if each.shape == target.observed.shape}
+    for at, cell in enumerate(cells):
+        if at in (0, len(cells) - 1) or len(cells) == 3:
+            beside = [f"{title} {number(values[cell], 6)}" for title, values in constants.items()]
+            beside += [f"{title} {parameter}" for title, parameter in target._named.items()]
+            label = f"{cell_label(target._axes, cell)}: " if cell else ""
+            yield f"    {label}{', '.join([number(target.observed[cell], 6), *beside])}"
+        elif at == 1:
+            yield "    ..."
+
+
+def check(
+    problem: Problem,
+    *,
+    seed: int | None = None,
+    max_runs: int = 48,
+    workers: int = 1,
+    timeout: float | None = None,
+    progress: bool | None = None,
+) -> Check:
+    """Try a problem out in a few dozen runs, and return what they show. Print it, or read its attributes.
+
+    It tells how the targets were read, which of them the priors cannot reach, how noisy the simulator
+    is, and how long a calibration will take. Each finding is also raised as a `CalibrationWarning`.
+    The arguments are those of `calibrate`.
+
+    Raises:
+        InputError: If the simulator's outputs do not match the targets.
+        SimulatorError: If no run succeeds.
+    """
+    model, seeds = model_of(problem), Seeds(read_seed(seed))
+    max_runs, rng = whole_number("max_runs", max_runs, _FEWEST_RUNS), seeds.method_generator()
+    with open_evaluator(model, seeds, max_runs, "check", progress, workers=workers, timeout=timeout) as evaluator:
+        seconds = _timed_survey(evaluator, _prior_sets(model.space, max_runs // 2, rng), int(workers))
+        evaluator.first_runs.require_a_success()
+        failures = _failure_notices(evaluator)
+        misses = find_misses(evaluator, most_runs=evaluator.remaining * 3 // 5)
+        noise = noise_near_a_fit(evaluator, rng)
+        notices = [
+            *(Notice("unreachable-target", str(miss)) for miss in misses.values() if miss),
+            *_zero_likelihood_notices(evaluator, explained=any(misses.values())),
+            *failures,
+            *_noise_notices(noise),
+            *evaluator.notices,
+        ]
+    for notice in notices:
+        warnings.warn(str(notice), CalibrationWarning, stacklevel=2)
+    return Check(
+        runs=evaluator.runs,
+        seconds_per_run=seconds,
+        noise_sd=0.0 if noise is None else noise.sd,
+        unreachable=tuple(name for name, miss in misses.items() if miss),
+        warnings=tuple(map(str, notices)),
+        _model=model,
+        _judged=tuple(misses),
+        _workers=int(workers),
+    )
+
+
+def _prior_sets(space: ParameterSpace, count: int, rng: np.random.Generator) -> Array:
+    if space.constrained:
+        return space.sample_prior(count, rng)
+    return space.from_unit(latin_hypercube(count, space.size, rng))
+
+
+def _timed_survey(evaluator: Evaluator, x: Array, workers: int) -> float:
+    """Run the sets, and return the seconds of one run. The first runs start processes and compile code."""
+    first = min(workers, len(x) // 2)
+    evaluator.run(x[:first])
+    vectorized, times = evaluator.model.vectorized, []
+    # R compiles a function at its second call, and the median of three parts takes no notice.
+    for part in np.array_split(x[first:], 1 if vectorized or len(x) - first < 3 * workers else 3):
+        started = time.perf_counter()
+        evaluator.run(part)
+        times.append((time.perf_counter() - started) / (len(part) if vectorized else math.ceil(len(part) / workers)))
+    return float(np.median(times))
+
+
+def _failure_notices(evaluator: Evaluator) -> list[Notice]:
+    failures = evaluator.ledger.failures
+    if not failures:
+        return []
+    first = min(failures)
+    params = evaluator.model.space.params(evaluator.ledger.x[first])
+    place = ", ".join(f"{name}={value:.6g}" for name, value in params.items())
+    text = (
+        f"{len(failures)} of {evaluator.runs} runs from the priors failed. The first, at {place}, gave "
+        f"{failures[first].message.rstrip('.')}. Mend the simulator, or rule such sets out with a constraint."
+    )
+    return [Notice("failed-runs", text)]
+
+
+def _zero_likelihood_notices(evaluator: Evaluator, explained: bool) -> list[Notice]:
+    runs = len(worked(evaluator))
+    always = [name for name, count in evaluator.ruled_out_by.items() if count == runs]
+    # A narrow range is seldom hit by chance, and the methods steer toward it.
+    always = [name for name in always if evaluator.model.targets[name]._family != "interval"]
+    if explained or not always:
+        return []
+    text = (
+        f"{always[0]!r} gave zero likelihood in all {runs} runs that worked. Check that the output is what its "
+        "family takes: a probability for a binomial, a rate for a Poisson, and above 0 wherever there are events."
+    )
+    return [Notice("zero-likelihood", text)]
+
+
+def _noise_notices(noise: Noise | None) -> list[Notice]:
+    if noise is None or not noise.sd > _TOLERABLE_NOISE:
+        return []
+    otherwise = "Or choose a method that suits noise."
+    return [noise_notice(noise, _TOLERABLE_NOISE, "a lucky run can pass for a good fit", otherwise=otherwise)]

@@ -1,0 +1,189 @@
+"""Running a simulator on a result's draws."""
+
+import contextlib
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from bayescal.calibrate import model_of, open_evaluator, read_seed
+from bayescal.checks import listed, true_or_false, variable_name, whole_number
+from bayescal.errors import CalibrationWarning, InputError, Notice, OutputError
+from bayescal.evaluation.evaluator import Evaluator
+from bayescal.evaluation.seeds import Seeds
+from bayescal.fit import in_chains
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.problem.definition import Problem
+from bayescal.problem.model import Model
+from bayescal.problem.outputs import Labels, OutputReader
+from bayescal.results.container import Result
+from bayescal.results.extending import with_predictions
+from bayescal.results.predictions import spread_rows
+from bayescal.results.view import ResultView
+from bayescal.targets.collection import TargetSet
+
+
+class Scenario(Model):
+    def __init__(self, calibrated: Model, simulator: Callable, outputs: Sequence[str] | None, vectorized: bool) -> None:
+        """Without `outputs`, it keeps every entry that holds numbers."""
+        n = calibrated.n if _takes_n(simulator) else None
+        super().__init__(simulator, calibrated.space, _NoTargets(outputs), tuple(outputs or ["*"]), vectorized, n)
+        if outputs is None:
+            self._reader = _EveryEntry()
+
+
+class _NoTargets(TargetSet):
+    def __init__(self, outputs: Sequence[str] | None) -> None:
+        super().__init__({})
+        # Without data, an outside simulator is asked for all its outputs.
+        self.has_data = outputs is not None
+
+    def by_target(self, outputs: Columns, params: Columns) -> Array:
+        return np.zeros((len(next(iter(params.values()))), 0))
+
+
+class _EveryEntry(OutputReader):
+    """Takes its names from the first run that it reads."""
+
+    def __init__(self) -> None:
+        super().__init__(TargetSet({}), ())
+
+    def read(self, returned: Any, runs: int | None) -> tuple[dict[str, Array], Labels | None]:
+        if not self._extras:
+            names = list(returned.keys()) if hasattr(returned, "keys") else []
+            self._extras = tuple(variable_name("output", name) for name in names if _is_readable(returned, name, runs))
+        if not self._extras:
+            with_runs = "" if runs is None else ", each with the runs along its first axis"
+            raise OutputError(f"The simulator returned {repr(returned)[:80]}. Return a dict of numbers{with_runs}.")
+        return super().read(returned, runs)
+
+
+def _is_readable(returned: Any, name: str, runs: int | None) -> bool:
+    with contextlib.suppress(OutputError):
+        OutputReader(TargetSet({}), (name,)).read(returned, runs)
+        return returned[name] is not None
+    return False
+
+
+def _takes_n(simulator: Callable) -> bool:
+    try:
+        arguments = inspect.signature(simulator).parameters
+    except (TypeError, ValueError):
+        return True
+    return "n" in arguments or any(each.kind is each.VAR_KEYWORD for each in arguments.values())
+
+
+def predict(
+    problem: Problem,
+    result: Result,
+    draws: int | None = None,
+    *,
+    simulator: Callable[..., Any] | None = None,
+    outputs: Sequence[str] | None = None,
+    vectorized: bool | None = None,
+    seed: int | None = None,
+    workers: int = 1,
+    executor: Any = None,
+    store: str | PathLike[str] | None = None,
+    timeout: float | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """A copy of the result, with the simulator's outputs at its draws.
+
+    Args:
+        problem: The problem that was calibrated.
+        result: Its result, or the path of a saved one.
+        draws: How many to run, evenly spread; the default is all. The copy holds only these, so that
+            its `posterior` and `model_outputs` match draw for draw.
+        simulator: Another model of the same parameters, such as a treatment's. Its outputs fill
+            `model_outputs`, and are not compared with the targets.
+        outputs: The entries of `simulator` to keep. The default is all that hold numbers.
+        vectorized: Whether `simulator` takes arrays. The default is as the problem's does.
+        seed: The default is the result's, so that two scenarios share their random numbers.
+
+    The other arguments are those of `calibrate`. A failed run leaves NaN, with a warning.
+    """
+    calibrated, reading = model_of(problem), ResultView(result)
+    model = _model_to_run(calibrated, simulator, outputs, vectorized)
+    if store is not None and simulator is not None and outputs is None:
+        raise InputError("A store must know what to keep of another simulator. Name its entries with outputs=.")
+    rows = _picked_rows(reading, draws)
+    x = _parameter_sets(model, reading)[rows.ravel()]
+    seeds = Seeds(read_seed(int(reading.attrs["seed"]) if seed is None else seed))
+    where = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
+    # A vectorised block that fails is run again row by row, which may double the runs.
+    with open_evaluator(model, seeds, 2 * len(x), "predict", progress, **where) as evaluator:
+        runs = _run_draws(evaluator, x).reshape(rows.shape)
+        evaluator.first_runs.require_a_success()
+        notices = [*evaluator.notices, *_failure_notices(evaluator, runs)]
+        predicted = with_predictions(reading, rows, calibrated, evaluator, runs, notices, seeds)
+    for notice in notices:
+        warnings.warn(str(notice), CalibrationWarning, stacklevel=2)
+    return predicted
+
+
+def _model_to_run(calibrated: Model, simulator: Callable | None, outputs: Any, vectorized: bool | None) -> Model:
+    if simulator is None:
+        if outputs is not None or vectorized is not None:
+            raise InputError(
+                "outputs= and vectorized= describe another model. Give it as simulator=, "
+                "or name further outputs of this one with Problem(..., outputs=...)."
+            )
+        return calibrated
+    if outputs is not None:
+        names = list(outputs) if isinstance(outputs, list | tuple | set) else [outputs]
+        outputs = list(dict.fromkeys(variable_name("output", name) for name in names)) or None
+    arrays = calibrated.vectorized if vectorized is None else true_or_false("vectorized", vectorized)
+    return Scenario(calibrated, simulator, outputs, arrays)
+
+
+def _picked_rows(reading: ResultView, draws: int | None) -> Array:
+    """(chain, draw): positions among the result's draws, counted with its chains end to end."""
+    held = len(reading.draws)
+    if draws is None or whole_number("draws", draws) >= held:
+        return np.arange(held).reshape(reading.groups["posterior"].sizes["chain"], -1)
+    return in_chains(spread_rows(held, int(draws)))
+
+
+def _parameter_sets(model: Model, reading: ResultView) -> Array:
+    lacking = [name for name in model.space.names if name not in reading.names]
+    if lacking:
+        raise InputError(
+            f"The result has no draws of {listed(lacking)}; it has {listed(reading.names)}. "
+            "Give the problem that was calibrated."
+        )
+    return np.column_stack([reading.column(name) for name in model.space.names])
+
+
+def _run_draws(evaluator: Evaluator, x: Array) -> Array:
+    """The run for each row. Copies of a draw share one, unless the simulator gives each another answer."""
+    _, first, original = np.unique(x, axis=0, return_index=True, return_inverse=True)
+    distinct, copies = np.sort(first), np.setdiff1d(np.arange(len(x)), first)
+    runs = np.empty(len(x), dtype=np.int64)
+    evaluator.progress.report("", len(distinct))
+    runs[distinct] = evaluator.run(x[distinct]).runs
+    runs = runs[first[original.ravel()]]
+    if len(copies) and (evaluator.model.takes_rng or evaluator.model.n):
+        trial = copies[:1]
+        before, runs[trial] = runs[trial], evaluator.run(x[trial]).runs
+        once, again = evaluator.outputs(before), evaluator.outputs(runs[trial])
+        if not all(np.array_equal(once[name], again[name], equal_nan=True) for name in once):
+            evaluator.progress.report("", len(copies) - 1)
+            runs[copies[1:]] = evaluator.run(x[copies[1:]]).runs
+    return runs
+
+
+def _failure_notices(evaluator: Evaluator, runs: Array) -> list[Notice]:
+    failures = evaluator.ledger.failures
+    failed = [run for run in runs.ravel().tolist() if run < 0 or run in failures]
+    if not failed:
+        return []
+    cause = "was ruled out by the constraint" if failed[0] < 0 else f"gave {failures[failed[0]].message.rstrip('.')}"
+    text = (
+        f"{len(failed):,} of {runs.size:,} draws have no prediction, and hold NaN. The first {cause}. "
+        "Mend that: leaving those draws out would bias what you compute from the rest."
+    )
+    return [Notice("failed-predictions", text)]

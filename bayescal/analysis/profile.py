@@ -1,0 +1,327 @@
+"""Profile-likelihood curves and intervals."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from bayescal.analysis.profile_search import ProfileBranch, Profiler
+from bayescal.analysis.regions import read_level
+from bayescal.calibrate import model_of, open_evaluator, read_seed
+from bayescal.checks import listed, whole_number
+from bayescal.errors import CalibrationWarning, InputError, Notice
+from bayescal.evaluation.evaluator import BudgetSpent
+from bayescal.evaluation.seeds import Seeds
+from bayescal.methods.noise import noise_notice
+from bayescal.methods.optimizers.objective import Coordinates, ObjectiveFunction
+from bayescal.methods.uncertainty.covariance import covariance_of
+from bayescal.methods.uncertainty.estimate import Estimate, estimate_at, polish, settled, shape_about
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.designs import farthest_first
+from bayescal.numerics.simplex import End
+from bayescal.problem.definition import Problem
+from bayescal.results.container import Result
+from bayescal.results.view import ResultView, chosen, optima
+
+_LEVEL_HEIGHT, _FLAT_STRETCH = 0.03, 0.3
+
+_MOST_UNCONVERGED = 0.05
+
+_RESTARTS = 3
+
+_STARTS = 4
+_NOTABLE_GAIN = 0.1
+
+
+@dataclass(frozen=True)
+class Curve:
+    """On the user's scale. A deviance of NaN marks a stretch between two optima that no walk crossed."""
+
+    values: Array
+    deviances: Array
+    # The stretches within the cutoff, in order: each (lower, upper).
+    pieces: list[tuple[float, float]]
+    # What ends the first piece below, and the last above.
+    ends: tuple[str, str]
+    # Whether it stays level for a good part of the prior's spread, or to no end.
+    flat: bool
+
+
+def _curve_of(walks: list[ProfileBranch], coordinates: Coordinates) -> Curve:
+    """`walks` go down and then up from each optimum in turn. Where their curves overlap, the lower is the profile."""
+    axis, pairs = walks[0].axis, list(zip(walks[::2], walks[1::2], strict=True))
+    branches = [
+        np.array([(stop.point[axis], stop.height) for stop in down.stops[:0:-1] + up.stops]).T for down, up in pairs
+    ]
+    positions, heights = np.concatenate(branches, axis=1)
+    lowest = np.min([np.interp(positions, at, of, np.inf, np.inf) for at, of in branches], axis=0)
+    kept = np.flatnonzero(heights <= lowest + 1e-9)
+    kept = kept[np.unique(positions[kept], return_index=True)[1]]
+    positions, heights = positions[kept], heights[kept]
+    middles = (positions[1:] + positions[:-1]) / 2
+    gaps = np.flatnonzero(~np.any([(at[0] <= middles) & (middles <= at[-1]) for at, _ in branches], axis=0))
+    positions, heights = np.insert(positions, gaps + 1, middles[gaps]), np.insert(heights, gaps + 1, np.nan)
+    spans = sorted((_end(down, coordinates), _end(up, coordinates)) for down, up in pairs)
+    pieces: list[tuple[float, float]] = []
+    for (lower, _), (upper, _) in spans:
+        if pieces and not lower > pieces[-1][1]:
+            lower, earlier = pieces.pop()
+            upper = float(np.maximum(upper, earlier))
+        pieces.append((lower, upper))
+    ends = spans[0][0][1], max(upper for _, upper in spans)[1]
+    flat = "open" in ends or any(_level_stretch(*branch) > _FLAT_STRETCH for branch in branches)
+    return Curve(_to_user(positions, axis, coordinates), heights**2, pieces, ends, flat)
+
+
+def _level_stretch(positions: Array, heights: Array) -> float:
+    level = heights < _LEVEL_HEIGHT
+    return float(np.diff(positions)[level[1:] & level[:-1]].sum())
+
+
+def _end(walk: ProfileBranch, coordinates: Coordinates) -> tuple[float, str]:
+    bound = (coordinates.high if walk.direction > 0 else coordinates.low)[walk.axis]
+    if walk.ends_at == "unfinished":
+        return np.nan, "unfinished"
+    if walk.ends_at == "limit" and np.isinf(bound):
+        return float(bound), "open"
+    value = float(_to_user(np.array([walk.end]), walk.axis, coordinates)[0])
+    return value, "crossing" if walk.ends_at == "crossing" else "bound"
+
+
+def _to_user(positions: Array, axis: int, coordinates: Coordinates) -> Array:
+    u = np.zeros((len(positions), len(coordinates.low)))
+    u[:, axis] = positions
+    return coordinates.to_user(u, exact=True)[:, axis]
+
+
+def _profile_notices(
+    surface: ObjectiveFunction, best: Estimate, profiler: Profiler, curves: dict[int, Curve]
+) -> list[Notice]:
+    by_name = {surface.space.names[axis]: curve for axis, curve in curves.items()}
+    notices = []
+    if names := [name for name, curve in by_name.items() if "unfinished" in curve.ends]:
+        code, remedy = (
+            ("not-converged", "Use a posterior method") if surface.remaining else ("max-runs", "Give a larger max_runs")
+        )
+        notices.append(Notice(code, f"The profile of {listed(names)} is unfinished, so an end is NaN. {remedy}."))
+    if profiler.met_a_lower or profiler.unconverged > _MOST_UNCONVERGED * profiler.refits:
+        text = "Refits along the profiles reached no optimum, so the intervals may be wrong. Use a posterior method."
+        notices.append(Notice("not-converged", text))
+    if names := [name for name, curve in by_name.items() if curve.flat]:
+        text = (
+            f"The profile of {listed(names)} is flat, or stays below the cutoff without end, so the targets give no "
+            "single estimate. Fix a parameter, or add a target that informs it."
+        )
+        notices.append(Notice("not-identified", text))
+    if split := {name: curve.pieces for name, curve in by_name.items() if len(curve.pieces) > 1}:
+        pieces = "; ".join(
+            f"{name!r} in " + " or ".join(f"({lower:.4g}, {upper:.4g})" for lower, upper in each)
+            for name, each in split.items()
+        )
+        text = f"Separate optima split the confidence set: {pieces}. The table's interval spans the gaps."
+        notices.append(Notice("several-optima", text))
+    failures = surface.evaluator.ledger.failures
+    if failures and any(walk.ends_at == "wall" for walk in profiler.walks):
+        text = (
+            f"{len(failures):,} runs failed, and an interval may end there and not where the fit does. The first gave "
+            f"{next(iter(failures.values())).message.rstrip('.')}. Mend the simulator."
+        )
+        notices.append(Notice("failed-runs", text))
+    if best.noise is not None:
+        harm = "the profiles are those of quadratics fitted to its outputs near the estimate, and approximate"
+        notices.append(noise_notice(best.noise, 0.1 * profiler.scales.min(), harm, "objective"))
+    return notices
+
+
+@dataclass(frozen=True)
+class Profiles:
+    estimate: Array
+    value: float
+    # How much better it fits than the estimate that was given, in log-likelihood.
+    gain: float
+    scales: Array
+    curves: dict[int, Curve]
+    notices: list[Notice]
+
+
+def _profiles_about(surface: ObjectiveFunction, optima: Array, axes: list[int], cutoff: float) -> Profiles:
+    """`optima` are coordinates, with the estimate first. Raises BudgetSpent if no walk could begin."""
+    first = surface.run_whole(optima)
+    if not np.isfinite(first.values[0]):
+        raise InputError(
+            f"The result's estimate, {surface.space.params(first.x[0])}, has no finite {surface.objective.name} in "
+            "this problem. Give the problem that was calibrated."
+        )
+    ends = [End(u, value, True) for u, value in zip(first.u, first.values, strict=True) if np.isfinite(value)]
+    found = None
+    for _ in range(_RESTARTS):
+        try:
+            estimates = _confirmed(surface, ends)
+        except BudgetSpent:
+            if found is None:
+                raise
+            break
+        profiler = _walked(surface, estimates, axes, cutoff)
+        found = estimates[0], profiler
+        if not profiler.met_a_lower:
+            break
+        ends = [End(profiler.lowest, profiler.lowest_value, True), *(End(e.u, e.value, True) for e in estimates)]
+    assert found is not None
+    best, profiler = found
+    curves = {axis: _curve_of([w for w in profiler.walks if w.axis == axis], surface.coordinates) for axis in axes}
+    x = surface.coordinates.to_user(profiler.walks[0].stops[0].point, exact=True)
+    gain = 0.0 if surface.noisy else (first.values[0] - profiler.value) / profiler.scales.mean()
+    return Profiles(x, profiler.value, gain, profiler.scales, curves, _profile_notices(surface, best, profiler, curves))
+
+
+def _confirmed(surface: ObjectiveFunction, ends: list[End]) -> list[Estimate]:
+    """The optima near `ends`, with their shapes. The best is first: among equals, the one nearest `ends[0]`."""
+    origin, ends = ends[0].point, ends[:1] if surface.is_noisy() else polish(surface, ends)
+    good = min(end.value for end in ends) + 1e-4 * surface.objective.unit
+    ends.sort(key=lambda end: (max(end.value, good), np.abs(end.point - origin).max()))
+    estimates = []
+    for end in ends:
+        estimate = estimate_at(surface, end.point)
+        estimate.shape = shape_about(surface, estimate)
+        estimates.append(settled(surface, estimate))
+    if estimates[0].shape is None:
+        raise InputError(
+            f"Runs next to the estimate, {surface.space.params(estimates[0].x)}, fail or have zero likelihood, so it "
+            "has no profile. Use a posterior method."
+        )
+    return [each for each in estimates if each.shape is not None]
+
+
+def _walked(surface: ObjectiveFunction, estimates: list[Estimate], axes: list[int], cutoff: float) -> Profiler:
+    best, objective = estimates[0], surface.objective
+    assert best.shape is not None
+    scales = np.full(surface.size, objective.unit)
+    if objective.scale is None:
+        if (covariance := covariance_of(surface, best.shape)) is None:
+            raise InputError(
+                f"This {objective.name!r} objective is not a likelihood, and its Hessian is too near singular to say "
+                "what rise ends an interval. Profile with objective='likelihood' and weights of 1."
+            )
+        scales = covariance.scales
+    profiler = Profiler(surface, best.shape, best.value, scales, cutoff**0.5)
+    profiler.add_walks(profiler.lowest, profiler.value, best.shape, axes)
+    for rival in estimates[1:]:
+        assert rival.shape is not None
+        profiler.add_walks(rival.u, rival.value, rival.shape, axes)
+    surface.evaluator.progress.report("profiling")
+    with suppress(BudgetSpent):
+        profiler.run()
+    return profiler
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """What `profile` returns.
+
+    Attributes:
+        intervals: For each parameter: `estimate`, `lower` and `upper`, and in `lower_is` and `upper_is` what ends
+            the interval: "crossing", "bound", "open" or "unfinished".
+        curves: For each parameter, a table of its `value`, the `deviance` and the least `objective` there. A row
+            of NaN marks a stretch between two optima that was not profiled.
+        cutoff: The deviance at which an interval ends.
+        warnings: One a line, as in a result.
+    """
+
+    intervals: pd.DataFrame
+    curves: Mapping[str, pd.DataFrame]
+    level: float
+    cutoff: float
+    simulator_runs: int
+    warnings: str
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(self.curves)
+
+    def __repr__(self) -> str:
+        title = f"{100 * self.level:g}% profile-likelihood intervals, from {self.simulator_runs:,} runs"
+        return f"{title}\n{self.intervals}\n{self.warnings}".rstrip()
+
+
+def profile(
+    problem: Problem,
+    result: Result,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
+    objective: str | None = None,
+    seed: int | None = None,
+    max_runs: int | None = None,
+    workers: int = 1,
+    executor: Any = None,
+    store: str | PathLike[str] | None = None,
+    timeout: float | None = None,
+    progress: bool | None = None,
+) -> Profile:
+    """How well the targets can be fitted with each parameter held at other values, and the intervals that follow.
+
+    Args:
+        problem: The problem that was calibrated.
+        result: Its result by any method, or the path of a saved one. The profiles start from its optima.
+        parameters: Those to profile. The default is all.
+        objective: The default is the result's, or else "likelihood".
+        seed: The default is the result's.
+
+    The other arguments are those of `calibrate`.
+    """
+    model, reading, level = model_of(problem), ResultView(result), read_level(level)
+    space, cutoff = model.space, float(scipy.special.chdtri(1, 1 - level))
+    if lacking := [name for name in space.names if name not in reading.names]:
+        raise InputError(f"The result has no estimate of {listed(lacking)}. Give the problem that was calibrated.")
+    axes = [space.names.index(name) for name in chosen("free parameter", parameters, space.names)]
+    x = _starts(reading)[:, [reading.names.index(name) for name in space.names]]
+    budget = 10_000 + 4000 * space.size * len(axes) if max_runs is None else whole_number("max_runs", max_runs)
+    seeds = Seeds(read_seed(int(reading.attrs["seed"]) if seed is None else seed))
+    where = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
+    with open_evaluator(model, seeds, budget, "profile", progress, **where) as evaluator:
+        surface = ObjectiveFunction(
+            evaluator, reading.attrs.get("objective", "likelihood") if objective is None else objective
+        )
+        try:
+            found = _profiles_about(
+                surface, surface.coordinates.from_user(np.clip(x, space.low, space.high)), axes, cutoff
+            )
+        except BudgetSpent:
+            raise InputError(f"max_runs is {budget:,}, too few to begin a profile. Give more.") from None
+        finally:
+            evaluator.first_runs.require_a_success()
+        notices = [*found.notices, *evaluator.notices]
+    if found.gain > _NOTABLE_GAIN and reading.attrs.get("objective") == surface.objective.name:
+        text = (
+            f"The profiles are about {space.params(found.estimate)}, which fits better than the result's estimate by "
+            f"{found.gain:.3g} in log-likelihood. Calibrate again with an optimiser and start= there."
+        )
+        notices.append(Notice("better-optimum", text))
+    for notice in notices:
+        warnings.warn(str(notice), CalibrationWarning, stacklevel=2)
+    intervals, curves = _tables(found, space.names)
+    return Profile(intervals, curves, level, cutoff, evaluator.runs, "\n".join(map(str, notices)))
+
+
+def _starts(reading: ResultView) -> Array:
+    """An optimiser's optima. For another method, its best point and some far-flung draws, which may lead to others."""
+    if "optima" in reading.groups.get("history", {}):
+        return optima(reading)
+    x = np.vstack([reading.point, reading.draws])
+    return x[farthest_first(x / np.where(x.std(axis=0) > 0, x.std(axis=0), 1), _STARTS)]
+
+
+def _tables(found: Profiles, names: Sequence[str]) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    rows, curves = [], {}
+    for axis, curve in found.curves.items():
+        rows.append((names[axis], found.estimate[axis], curve.pieces[0][0], curve.pieces[-1][1], *curve.ends))
+        objective = found.value + found.scales[axis] * curve.deviances / 2
+        curves[names[axis]] = pd.DataFrame({"value": curve.values, "deviance": curve.deviances, "objective": objective})
+    columns = ["parameter", "estimate", "lower", "upper", "lower_is", "upper_is"]
+    return pd.DataFrame(rows, columns=columns).set_index("parameter"), curves

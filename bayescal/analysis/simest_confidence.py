@@ -1,0 +1,353 @@
+"""SIMEST's confidence set, from a quadratic fitted on a rotatable design.
+
+The paper's cut-off is the standard error of a mean over M replicates, and so shrinks to nothing as M grows.
+"""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from bayescal.analysis.regions import read_level
+from bayescal.analysis.simest_distinction import as_dict, binned_targets, read_point
+from bayescal.calibrate import model_of, open_evaluator, read_seed
+from bayescal.checks import one_of
+from bayescal.errors import CalibrationWarning, InputError, Notice, SimulatorError
+from bayescal.evaluation.seeds import Seeds
+from bayescal.fit import Fit, Task
+from bayescal.methods import noise
+from bayescal.methods.optimizers.objective import Coordinates, Evaluations, ObjectiveFunction
+from bayescal.methods.uncertainty.curvature import design_inside
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.designs import central_composite, normal_scores
+from bayescal.numerics.quadratic import fit_quadratic, term_count, terms
+from bayescal.priors.space import ParameterSpace
+from bayescal.problem.definition import Problem
+from bayescal.results.review import review
+from bayescal.results.wording import joined
+from bayescal.targets.binned import Binned
+
+_ROUNDS = 10
+_REPEATS = 4
+_FIRST_REACH = 0.1
+_MOST_STRETCH = 4.0
+# No axis of the set is longer than this many of the priors' spreads, however flat the criterion is.
+_LONGEST = 30.0
+
+# Both are shares of the cut-off: the root mean square error of the quadratic at the edge, and one run's noise.
+_MOST_ERROR, _MOST_NOISE = 0.35, 0.7
+# A parameter is undetermined when the set reaches this many of its prior's spreads to either side.
+_OPEN = 2.0
+
+# The noise of one run that `n` is raised to reach, as a share of the criterion's rise to the design's edge.
+_NOISE_GOAL = 1 / 3
+# A smaller design would be lost in the noise.
+_LOWEST_DESIGN_LEVEL = 0.9
+# Every stage has a fixed most number of runs, so none needs a budget.
+_NO_CAP = 10**9
+
+
+@dataclass(frozen=True)
+class CriterionQuadratic:
+    """The criterion as a constant + |whiten @ (u - vertex)|² / 2, in the surface's coordinates."""
+
+    whiten: Array
+    vertex: Array
+    # Its least point within the priors' ranges.
+    least: Array
+    points: Evaluations
+    # From the values at `points` to the gradient at the design's centre, in whitened units.
+    to_gradient: Array
+    residual_sd: float
+    # Whether the design stopped changing shape and place.
+    settled: bool
+
+    def rise(self, u: Array) -> Array:
+        """Above the least value within the priors' ranges."""
+        return self._height(u) - self._height(self.least)
+
+    def axes(self, rise: float) -> Array:
+        """As columns, those of the ellipsoid about `vertex` on which the quadratic has risen this far."""
+        return np.linalg.inv(self.whiten) * np.sqrt(2 * (rise + self._height(self.least)))
+
+    def _height(self, u: Array) -> Array:
+        return 0.5 * (((u - self.vertex) @ self.whiten.T) ** 2).sum(axis=-1)
+
+
+def _fit_bowl(surface: ObjectiveFunction, u: Array, rise: float) -> CriterionQuadratic | None:
+    """Move, turn and stretch the design until the criterion climbs by `rise` to its outer points.
+
+    The answer comes from further repeats of the design, whose noise had no say in when the search ended. It is None if
+    too many runs fail for any fit.
+    """
+    design = _design(surface.size)
+    axes, bowl, settled = _FIRST_REACH * np.eye(surface.size), None, False
+    safe, lowest = u, np.inf
+    for _ in range(_ROUNDS + 1):
+        centre, axes = design_inside(u, axes, design, surface.low, surface.high)
+        coded = np.tile(design, (_REPEATS if settled else 1, 1))
+        points = surface.run_whole(centre + coded @ axes.T)
+        latest = _fit(surface, points, coded, centre, axes, rise, settled)
+        at_centre = np.median(points.values[~coded.any(axis=1)])
+        # A poor quadratic can point uphill, and far from the data the criterion is level, with no way back.
+        if latest is None or at_centre > lowest + 2 * rise:
+            u, axes, settled = safe, axes / 2, False
+            continue
+        bowl, safe, lowest = latest, centre, min(lowest, at_centre)
+        if settled:
+            break
+        _, lengths, directions = np.linalg.svd(bowl.whiten @ axes)
+        stretch = np.clip(np.sqrt(2 * rise) / lengths, 1 / _MOST_STRETCH**2, _MOST_STRETCH)
+        distance = np.linalg.norm(np.linalg.solve(axes, bowl.least - u))
+        # A quadratic says little of what lies far outside its design.
+        u = u + (bowl.least - u) / max(distance / 2, 1)
+        earlier, axes = axes, axes @ directions.T * stretch
+        # A design that the priors' ranges squeeze cannot grow, whatever it would like.
+        change = np.linalg.solve(earlier, design_inside(u, axes, design, surface.low, surface.high)[1])
+        settled = bool(distance < 0.5 and np.abs(np.log(scipy.linalg.svdvals(change))).max() < np.log(1.5))
+    return bowl
+
+
+def _design(size: int) -> Array:
+    """With radius 1. A fraction's mirror image keeps cubic terms out of the curvature."""
+    once = central_composite(size, centres=2 + size // 2)
+    once /= np.linalg.norm(once, axis=1).max()
+    return np.concatenate([once, -once] * int(np.ceil(4 * term_count(size) / len(once))))
+
+
+def _fit(
+    surface: ObjectiveFunction,
+    points: Evaluations,
+    design: Array,
+    centre: Array,
+    axes: Array,
+    rise: float,
+    settled: bool,
+) -> CriterionQuadratic | None:
+    fit, worked = fit_quadratic(design, points.values), np.isfinite(points.values)
+    if fit is None or not fit.residual_df:
+        return None
+    curvatures, directions = np.linalg.eigh(fit.hessian)
+    flattest = 2 * rise * (np.linalg.norm(axes @ directions, axis=0) / _LONGEST) ** 2
+    # A downward curve is noise or misfit. Taken as flat, it would throw the vertex far from the design.
+    roots = np.sqrt(np.maximum(np.abs(curvatures), flattest))
+    whiten, slopes = (directions * roots).T @ np.linalg.inv(axes), directions.T @ fit.gradient / roots
+    vertex = centre - np.linalg.solve(whiten, slopes)
+    least = scipy.optimize.lsq_linear(whiten, whiten @ vertex, (surface.low, surface.high), method="bvls").x
+    to_gradient = (directions / roots).T @ np.linalg.pinv(terms(design[worked]))[1 : surface.size + 1]
+    return CriterionQuadratic(whiten, vertex, least, points[worked], to_gradient, fit.residual_sd, settled)
+
+
+def _likelihood_cutoff(size: int, level: float) -> float:
+    """Wilks's, for a negative log-likelihood."""
+    return float(scipy.special.chdtri(size, 1 - level) / 2)
+
+
+def _cutoff_of(
+    surface: ObjectiveFunction, targets: Mapping[str, Binned], bowl: CriterionQuadratic, level: float
+) -> float:
+    """The rise at the truth is half the squared whitened gradient there, which data and simulation both move."""
+    size, scale, unit = surface.size, surface.objective.scale, surface.objective.unit
+    from_data = _sandwich(surface, targets, bowl) if scale is None else scale * np.eye(size)
+    # Along a flat axis the noise would widen the set in every direction, and that axis is open already.
+    from_noise = np.minimum((bowl.residual_sd * scipy.linalg.svdvals(bowl.to_gradient)) ** 2, unit).mean()
+    variances = np.linalg.eigvalsh(from_data) + from_noise
+    if scale is not None or size == 1:
+        return float(variances[0]) * _likelihood_cutoff(size, level)
+    return float(np.quantile(normal_scores(2**16, size, np.random.default_rng(0)) ** 2 @ variances / 2, level))
+
+
+def _sandwich(surface: ObjectiveFunction, targets: Mapping[str, Binned], bowl: CriterionQuadratic) -> Array:
+    """The gradient's covariance over replicate data, for a criterion that is no multiple of the likelihood."""
+    outputs, covariance = surface.evaluator.outputs(bowl.points.runs), np.zeros((surface.size, surface.size))
+    for name, target in targets.items():
+        # The design is balanced, so its mean output stands for its centre's, with less noise.
+        typical = outputs[name].mean(axis=0)
+        changes = target._sensitivities(surface.objective.name, np.concatenate([typical[None], outputs[name]]))
+        loadings = bowl.to_gradient @ changes[1:]
+        covariance += loadings @ target._covariance(typical) @ loadings.T
+    return covariance
+
+
+def _doubts_about(
+    surface: ObjectiveFunction, bowl: CriterionQuadratic, cutoff: float, rng: np.random.Generator
+) -> list[Notice]:
+    evaluator, x = surface.evaluator, surface.coordinates.to_user(bowl.least)
+    at_best, notices = noise.measure(evaluator, x, surface.score), []
+    # A quadratic that misses its own design can be flat where the criterion is not.
+    misfits = bowl.residual_sd > cutoff + 3 * at_best.sd
+    loose = (np.linalg.norm(bowl.axes(cutoff), axis=1) > _OPEN) & ~np.bool_(misfits)
+    if loose.any():
+        names = joined([name for name, is_loose in zip(surface.space.names, loose, strict=True) if is_loose])
+        text = (
+            f"The data leave {names} undetermined: the set reaches across the prior's range, and no quadratic "
+            "describes it. Fix a parameter, add a target, or use a posterior method."
+        )
+        notices.append(Notice("not-identified", text))
+    elif misfits or not bowl.settled or _error_at_the_edge(surface, bowl, cutoff, at_best, rng) > _MOST_ERROR * cutoff:
+        text = (
+            "The criterion is far from a quadratic across the set, so the set may not hold its level. Start from "
+            "the optimum, and give skewed parameters skewed priors; or use a posterior method."
+        )
+        notices.append(Notice("not-quadratic", text))
+    if at_best.sd > _MOST_NOISE * cutoff:
+        notices.append(noise.noise_notice(at_best, _MOST_NOISE * cutoff / 2, "the set's edge is blurred", "criterion"))
+    worked = at_best.runs[np.isfinite(at_best.values)]
+    means = {name: each.mean(axis=0)[None] for name, each in evaluator.outputs(worked).items() if len(worked)}
+    fit = Fit(draws=x[None, None], draws_are="point", point=x, converged=True, ess=1, point_outputs=means or None)
+    reviewed = review(Task(evaluator, rng, 1, None, None), fit).notices
+    # Where a drifting design happened to stop says nothing against the bounds or the model.
+    unearned = ("at-bound", "targets-missed") if loose.any() or not bowl.settled else ()
+    return [*notices, *(notice for notice in reviewed if notice.code not in unearned)]
+
+
+def _error_at_the_edge(
+    surface: ObjectiveFunction, bowl: CriterionQuadratic, cutoff: float, at_best: noise.Noise, rng: np.random.Generator
+) -> float:
+    """How far the criterion's rise there is from the cut-off, less what noise could account for."""
+    directions = normal_scores(4 + 4 * surface.size, surface.size, rng)
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    edge = bowl.vertex + np.concatenate([directions, -directions]) @ bowl.axes(cutoff).T
+    edge = edge[surface.region.holds(edge)]
+    # The difference between two runs of a point is noise alone, which is greater here than at the optimum.
+    once, again = surface(np.tile(edge, (2, 1))).reshape(2, -1) - at_best.mean - cutoff
+    worked = np.isfinite(once + again)
+    return _root_of_lower_limit(once[worked] * again[worked])
+
+
+def _root_of_lower_limit(squares: Array) -> float:
+    if len(squares) < 2:
+        return 0.0
+    return float(np.sqrt(max(squares.mean() - squares.std(ddof=1) / np.sqrt(len(squares)), 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class ConfidenceSet:
+    """The parameter sets at which a fitted quadratic lies within `cutoff` of its best, and the priors allow.
+
+    Attributes:
+        parameters: The names of the free parameters. The set is joint, over all of them.
+        level: The share of repeated studies whose set holds the true parameters.
+        cutoff: In the criterion's own units.
+        n: The number of lives in each of the design's runs.
+        simulator_runs: All that were made for the set.
+        warnings: Reasons to doubt it, one a line, as `code: text`.
+    """
+
+    parameters: tuple[str, ...]
+    level: float
+    cutoff: float
+    n: int | None
+    simulator_runs: int
+    warnings: str
+    _bowl: CriterionQuadratic = field(repr=False)
+    _space: ParameterSpace = field(repr=False)
+    _coordinates: Coordinates = field(repr=False)
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        """For each parameter, the quadratic's best point and the joint set's extent, up to the prior's range."""
+        reach = np.linalg.norm(self._axes, axis=1)
+        rows = np.array([self._bowl.least, self._bowl.vertex - reach, self._bowl.vertex + reach])
+        return pd.DataFrame(
+            self._coordinates.to_user(rows, exact=True).T,
+            index=pd.Index(self.parameters, name="parameter"),
+            columns=["estimate", "lower", "upper"],
+        )
+
+    def contains(self, params: Any) -> bool:
+        """Whether it holds a dict of parameters, or a result's point estimate."""
+        space = self._space
+        x = space.point(as_dict(params), "params")
+        if (x < space.low).any() or (x > space.high).any() or not space.allowed(x[None])[0]:
+            return False
+        return bool(self._bowl.rise(self._coordinates.from_user(x)) <= self.cutoff)
+
+    def boundary(self, first: str, second: str) -> Array:
+        """The outline of its shadow on two parameters, as rows of points. `bc.plots.pairs` draws it."""
+        pair = [self.parameters.index(one_of("parameter", name, self.parameters)) for name in (first, second)]
+        if first == second:
+            raise InputError(f"boundary got {first!r} twice. Give two parameters, or read intervals for one.")
+        plane = np.linalg.svd(self._axes[pair], full_matrices=False)[2]
+        angles = np.linspace(0, 2 * np.pi, 361)
+        u = self._bowl.vertex + np.column_stack([np.cos(angles), np.sin(angles)]) @ plane @ self._axes.T
+        return self._coordinates.to_user(u, exact=True)[:, pair]
+
+    @property
+    def _axes(self) -> Array:
+        return self._bowl.axes(self.cutoff)
+
+
+def confidence_set(
+    problem: Problem,
+    estimate: Any,
+    *,
+    objective: str = "s1",
+    level: float = 0.95,
+    seed: int | None = None,
+    workers: int = 1,
+    executor: Any = None,
+    store: str | PathLike[str] | None = None,
+    timeout: float | None = None,
+    progress: bool | None = None,
+) -> ConfidenceSet:
+    """A joint confidence set for the parameters of a problem with Binned targets.
+
+    As in Thompson, Atkinson and Brown (1986), equation 51, a quadratic is fitted to the criterion on a
+    rotatable design. The cut-off comes from the criterion's sampling law, in place of their equation 52.
+    The design moves to the optimum, and `n` is raised, up to 100 times, until noise cannot blur the edge.
+
+    Args:
+        problem: One whose targets are all Binned, and are independent samples.
+        estimate: A result, or a dict of parameters near the optimum.
+        objective: "s1", "s2" or "s3".
+        level: The share of repeated studies whose set is to hold the true parameters.
+
+    The other arguments are those of `calibrate`.
+    """
+    model = model_of(problem)
+    targets, level = binned_targets(model, objective, "confidence_set"), read_level(level)
+    x, space = read_point(model, estimate, "estimate"), model.space
+    for name, value, low, high in zip(space.names, x, space.low, space.high, strict=True):
+        if not low <= value <= high:
+            raise InputError(
+                f"estimate has {name!r} at {value:g}, outside its prior's range ({low:g}, {high:g}). "
+                "Give an estimate for this problem, or widen the prior."
+            )
+    seeds = Seeds(read_seed(seed, store))
+    where: dict[str, Any] = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
+    with open_evaluator(model, seeds, _NO_CAP, "confidence set", progress, **where) as evaluator:
+        surface = ObjectiveFunction(evaluator, objective)
+        bowl, edge = _fit_to_the_edge(surface, targets, x, max(level, _LOWEST_DESIGN_LEVEL))
+        cutoff = _cutoff_of(surface, targets, bowl, level)
+        notices = [*evaluator.notices, *_doubts_about(surface, bowl, edge, seeds.method_generator())]
+    for notice in notices:
+        warnings.warn(str(notice), CalibrationWarning, stacklevel=2)
+    text = "\n".join(map(str, notices))
+    return ConfidenceSet(
+        space.names, level, cutoff, evaluator.n, evaluator.runs, text, bowl, space, surface.coordinates
+    )
+
+
+def _fit_to_the_edge(
+    surface: ObjectiveFunction, targets: Mapping[str, Binned], x: Array, level: float
+) -> tuple[CriterionQuadratic, float]:
+    """The quadratic, from a design as large as the set of this level, and that set's cut-off."""
+    rise = surface.objective.unit * _likelihood_cutoff(surface.size, level)
+    noise.quieten(surface.evaluator, x, _NOISE_GOAL * rise, surface.score)
+    bowl = _fit_bowl(surface, surface.coordinates.from_user(x), rise)
+    surface.evaluator.first_runs.require_a_success()
+    if bowl is None:
+        raise SimulatorError(
+            f"Too many runs around estimate={surface.space.params(x)} fail, or are ruled out by the constraint, "
+            "to fit a quadratic. Use a posterior method."
+        )
+    # Weights and censoring can put the edge well beyond a likelihood's.
+    if (edge := _cutoff_of(surface, targets, bowl, level)) > 1.5 * rise and bowl.settled:
+        bowl = _fit_bowl(surface, bowl.least, edge) or bowl
+    return bowl, _cutoff_of(surface, targets, bowl, level)

@@ -1,1 +1,0 @@
-"""Simulators outside Python: R functions and commands."""

@@ -1,0 +1,1 @@
+"""Adaptive mixture importance sampling, the default method."""

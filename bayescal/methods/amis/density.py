@@ -1,0 +1,200 @@
+"""The posterior in normal scores, where every prior is a standard normal.
+
+Averaged over simulations, the likelihood acts as if both samples were data with errors, so the posterior's
+variance grows by observed / simulated. With few bins the likelihood is nearly free of noise at its peak.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from bayescal.errors import Notice
+from bayescal.evaluation.evaluator import Evaluator
+from bayescal.fit import Task
+from bayescal.methods import noise
+from bayescal.methods.noise import raise_n
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.mixtures import standard_normal_log_density
+from bayescal.priors.space import ParameterSpace
+from bayescal.targets.binned import Binned
+
+# Simulated observations for each real one. They leave an sd 2.5% and 10% too wide.
+_WANTED, _FEWEST = 20, 5
+
+
+@dataclass(frozen=True)
+class Points:
+    """Evaluated points, in normal scores."""
+
+    scores: Array
+    log_likelihood: Array
+    # The simulator's run numbers, or -1.
+    runs: Array
+    # Where the likelihood is zero, how far the point is from having any; inf where that is unknown.
+    miss: Array
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def __getitem__(self, rows: Any) -> "Points":
+        return Points(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @staticmethod
+    def joined(parts: "list[Points]") -> "Points":
+        return Points(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Points)))
+
+    @property
+    def log_prior(self) -> Array:
+        return standard_normal_log_density(self.scores)
+
+    @property
+    def log_posterior(self) -> Array:
+        return self.log_prior + self.log_likelihood
+
+
+class Density:
+    """A log-likelihood of normal scores, with a budget. A subclass gives `remaining` and `evaluate`."""
+
+    dimensions: int
+    # Whether repeating a point gives another value, as far as is known.
+    noisy = False
+    # Whether a repeat of a telling point has given the very same value.
+    repeated_exactly = False
+
+    @property
+    def remaining(self) -> int:
+        raise NotImplementedError
+
+    def evaluate(self, scores: Array) -> Points:
+        """Only the first rows come back when the budget ends."""
+        raise NotImplementedError
+
+    def allowed(self, scores: Array) -> Array:
+        """False where the prior is cut away. Asking costs nothing."""
+        return np.ones(len(scores), dtype=bool)
+
+    def values(self, scores: Array) -> Array:
+        """The points on the scale on which the answer is reported."""
+        return scores
+
+    def steady(self, points: Points) -> bool:
+        """Look at the noise at these points. True if it was then lowered, which outdates all earlier values."""
+        return False
+
+    def report(self, status: str, runs_left: float | None = None) -> None:
+        """Progress, for display."""
+
+
+def _enlarge_samples(evaluator: Evaluator, run: int) -> list[Notice]:
+    """Raise `n` until samples like those of `run` are large enough, and warn of any that stay far too small."""
+    outputs, lives = evaluator.outputs(np.array([run])), int(evaluator.ledger.n[run]) or 1
+    # For each life, since a simulator may drop some, or give several observations for one.
+    ratios = {
+        name: float(outputs[name].sum()) / target._size / lives
+        for name, target in evaluator.model.targets.items()
+        if isinstance(target, Binned) and target.weight.any()
+    }
+    if not ratios:
+        return []
+    name = min(ratios, key=ratios.__getitem__)
+    # Where the sample's size is itself random, a near miss is not worth a change of n.
+    if (ratio := ratios[name] * (evaluator.n or 1)) < 0.8 * _WANTED:
+        raise_n(evaluator, _WANTED / ratio)
+    if (ratio := ratios[name] * (evaluator.n or 1)) >= _FEWEST:
+        return []
+    text = (
+        f"The simulated sample for {name!r} is only {ratio:.2g} times the size of the observed one, so the posterior "
+        f"is about {math.sqrt(1 + 1 / ratio) - 1:.0%} wider than the data warrant. Simulate "
+        f"{math.ceil(_WANTED / ratio):,} times as many lives in each run."
+    )
+    return [Notice("small-simulation", text)]
+
+
+def noise_goal(parameters: int) -> float:
+    """The sd of the log-likelihood's noise that samplers raise `n` to reach.
+
+    It widens the posterior by about 4%, and costs at most a fifth of a sampler's efficiency.
+    """
+    return min(0.3 * parameters**0.5, 0.5)
+
+
+class _Constrained(Density):
+    def __init__(self, space: ParameterSpace) -> None:
+        self.space, self.dimensions = space, space.size
+        # Asking refuses a constraint that leaves nothing, under which a search would never spend a run and end.
+        _ = space.allowed_share
+
+    def values(self, scores: Array) -> Array:
+        return self.space.from_scores(scores)
+
+    def allowed(self, scores: Array) -> Array:
+        return self.space.allowed(self.space.from_scores(scores)) if self.space.constrained else super().allowed(scores)
+
+
+class SimulatorDensity(_Constrained):
+    """The likelihood by simulator runs."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task.space)
+        self.noise: noise.Noise | None = None
+        self._task, self._evaluator = task, task.evaluator
+        self._noise_known = False
+        # Runs of the budget that are kept back for later.
+        self.reserved = 0
+
+    @property
+    def remaining(self) -> int:
+        return self._evaluator.remaining - self.reserved
+
+    def evaluate(self, scores: Array) -> Points:
+        batch = self._evaluator.run(
+            self.space.from_scores(scores[: max(self.remaining, 0)] if self.reserved else scores)
+        )
+        miss = np.where(batch.log_likelihood > -np.inf, 0, np.inf)
+        missed = np.flatnonzero((miss > 0) & (batch.runs >= 0))
+        if len(missed) and self._task.targets.has_data:
+            distances = self._task.targets.miss(self._evaluator.outputs(batch.runs[missed]))
+            miss[missed] = np.where(distances > 0, distances, np.inf)
+        return Points(scores[: len(batch)], batch.log_likelihood, batch.runs, miss)
+
+    def steady(self, points: Points) -> bool:
+        if self._noise_known or self.remaining <= 0:
+            return False
+        self._noise_known, model = True, self._evaluator.model
+        cleared = self.repeated_exactly and not model.takes_rng and model.n is None
+        self.noisy = not cleared and noise.is_stochastic(self._evaluator, int(points.runs[0]))
+        if not self.noisy:
+            return False
+        lives = self._evaluator.n
+        self._evaluator.notices += _enlarge_samples(self._evaluator, int(points.runs[0]))
+        self.noise = noise.quieten(
+            self._evaluator, self.space.from_scores(points.scores), noise_goal(self.dimensions), repeats=32
+        )
+        return self._evaluator.n != lives
+
+    def report(self, status: str, runs_left: float | None = None) -> None:
+        self._evaluator.progress.report(status, runs_left and min(runs_left, self.remaining))
+
+
+class SurrogateDensity(_Constrained):
+    """A cheap stand-in for the likelihood: a function of (sets, parameters) on the user's scale."""
+
+    def __init__(self, space: ParameterSpace, log_likelihood: Callable[[Array], Array], budget: int) -> None:
+        super().__init__(space)
+        self._log_likelihood, self._remaining = log_likelihood, budget
+
+    @property
+    def remaining(self) -> int:
+        return self._remaining
+
+    def evaluate(self, scores: Array) -> Points:
+        scores = scores[: self._remaining]
+        self._remaining -= len(scores)
+        x, values = self.space.from_scores(scores), np.full(len(scores), -np.inf)
+        allowed = self.space.allowed(x)
+        if allowed.any():
+            values[allowed] = np.nan_to_num(self._log_likelihood(x[allowed]), nan=-np.inf, neginf=-np.inf)
+        return Points(scores, values, np.full(len(scores), -1), np.where(values > -np.inf, 0, np.inf))

@@ -1,0 +1,76 @@
+"""Adaptive mixture importance sampling, the default method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal.checks import true_or_false, whole_number
+from bayescal.errors import Notice
+from bayescal.fit import Fit, Task
+from bayescal.methods.amis.density import SimulatorDensity
+from bayescal.methods.amis.outcome import heavy_tail_notice, short_of_ess, weighted_fit
+from bayescal.methods.amis.sampler import BATCH, LEAST_ESS, Sample, StageRecord, sample
+from bayescal.methods.amis.weights import tail_is_light
+from bayescal.methods.base import Method, budget_notice
+from bayescal.methods.emulator.waves import emulated_proposal
+
+_SLOW_SECONDS = 1800
+
+
+@dataclass(frozen=True, kw_only=True)
+class AMIS(Method):
+    """Adaptive mixture importance sampling: an exact posterior in little over one run a draw.
+
+    It tempers the likelihood, fits a mixture to all points so far (Cornuet et al. 2012; Cappé et al.
+    2008), and takes its answer from fresh draws alone.
+
+    Args:
+        batch: Runs are asked for in multiples of this. Set it to the number of workers if that is larger.
+        emulate: Start from an emulator's posterior. It saves runs, and costs seconds of computing.
+    """
+
+    name = "amis"
+    kind = "posterior"
+
+    batch: int = BATCH
+    emulate: bool = False
+
+    def __post_init__(self) -> None:
+        whole_number("batch", self.batch)
+        true_or_false("emulate", self.emulate)
+
+    def _run_cap(self, parameters: int, ess: int) -> int:
+        return 40_000 + 2000 * parameters + 20 * ess
+
+    def _fit(self, task: Task) -> Fit:
+        task.evaluator.progress.advise_if_slower_than(
+            _SLOW_SECONDS,
+            f'method="emulator" gives an approximate posterior from about {60 * task.space.size} runs, '
+            "and workers= shares the runs out.",
+        )
+        first = emulated_proposal(task) if self.emulate else None
+        density = SimulatorDensity(task)
+        found = sample(density, task.ess, task.rng, int(self.batch), first)
+        columns = zip(StageRecord._fields, zip(*found.stages, strict=True), strict=True)
+        return weighted_fit(
+            task,
+            density,
+            found.points,
+            found.log_weights,
+            _faults(task, found),
+            history={
+                **{name: (("stage",), np.array(values)) for name, values in columns},
+                "pareto_k": ((), found.tail_shape),
+            },
+        )
+
+
+def _faults(task: Task, found: Sample) -> list[Notice]:
+    if found.converged:
+        return []
+    if found.ess < (goal := max(task.ess, LEAST_ESS)):
+        return [short_of_ess(task, found.ess, goal)]
+    faults = [budget_notice(task, "before its checks for heavy weights and lost modes had passed")]
+    if not tail_is_light(found.log_weights)[0]:
+        faults.append(heavy_tail_notice(found.tail_shape, "Reparameterise the model, or narrow its priors."))
+    return faults

@@ -1,0 +1,80 @@
+"""What an importance sampler draws from."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from bayescal.methods.amis.transport import IDENTITY, TransportMap
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.designs import sobol
+from bayescal.numerics.mixtures import Mixture
+from bayescal.numerics.weights import log_sum_exp
+
+_TAIL_DEGREES = 4.0
+_NUDGE = 0.01
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A mixture in the coordinates of `warp`.
+
+    `tail_share` of each component is moved to a wider Student-t copy, which bounds the weights.
+    """
+
+    mixture: Mixture
+    tail_share: float = 0.0
+    warp: TransportMap = IDENTITY
+
+    @property
+    def _tail_variance(self) -> float:
+        # In many dimensions a small widening already reaches far beyond the core.
+        return 1 + 4 / max(self.mixture.dimensions, 2)
+
+    def widened(self, tail_share: float, flattening: float = 1.0) -> "Proposal":
+        return Proposal(self.mixture.flattened(flattening), tail_share, self.warp)
+
+    def joined(self, other: Mixture, other_share: float) -> "Proposal":
+        """With more components, which are given in warped coordinates."""
+        return replace(self, mixture=self.mixture.joined(other, other_share))
+
+    def warped(self, normal: Mixture) -> Mixture:
+        """A small normal in warped coordinates, to first order."""
+        mean, factor = normal.means[0], normal.factors[0]
+        moved = self.warp.forward(np.vstack([mean, mean + _NUDGE * factor.T]))[0]
+        return Mixture.single(moved[0], (moved[1:] - moved[0]).T / _NUDGE)
+
+    def distances(self, points: Array) -> Array:
+        return self.mixture.distances(self.warp.forward(points)[0])
+
+    def component_of(self, points: Array) -> Array:
+        return self.mixture.component_of(self.warp.forward(points)[0])
+
+    def log_density(self, points: Array) -> Array:
+        warped, log_stretch = self.warp.forward(points)
+        distances, heights, d = self.mixture.distances(warped), self.mixture.log_heights, self.mixture.dimensions
+        core = log_sum_exp(heights - distances / 2)
+        if not self.tail_share:
+            return core + log_stretch
+        spread, power = _TAIL_DEGREES * self._tail_variance, (_TAIL_DEGREES + d) / 2
+        constant = math.lgamma(power) - math.lgamma(_TAIL_DEGREES / 2) - d / 2 * math.log(spread / 2)
+        tail = constant + log_sum_exp(heights - power * np.log1p(distances / spread))
+        return np.logaddexp(math.log1p(-self.tail_share) + core, math.log(self.tail_share) + tail) + log_stretch
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Evenly spread points. Any leading part of them is a fair sample too."""
+        return self.from_unit(sobol(size, self.mixture.dimensions + 2, rng))
+
+    def from_unit(self, unit: Array) -> Array:
+        """Map uniform points with d + 2 coordinates: the last two pick a component and a tail's stretch."""
+        mixture = self.mixture
+        edges = np.cumsum(np.outer([1 - self.tail_share, self.tail_share], mixture.shares))
+        in_tail, components = np.divmod(np.searchsorted(edges, unit[:, -2] * edges[-1]), len(mixture))
+        points, stretched = scipy.special.ndtri(unit[:, :-2]), in_tail == 1
+        chi_square = 2 * scipy.special.gammaincinv(_TAIL_DEGREES / 2, unit[stretched, -1])
+        points[stretched] *= np.sqrt(self._tail_variance * _TAIL_DEGREES / chi_square)[:, None]
+        for component in np.unique(components):
+            own = components == component
+            points[own] = mixture.means[component] + points[own] @ mixture.factors[component].T
+        return self.warp.inverse(points)

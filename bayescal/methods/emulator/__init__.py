@@ -1,0 +1,1 @@
+"""Calibration through a Gaussian process emulator."""

@@ -1,0 +1,219 @@
+"""Each wave's test of the emulator on fresh runs, and the verdict.
+
+If a log-likelihood is off by errors of sd e over the posterior, then to first order no posterior mean is
+off by more than e of its sds.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal.evaluation.evaluator import Batch
+from bayescal.fit import History, Task
+from bayescal.methods.emulator.design import Unexplored
+from bayescal.methods.emulator.posterior import EmulatedPosterior
+from bayescal.methods.emulator.surrogate import SimulatorSurrogate
+from bayescal.methods.emulator.training import usable_runs
+from bayescal.numerics.arrays import Array
+
+# Any error past this is simply a miss.
+_MISS = 3.0
+# An Interval or a failure only says yes or no, so a wrong answer is a miss of this size.
+_WRONG_SIDE = 0.7
+_VARIANTS = 16
+
+# In units of log-likelihood.
+TOLERANCE = 0.2
+_LEAST_TESTS = 8
+_MOST_UNSETTLED = 0.08
+_MOST_UNEXPLORED = 0.02
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The log-likelihoods of runs, as predicted before they were made."""
+
+    belief: EmulatedPosterior
+    x: Array
+    mean: Array
+    sd: Array
+
+    @classmethod
+    def make(cls, belief: EmulatedPosterior, x: Array, rng: np.random.Generator) -> "Forecast":
+        mean = np.where(belief.stand_in.side(x) > 0, belief.stand_in.log_likelihood(x), -np.inf)
+        return cls(belief, x, mean, own_errors(belief.stand_in, x, rng))
+
+
+def relevance(belief: EmulatedPosterior, x: Array, predicted: Array, actual: Array) -> Array:
+    """1 for a set that lies in the posterior, or was predicted to, and falling with the density outside it."""
+    heights = belief.heights(x, np.fmax(predicted, actual))
+    with np.errstate(invalid="ignore"):
+        return np.where(heights > -np.inf, np.exp(np.minimum(heights - belief.level, 0)), 0)
+
+
+def _differences(predicted: Array, actual: Array) -> Array:
+    with np.errstate(invalid="ignore"):
+        gaps = np.clip(actual - predicted, -_MISS, _MISS)
+    finite = np.isfinite(predicted).astype(int) + np.isfinite(actual)
+    return np.where(finite == 2, gaps, _WRONG_SIDE * finite)
+
+
+def _root_mean_square(errors: Array, weights: Array) -> float:
+    return float(np.sqrt(weights @ errors**2 / weights.sum())) if weights.sum() > 0 else _MISS
+
+
+def beyond_noise(x: Array, predicted: Array, actual: Array, weights: Array) -> tuple[float, float]:
+    """From repeated runs: the size of the errors that noise cannot explain, and the noise's own sd.
+
+    Runs of one set share the emulator's error and nothing else. The noise itself lowers every run's
+    log-likelihood by much the same amount, which is no fault of the emulator's.
+    """
+    usable = np.isfinite(predicted) & np.isfinite(actual)
+    _, group, counts = np.unique(x[usable], axis=0, return_inverse=True, return_counts=True)
+    group, errors, repeated = group.ravel(), (actual - predicted)[usable], counts > 1
+    means, weights = (np.bincount(group, values) / counts for values in (errors, weights[usable]))
+    variances = np.bincount(group, (errors - means[group]) ** 2) / np.maximum(counts - 1, 1)
+    if not weights[repeated].sum() > 0:
+        return _MISS, np.nan
+    means, counts, variances = means[repeated], counts[repeated], variances[repeated]
+    weights = weights[repeated] / weights[repeated].sum()
+    excess = weights @ ((means - weights @ means) ** 2 - variances / counts)
+    standard_error = np.linalg.norm(weights * 2 * variances / counts)
+    return float(min(np.sqrt(max(excess - 2 * standard_error, 0)), _MISS)), float(np.sqrt(weights @ variances))
+
+
+def own_errors(stand_in: SimulatorSurrogate, x: Array, rng: np.random.Generator) -> Array:
+    """The sd of each set's log-likelihood, by the emulator's own account."""
+    mean, params = stand_in.log_likelihood(x), stand_in.model.space.columns(x)
+    varied = stand_in.surrogate.varied_outputs(x, _VARIANTS, rng)
+    gaps = np.array([_differences(mean, stand_in.model.targets.log_likelihood(each, params)) for each in varied])
+    return np.sqrt((gaps**2).mean(axis=0))
+
+
+def left_out_error(belief: EmulatedPosterior) -> float:
+    """Over all runs in the posterior, each predicted from the others. It finds faults that few runs touch."""
+    model, surrogate = belief.stand_in.model, belief.stand_in.surrogate
+    (rows, outputs), training, targets = surrogate.left_out(), surrogate.training, model.targets
+    x = training.x[rows]
+    seen = {name: training.means(training.outputs[name])[rows] for name in targets}
+    predicted, actual = (targets.log_likelihood(each, model.space.columns(x)) for each in (outputs, seen))
+    weights = relevance(belief, x, predicted, actual)
+    return _root_mean_square(_differences(predicted, actual), weights)
+
+
+def movement(before: EmulatedPosterior, after: EmulatedPosterior) -> float:
+    """How much the log-likelihood changed over both posteriors, beyond a shift that leaves the posterior as it was."""
+    draws = np.concatenate([before.draws, after.draws])
+    old, new = before.stand_in.log_likelihood(draws), after.stand_in.log_likelihood(draws)
+    both = np.isfinite(old) & np.isfinite(new)
+    shift = np.median(new[both] - old[both]) if both.any() else 0.0
+    return _root_mean_square(_differences(old + shift, new), np.ones(len(draws)))
+
+
+@dataclass(frozen=True)
+class ValidationVerdict:
+    """Errors are root mean squares of the log-likelihood's, over the posterior."""
+
+    # Of the wave's runs, as predicted before they were made; under noise, what that cannot explain.
+    fresh_error: float
+    # How many of those runs lay in the posterior.
+    tests: float
+    # The rest are of the emulator that has learnt from the wave.
+    left_out_error: float
+    own_error: float
+    movement: float
+    # The share of the posterior that lies where the simulator may or may not fail.
+    unsettled_share: float
+    # The share that may lie far off, where the emulator knows little.
+    unexplored_share: float
+    # In standard errors of the targets.
+    cliff: float
+    # Of one run's log-likelihood.
+    noise_sd: float
+
+    def faults(self, tolerance: float = TOLERANCE) -> list[str]:
+        """The reasons not to trust the emulator, as clauses."""
+        checks = [
+            (self.tests < _LEAST_TESTS, f"only {self.tests:.0f} fresh runs lay in the posterior to test it"),
+            (self.fresh_error > tolerance, f"it missed fresh runs by {_size(self.fresh_error)}"),
+            (self.left_out_error > tolerance, f"it misses runs left out of its fit by {_size(self.left_out_error)}"),
+            (self.own_error > tolerance, f"it puts its own error at {_size(self.own_error)}"),
+            (self.movement > 1.5 * tolerance, f"the last wave moved it by {_size(self.movement)}"),
+            (
+                self.unsettled_share > _MOST_UNSETTLED * tolerance / TOLERANCE,
+                f"{self.unsettled_share:.0%} of the posterior lies where the simulator may or may not fail",
+            ),
+            (
+                self.unexplored_share > _MOST_UNEXPLORED,
+                f"{self.unexplored_share:.0%} of the posterior may lie where no run has been",
+            ),
+            (
+                self.cliff > 1,
+                f"the outputs seem to jump beside the posterior, by {self.cliff:.2g} standard errors or more",
+            ),
+        ]
+        return [clause for failed, clause in checks if failed]
+
+
+@dataclass(frozen=True)
+class Wave:
+    batch: Batch
+    predicted: Array
+    predicted_sd: Array
+    # How much each run counted as a test.
+    weights: Array
+    verdict: ValidationVerdict
+
+    @classmethod
+    def judge(
+        cls, task: Task, forecast: Forecast, batch: Batch, after: EmulatedPosterior, unexplored: Unexplored, noisy: bool
+    ) -> "Wave":
+        """`after` has learnt from the batch."""
+        before, actual, predicted = forecast.belief, batch.log_likelihood, forecast.mean[: len(batch)]
+        weights = relevance(before, batch.x, predicted, actual)
+        # Failures test no Gaussian process. What is unknown of them is in the unsettled share.
+        lost = ~usable_runs(task.evaluator)[batch.runs]
+        weights[lost | (before.stand_in.side(batch.x) <= 0)] = 0
+        if noisy:
+            fresh_error, noise_sd = beyond_noise(batch.x, predicted, actual, weights)
+        else:
+            fresh_error, noise_sd = _root_mean_square(_differences(predicted, actual), weights), 0.0
+        verdict = ValidationVerdict(
+            fresh_error=fresh_error,
+            tests=float(weights.sum()),
+            left_out_error=0.0 if noisy else left_out_error(after),
+            own_error=float(np.sqrt(np.mean(own_errors(after.stand_in, after.draws, task.rng) ** 2))),
+            movement=movement(before, after),
+            unsettled_share=float(np.mean(after.stand_in.side(after.draws) < 1)),
+            unexplored_share=unexplored.share,
+            cliff=unexplored.cliff,
+            noise_sd=noise_sd,
+        )
+        return cls(batch, predicted, forecast.sd[: len(batch)], weights, verdict)
+
+
+def history(waves: list[Wave]) -> History:
+    """The space-filling start is wave 1. Nothing predicted its runs, so it has no entries."""
+    if not waves:
+        return {}
+    numbers, sizes = np.arange(len(waves)) + 2, [len(wave.batch) for wave in waves]
+    by_wave = {name: [getattr(wave.verdict, name) for wave in waves] for name in vars(waves[0].verdict)}
+    by_run = {
+        "run": [wave.batch.runs for wave in waves],
+        "run_wave": [np.repeat(numbers, sizes)],
+        "predicted": [wave.predicted for wave in waves],
+        "predicted_sd": [wave.predicted_sd for wave in waves],
+        "actual": [wave.batch.log_likelihood for wave in waves],
+        "relevance": [wave.weights for wave in waves],
+    }
+    return {
+        "wave": (("wave",), numbers),
+        "runs": (("wave",), np.array([wave.batch.runs.max(initial=0) + 1 for wave in waves])),
+        "tolerance": ((), TOLERANCE),
+        **{name: (("wave",), np.array(values)) for name, values in by_wave.items()},
+        **{name: (("run",), np.concatenate(parts)) for name, parts in by_run.items()},
+    }
+
+
+def _size(error: float) -> str:
+    return f"{error:.2f}" if error < 2.5 else "2.5 or more"

@@ -1,0 +1,1 @@
+"""Point estimates: optimisers for deterministic and for noisy simulators."""

@@ -1,0 +1,153 @@
+"""Grid search and Latin hypercube search."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayescal.checks import positive_number
+from bayescal.errors import InputError, Notice
+from bayescal.fit import Fit, Task
+from bayescal.methods.base import budget_notice
+from bayescal.methods.noise import measure, noise_notice
+from bayescal.methods.optimizers.base import PointMethod
+from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction
+from bayescal.methods.optimizers.search import nothing_fits
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.designs import latin_hypercube
+from bayescal.priors.space import ParameterSpace
+
+# The most sets that are drawn up to find enough that a tight constraint allows.
+_MOST_SETS = 2_000_000
+_RUNS = 10_000
+_FEWEST_KEPT = 10
+_REPEATS = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignMethod(PointMethod):
+    # The share of the sets that become draws, unless `draws` gives their number.
+    keep: float = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if positive_number("keep", self.keep) > 1:
+            raise InputError(f"keep is {self.keep!r}. Give a share of at most 1, or give a number of sets as draws=.")
+
+    def _design(self, space: ParameterSpace, runs: int, rng: np.random.Generator) -> Array:
+        """At most `runs` sets that the constraint allows, on the user's scale."""
+        raise NotImplementedError
+
+    def _run_cap(self, parameters: int, ess: int) -> int:
+        return _RUNS
+
+    def _fit(self, task: Task) -> Fit:
+        evaluator, surface = task.evaluator, ObjectiveFunction(task.evaluator, self.objective)
+        noisy = self._detect_noise(task, surface)
+        # Unless noise is known, a vectorised simulator is not worth calling row by row.
+        if self.common_random_numbers or (
+            self.common_random_numbers is None and (noisy or not evaluator.model.vectorized)
+        ):
+            surface.stream = 0
+        repeats = min(_REPEATS, evaluator.remaining // 5) if noisy else 0
+        x = self._design(task.space, evaluator.remaining - repeats, task.rng)
+        x = x if len(x) else task.space.sample_prior(1, task.rng)
+        evaluator.progress.report("running the design", len(x))
+        seen = surface.run(surface.coordinates.from_user(x))
+        if not np.isfinite(seen.values).any():
+            raise nothing_fits(surface)
+        fit = self._best_fitting(task, surface, seen)
+        if len(seen) <= task.space.size or (np.ptp(seen.x, axis=0) == 0).any():
+            notice = budget_notice(task, "before it had varied every parameter")
+            fit = replace(fit, converged=False, notices=(notice, *fit.notices))
+        return _measured_afresh(surface, fit, repeats) if noisy else fit
+
+    @staticmethod
+    def _detect_noise(task: Task, surface: ObjectiveFunction) -> bool:
+        """Only a simulator that asks for `rng` or `n` is tested, so that for any other all runs go to the design."""
+        model = task.evaluator.model
+        if not model.takes_rng and model.n is None:
+            return False
+        if surface.remaining < 20:
+            return True
+        task.evaluator.run(task.space.sample_prior(1, task.rng))
+        return surface.is_noisy()
+
+    def _best_fitting(self, task: Task, surface: ObjectiveFunction, seen: Evaluations) -> Fit:
+        wanted = task.asked_draws or max(round(self.keep * len(seen)), min(_FEWEST_KEPT, -(-len(seen) // 4)))
+        kept = seen[np.argsort(seen.values, kind="stable")[: min(wanted, np.isfinite(seen.values).sum())]]
+        text = (
+            f"The draws are the {len(kept):,} best-fitting of {len(seen):,} parameter sets. They are not an interval "
+            "estimate: their spread shrinks as max_runs grows. For one, use a posterior method or an optimiser."
+        )
+        # One chain, from the best set down.
+        return Fit(
+            draws=kept.x[None],
+            draws_are="best-fitting",
+            point=kept.x[0],
+            converged=True,
+            ess=len(kept),
+            runs=kept.runs[None],
+            point_outputs=task.evaluator.outputs(kept.runs[:1]),
+            history={"objective": (("rank",), kept.values)},
+            attrs={"objective": surface.objective.name, "objective_value": float(kept.values[0])},
+            notices=(Notice("not-an-interval", text),),
+        )
+
+
+def _measured_afresh(surface: ObjectiveFunction, fit: Fit, repeats: int) -> Fit:
+    """The best of many noisy values is lucky, so the best set is run again."""
+    noise, unit = measure(surface.evaluator, fit.point, surface.score, repeats), surface.objective.unit
+    notices = fit.notices
+    if not noise.sd <= unit:
+        notices += (noise_notice(noise, unit, "luck has a part in which sets fit best", "objective"),)
+    return replace(fit, attrs={**fit.attrs, "objective_value": noise.mean, **noise.attrs}, notices=notices)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid(DesignMethod):
+    """Every combination of evenly spaced quantiles of the priors, of which the best-fitting sets are kept.
+
+    It is the finest grid that `max_runs` allows, 10,000 by default.
+    """
+
+    name = "grid"
+
+    def _design(self, space: ParameterSpace, runs: int, rng: np.random.Generator) -> Array:
+        size = min(int(runs / space.allowed_share), max(_MOST_SETS, runs))
+        while True:
+            levels = _levels(size, space.size)
+            cells = np.arange(math.prod(levels))[:, None] // np.cumprod([1, *levels[:-1]]) % levels
+            x = space.from_unit((cells + 0.5) / levels)
+            x = x[space.allowed(x)]
+            if len(x) <= runs:
+                return x
+            size = math.prod(levels) * runs // len(x)
+
+
+def _levels(size: int, dimensions: int) -> list[int]:
+    """The most levels on each axis, differing by at most one, whose product is within `size`."""
+    levels = [max(int(size ** (1 / dimensions)) - 1, 1)] * dimensions
+    while True:
+        axis = levels.index(min(levels))
+        if math.prod(levels) // levels[axis] * (levels[axis] + 1) > size:
+            return levels
+        levels[axis] += 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class LHS(DesignMethod):
+    """A Latin hypercube sample of the priors, of which the best-fitting sets are kept.
+
+    After McKay, Beckman and Conover (1979). `max_runs` is its size, 10,000 by default.
+    """
+
+    name = "lhs"
+
+    def _design(self, space: ParameterSpace, runs: int, rng: np.random.Generator) -> Array:
+        # The margin makes it likely that a constraint leaves enough.
+        size = (
+            min(int((runs + 4 * runs**0.5) / space.allowed_share), max(_MOST_SETS, runs)) if space.constrained else runs
+        )
+        x = space.from_unit(latin_hypercube(size, space.size, rng))
+        return x[space.allowed(x)][:runs]

@@ -1,0 +1,139 @@
+"""The simplex method of Nelder and Mead, with and without noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal.checks import one_of
+from bayescal.errors import InputError
+from bayescal.methods.optimizers.composite_design import CompositeDesign
+from bayescal.methods.optimizers.noisy_objective import NoisyFunction, mean_value
+from bayescal.methods.optimizers.noisy_search import PUBLISHED, DirectSearch, FollowUp, search_in_rounds
+from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.lockstep import in_lockstep
+from bayescal.numerics.simplex import End, simplex_search
+
+# The search ends once the simplex is this share of its first size.
+_COLLAPSED = 1e-9
+
+# The simplex has only to find the valley's floor: the polish goes on from there in far fewer runs.
+_TOLERANCE = 1e-2
+
+
+@dataclass(frozen=True)
+class SimplexRules:
+    shrinkage: float
+    # Whether the best vertex is run again at each shrink, so that a lucky value cannot hold the simplex.
+    reruns_best: bool
+
+
+VARIANTS = {"NMSM1": SimplexRules(0.5, reruns_best=False), "NMSM2": SimplexRules(0.9, reruns_best=True)}
+
+
+def _lasting_simplex(landscape: NoisyFunction, point: Array, axes: Array, resolution: float, repeats: int) -> Array:
+    """One round of the adaptive form."""
+    return noisy_simplex(landscape, point, axes, VARIANTS["NMSM2"], resolution, repeats)
+
+
+def noisy_simplex(
+    landscape: NoisyFunction, point: Array, axes: Array, rules: SimplexRules, resolution: float = 0.0, repeats: int = 1
+) -> Array:
+    """From `point` and its neighbours along `axes`, until the vertices' values lie within `resolution`.
+
+    Each value is the mean of `repeats` runs. Returns the best vertex.
+    """
+
+    def evaluate(x: Array) -> Array:
+        if repeats == 1:
+            return landscape(x)
+        return np.array([mean_value(row) for row in landscape(np.repeat(x, repeats, axis=0)).reshape(-1, repeats)])
+
+    vertices, resolution = _first_vertices(landscape, point, axes), max(resolution, landscape.negligible)
+    values, smallest = evaluate(vertices), _COLLAPSED * np.ptp(vertices, axis=0)
+    while True:
+        order = np.argsort(values, kind="stable")
+        vertices, values = vertices[order], values[order]
+        landscape.visit(vertices[0], values[0])
+        if values[-1] < values[0] + resolution or (np.abs(vertices[-1] - vertices[0]) <= smallest).all():
+            return vertices[0]
+        better = _replacement(vertices, values, lambda x: evaluate(x[None])[0], landscape.clip)
+        if better is not None:
+            vertices[-1], values[-1] = better
+            continue
+        vertices[1:] = vertices[0] + rules.shrinkage * (vertices[1:] - vertices[0])
+        first = 0 if rules.reruns_best else 1
+        values[first:] = evaluate(vertices[first:])
+
+
+def _first_vertices(landscape: NoisyFunction, point: Array, axes: Array) -> Array:
+    """An edge that a bound would cut short goes the other way."""
+    ends = point + np.stack([axes.T, -axes.T])
+    inside = landscape.clip(ends)
+    lost_ahead, lost_behind = np.abs(inside - ends).sum(axis=2)
+    return np.concatenate([point[None], np.where((lost_ahead > lost_behind)[:, None], inside[1], inside[0])])
+
+
+def _replacement(
+    vertices: Array, values: Array, evaluate: Callable[[Array], float], clip: Callable[[Array], Array]
+) -> tuple[Array, float] | None:
+    """A vertex to take the place of the worst, with its value, or None if the simplex must shrink."""
+    centroid = vertices[:-1].sum(axis=0) / (len(vertices) - 1)
+    reflected = clip(2 * centroid - vertices[-1])
+    value = evaluate(reflected)
+    if value < values[0]:
+        expanded = clip(2 * reflected - centroid)
+        further = evaluate(expanded)
+        return (expanded, further) if further < values[0] else (reflected, value)
+    if value <= values[-2] and value < np.inf:
+        return reflected, value
+    outer, to_beat = (reflected, value) if value < values[-1] else (vertices[-1], values[-1])
+    contracted = (outer + centroid) / 2
+    value = evaluate(contracted)
+    return (contracted, value) if value < to_beat else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class NelderMead(DirectSearch):
+    """The downhill simplex, which needs no derivatives, from several starts.
+
+    After Nelder and Mead (1965), with the coefficients of Gao and Han (2012) where there is no noise.
+
+    Args:
+        variant: "adaptive" raises `n`, or repeats its runs, when noise hides the simplex's order. "NMSM1" is
+            the plain simplex, and "NMSM2" that of Barton and Ivey (1996), each from one start.
+    """
+
+    name = "nelder-mead"
+
+    variant: str = "adaptive"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if one_of("variant", self.variant, ("adaptive", *VARIANTS)) in VARIANTS and self.starts not in (None, 1):
+            raise InputError(
+                f"starts is {self.starts!r}, but {self.variant} has one start. Leave out starts or variant."
+            )
+
+    @property
+    def _start_count(self) -> int:
+        return 1 if self.variant in VARIANTS else super()._start_count
+
+    @property
+    def _plan(self) -> FollowUp:
+        return PUBLISHED if self.variant in VARIANTS else super()._plan
+
+    def _descend(self, survey: CompositeDesign, starts: Array, rng: np.random.Generator) -> None:
+        if self.variant in VARIANTS:
+            noisy_simplex(survey.landscape, starts[0], survey.axes, VARIANTS[self.variant])
+        else:
+            search_in_rounds(survey, starts, _lasting_simplex)
+
+    def _search(self, surface: ObjectiveFunction, first: Evaluations, rng: np.random.Generator) -> list[End]:
+        tolerance = _TOLERANCE * surface.objective.unit
+        searches = [
+            simplex_search(u, value, self._first_steps(surface, u), surface.region, tolerance)
+            for u, value in zip(first.u, first.values, strict=True)
+        ]
+        return in_lockstep(searches, surface.shared)

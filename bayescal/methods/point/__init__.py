@@ -1,1 +1,0 @@
-"""Methods that look for the best-fitting parameters."""

@@ -1,1 +1,0 @@
-"""Emulation: statistical stand-ins for the simulator, and the waves of runs that train and test them."""

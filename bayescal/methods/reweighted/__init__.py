@@ -1,1 +1,0 @@
-"""The methods that reweight a microsimulation's lives, and what they share."""

@@ -1,0 +1,1 @@
+"""Methods that reweight one sample of simulated lives by likelihood ratios."""

@@ -1,0 +1,1 @@
+"""The other samplers: IMIS, SIR, Metropolis-Hastings and emcee."""

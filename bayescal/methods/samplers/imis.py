@@ -1,0 +1,235 @@
+"""Incremental mixture importance sampling (Raftery and Bao 2010)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayescal.checks import true_or_false, whole_number
+from bayescal.fit import Fit, History, Task
+from bayescal.methods.amis.density import Density, Points, SimulatorDensity
+from bayescal.methods.amis.mode_search import Mode, Search, laplace_approximation, maximise
+from bayescal.methods.amis.outcome import require_likelihood, short_of_ess, weighted_fit
+from bayescal.methods.amis.sampler import LEAST_ESS, typical_points
+from bayescal.methods.base import Method
+from bayescal.methods.samplers.audit import audit_weights
+from bayescal.methods.samplers.prior_sample import prior_points
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.mixtures import Mixture, standard_normal_log_density
+from bayescal.numerics.weights import effective_size, log_sum_exp, normalised, root_of
+
+_STAGES = 100
+
+
+class Parameterisation(NamedTuple):
+    """The coordinates in which the normals are placed, with the prior's log density in them."""
+
+    from_scores: Callable[[Array], Array]
+    to_scores: Callable[[Array], Array]
+    log_prior: Callable[[Array], Array]
+
+
+_SCORES = Parameterisation(np.asarray, np.asarray, standard_normal_log_density)
+
+
+class IncrementalMixture:
+    """Points from the prior (`drawn` of them, counting those that a constraint ruled out) and from added normals."""
+
+    def __init__(
+        self, density: Density, scale: Parameterisation, points: Points, drawn: int, rng: np.random.Generator
+    ) -> None:
+        self.points, self._density, self._scale, self._rng = points, density, scale, rng
+        self._prior_draws, self._normals = drawn, list[tuple[Mixture, int]]()
+        self._places = scale.from_scores(points.scores)
+        self._log_prior = scale.log_prior(self._places)
+        self._log_intensity = np.log(drawn) + self._log_prior
+        self._prior_sd = np.maximum(self._places.std(axis=0), 1e-300)
+
+    @property
+    def log_weights(self) -> Array:
+        """They sum to the evidence."""
+        return self.points.log_likelihood + self._log_prior - self._log_intensity
+
+    def log_weights_of(self, others: Points) -> Array:
+        """The weights that these points would have got."""
+        places = self._scale.from_scores(others.scores)
+        log_prior = self._scale.log_prior(places)
+        return others.log_likelihood + log_prior - self._log_intensity_at(places, log_prior)
+
+    def add_at_heaviest(self, size: int) -> Array:
+        """A normal on the heaviest point, shaped by its `size` nearest. Returns that point's scores."""
+        weights = normalised(self.log_weights)
+        heaviest = int(weights.argmax())
+        offsets = self._places - self._places[heaviest]
+        nearest = np.argsort(((offsets / self._prior_sd) ** 2).sum(axis=1), kind="stable")[:size]
+        shares = weights[nearest] + 1 / len(weights)
+        rows = offsets[nearest] * np.sqrt(shares / shares.sum())[:, None]
+        # The trace of the prior keeps the normal regular when the neighbours are few.
+        factor = root_of(np.vstack([rows, 1e-12 * np.diag(self._prior_sd)]))
+        centre = self.points.scores[heaviest]
+        self._add(Mixture.single(self._places[heaviest], factor), size)
+        return centre
+
+    def add_at_optima(self, count: int, size: int) -> list[Array]:
+        """Climb from `count` heavy points, each away from the earlier optima, and put a normal on each optimum."""
+        scores, log_weights, optima = self.points.scores, self.log_weights, list[Array]()
+        while len(optima) < count and log_weights.max() > -np.inf and self._density.remaining > 0:
+            start = scores[log_weights.argmax()]
+            peak = self._peak_from(start)
+            optima.append(peak.normal.means[0] if peak else start)
+            for place in (start, optima[-1]):
+                log_weights[np.argsort(((scores - place) ** 2).sum(axis=1))[: len(scores) // (2 * count) + 1]] = -np.inf
+            if peak:
+                ends = self._scale.from_scores(optima[-1] + 0.01 * np.vstack([0 * start, peak.normal.factors[0].T]))
+                self._add(Mixture.single(ends[0], (ends[1:] - ends[0]).T / 0.01), size)
+        return optima
+
+    def _peak_from(self, start: Array) -> Mode | None:
+        def to_peak() -> Search[Mode | None]:
+            top = yield from maximise(start)
+            return None if top is None else (yield from laplace_approximation(top))
+
+        search = to_peak()
+        asked = next(search)
+        while len(points := self._density.evaluate(asked)) == len(asked):
+            try:
+                asked = search.send(points.log_posterior)
+            except StopIteration as end:
+                return end.value
+        return None
+
+    def _add(self, normal: Mixture, size: int) -> None:
+        size = min(size, self._density.remaining)
+        if size <= 0 or not np.isfinite(normal.log_heights).all():
+            return
+        places = normal.means[0] + self._rng.standard_normal((size, normal.dimensions)) @ normal.factors[0].T
+        log_prior = self._scale.log_prior(places)
+        places, log_prior = places[np.isfinite(log_prior)], log_prior[np.isfinite(log_prior)]
+        self._normals.append((normal, size))
+        earlier = np.logaddexp(self._log_intensity, np.log(size) + normal.log_density(self._places))
+        self._log_intensity = np.concatenate([earlier, self._log_intensity_at(places, log_prior)])
+        self.points = Points.joined([self.points, self._density.evaluate(self._scale.to_scores(places))])
+        self._places, self._log_prior = np.vstack([self._places, places]), np.concatenate([self._log_prior, log_prior])
+
+    def _log_intensity_at(self, places: Array, log_prior: Array) -> Array:
+        parts = [np.log(size) + normal.log_density(places) for normal, size in self._normals]
+        return log_sum_exp(np.array([np.log(self._prior_draws) + log_prior, *parts]))
+
+
+def expected_distinct(weights: Array, resamples: int) -> float:
+    with np.errstate(divide="ignore"):
+        return float(-np.expm1(resamples * np.log1p(-weights)).sum())
+
+
+class _StageSummary(NamedTuple):
+    runs: int
+    log_evidence: float
+    expected_distinct: float
+    largest_weight: float
+    ess: float
+    # Where the stage's normal was put. NaN for the sample of the prior, and for the optimisers' stage.
+    centre: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class IMIS(Method):
+    """Incremental mixture importance sampling, the method of R's IMIS package.
+
+    After a sample of the prior, each stage puts a normal on the heaviest point (Raftery and Bao 2010).
+
+    Args:
+        batch: Their B: the draws of a stage, and a tenth of the first sample. The default is 100 for each
+            parameter and at least 300, or 1,000 with `classic`.
+        optimizers: Their D: how many optimisers place the first normals.
+        classic: Work on the parameters' own scales and stop by their rule, when 63% of the `draws` are expected
+            to be distinct. Otherwise it works in the priors' normal scores and stops at `ess`.
+    """
+
+    name = "imis"
+    kind = "posterior"
+
+    batch: int | None = None
+    optimizers: int = 0
+    classic: bool = False
+
+    def __post_init__(self) -> None:
+        if self.batch is not None:
+            whole_number("batch", self.batch, minimum=10)
+        whole_number("optimizers", self.optimizers, minimum=0)
+        true_or_false("classic", self.classic)
+
+    def _batch(self, parameters: int) -> int:
+        return int(self.batch or (1000 if self.classic else max(100 * parameters, 300)))
+
+    def _run_cap(self, parameters: int, ess: int) -> int:
+        return (10 + _STAGES) * self._batch(parameters) + 10 * ess
+
+    def _fit(self, task: Task) -> Fit:
+        density = SimulatorDensity(task)
+        mixture, stages, optima, finished = self._grow(task, density)
+        if finished:
+            faults = audit_weights(task, density, mixture.points, mixture.log_weights, mixture.log_weights_of)
+        else:
+            faults = [short_of_ess(task, stages[-1].ess, task.draws if self.classic else max(task.ess, LEAST_ESS))]
+        history = _history(task, stages, optima)
+        return weighted_fit(task, density, mixture.points, mixture.log_weights, faults, history=history)
+
+    def _grow(
+        self, task: Task, density: SimulatorDensity
+    ) -> tuple[IncrementalMixture, list[_StageSummary], list, bool]:
+        batch, nowhere = self._batch(task.space.size), np.full(task.space.size, np.nan)
+        mixture = self._first_sample(task, density, 10 * batch)
+        stages = [_stage(task, mixture, nowhere)]
+        optima = mixture.add_at_optima(int(self.optimizers), batch)
+        if optima:
+            stages.append(_stage(task, mixture, nowhere))
+        while True:
+            last = stages[-1]
+            near_the_fit = last.ess > 20 or len(stages) > 20
+            if (
+                near_the_fit
+                and density.steady(typical_points(mixture.points, mixture.log_weights))
+                and density.remaining
+            ):
+                # The runs so far had too few lives.
+                return self._grow(task, density)
+            by_classic_rule = last.expected_distinct > (1 - np.exp(-1)) * task.draws
+            finished = by_classic_rule if self.classic else last.ess >= max(task.ess, LEAST_ESS)
+            # Stages can cost few runs under a constraint, so they are counted too.
+            if finished or density.remaining <= 0 or len(stages) > 10 * task.evaluator.budget / batch:
+                return mixture, stages, optima, bool(finished)
+            density.report(
+                f"stage {len(stages)}, {last.ess:,.0f} effective draws", max(2 * (task.ess - last.ess), batch)
+            )
+            centre = mixture.add_at_heaviest(batch)
+            stages.append(_stage(task, mixture, task.space.from_scores(centre[None])[0]))
+
+    def _first_sample(self, task: Task, density: SimulatorDensity, size: int) -> IncrementalMixture:
+        points, drawn = prior_points(task, density, size)
+        while not (points.log_likelihood > -np.inf).any() and density.remaining > 0:
+            more, more_drawn = prior_points(task, density, size)
+            points, drawn = Points.joined([points, more]), drawn + more_drawn
+        require_likelihood(task, points)
+        space = task.space
+        scale = Parameterisation(space.from_scores, space.to_scores, space.log_prior) if self.classic else _SCORES
+        return IncrementalMixture(density, scale, points, drawn, task.rng)
+
+
+def _stage(task: Task, mixture: IncrementalMixture, centre: Array) -> _StageSummary:
+    log_weights = mixture.log_weights
+    weights, evidence = normalised(log_weights), log_sum_exp(log_weights) - np.log(task.space.allowed_share)
+    distinct = expected_distinct(weights, task.draws)
+    return _StageSummary(
+        task.evaluator.runs, float(evidence), distinct, weights.max(), effective_size(log_weights), centre
+    )
+
+
+def _history(task: Task, stages: list[_StageSummary], optima: list[Array]) -> History:
+    columns = {
+        name: np.array(values) for name, values in zip(_StageSummary._fields, zip(*stages, strict=True), strict=True)
+    }
+    history = {name: (("stage", "parameter")[: values.ndim], values) for name, values in columns.items()}
+    if optima:
+        history["optimizer_centre"] = (("optimizer", "parameter"), task.space.from_scores(np.array(optima)))
+    return history

@@ -1,0 +1,161 @@
+"""Metropolis-Hastings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal.checks import whole_number
+from bayescal.errors import InputError
+from bayescal.fit import Fit, Task, in_chains
+from bayescal.methods.amis.density import Density, Points, SimulatorDensity
+from bayescal.methods.amis.outcome import sampled_fit, short_of_ess
+from bayescal.methods.amis.sampler import Sample
+from bayescal.methods.base import Method
+from bayescal.methods.samplers.audit import reference_sample
+from bayescal.methods.samplers.chains import run_chains, search_for_starts, spread_starts
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.weights import normalised, root_of
+
+_ACCEPTANCE = 0.3
+# Jumps that are accepted less often than this are not worth their runs.
+_LEAST_JUMP_ACCEPTANCE = 0.03
+_WINDOWS = 4
+_JUMPS_AT_ONCE = 256
+
+# In normal scores: a start on a bound is infinitely far out, and a walk would be long in coming back.
+_FARTHEST_START = 8.0
+
+
+class Metropolis:
+    """Each step is a jump to an independent draw from the search's proposal, and then a random-walk move."""
+
+    def __init__(self, density: Density, starts: Points, search: Sample | None, rng: np.random.Generator) -> None:
+        self._density, self._rng = density, rng
+        self._scores, self._heights, self._runs = starts.scores.copy(), starts.log_posterior, starts.runs.copy()
+        self._jumps = search.proposal.widened(0.2) if search else None
+        self._shape = _shape_within_modes(search) if search else 0.1 * np.eye(density.dimensions)
+        self._step_size = 2.4 / np.sqrt(density.dimensions)
+        self._shape_is_known = bool(search and search.converged)
+        self._jumped = self._steps = 0
+
+    def warm_up(self, steps: int) -> None:
+        """Tune the walk's size and shape. Nothing adapts after this."""
+        for window in range(_WINDOWS):
+            visited = self._walk(steps // _WINDOWS, gain=1 / (1 + 2 * window))[1]
+            if not self._shape_is_known and window < _WINDOWS - 1 and len(visited) > 10:
+                later = visited[len(visited) // 3 :]
+                rows = (later - later.mean(axis=0)).reshape(-1, self._density.dimensions)
+                old = 0.1 * self._step_size * self._shape.T
+                self._shape = root_of(np.vstack([rows / np.sqrt(len(rows)), old]))
+                self._step_size = 2.4 / np.sqrt(self._density.dimensions)
+        if self._jumped < _LEAST_JUMP_ACCEPTANCE * self._steps * len(self._runs):
+            self._jumps = None
+
+    def advance(self, steps: int) -> Array:
+        """(step, chain, 1): the run at which each chain stood."""
+        return self._walk(steps, gain=0)[0][..., None]
+
+    def _walk(self, steps: int, gain: float) -> tuple[Array, Array]:
+        chains, dimensions = self._scores.shape
+        runs, visited = list[Array](), list[Array]()
+        while len(runs) < steps and self._density.remaining > 0:
+            block = max(min(steps - len(runs), _JUMPS_AT_ONCE, self._density.remaining // (2 * chains)), 1)
+            # Jumps do not depend on the state, so a whole block of them is run at once.
+            landings = self._landings(block * chains)
+            for step in range(block):
+                if (
+                    landings
+                    and len(there := landings[0][step * chains : (step + 1) * chains]) == chains
+                    and self._jumps
+                ):
+                    odds = self._jumps.log_density(self._scores) - landings[1][step * chains : (step + 1) * chains]
+                    self._jumped += self._consider(there, odds).sum()
+                moves = self._step_size * self._rng.standard_normal((chains, dimensions)) @ self._shape.T
+                if len(there := self._density.evaluate(self._scores + moves)) == chains:
+                    self._step_size *= np.exp(gain * (self._consider(there, 0.0).mean() - _ACCEPTANCE))
+                self._steps += 1
+                runs.append(self._runs.copy())
+                visited.append(self._scores.copy())
+        return np.array(runs, dtype=np.int64).reshape(-1, chains), np.array(visited)
+
+    def _landings(self, count: int) -> tuple[Points, Array] | None:
+        if self._jumps is None:
+            return None
+        unit = np.clip(self._rng.random((count, self._density.dimensions + 2)), 1e-16, None)
+        points = self._density.evaluate(self._jumps.from_unit(unit))
+        return points, self._jumps.log_density(points.scores)
+
+    def _consider(self, there: Points, log_proposal_odds: Array | float) -> Array:
+        heights = there.log_posterior
+        taken = -self._rng.standard_exponential(len(there)) < heights - self._heights + log_proposal_odds
+        self._scores[taken], self._heights[taken], self._runs[taken] = (
+            there.scores[taken],
+            heights[taken],
+            there.runs[taken],
+        )
+        return taken
+
+
+def _shape_within_modes(search: Sample) -> Array:
+    """A root of the covariance that is left when each point is measured from its own component's mean."""
+    held = search.log_weights > -np.inf
+    scores, weights = search.points.scores[held], normalised(search.log_weights[held]) + 1e-100
+    components = search.proposal.component_of(scores)
+    for component in np.unique(components):
+        own = components == component
+        scores[own] -= np.average(scores[own], axis=0, weights=weights[own])
+    rows = np.vstack([scores * np.sqrt(weights)[:, None], 1e-12 * np.eye(scores.shape[1])])
+    return root_of(rows)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MH(Method):
+    """Metropolis-Hastings: chains that mix random-walk steps with jumps between modes.
+
+    A search of the prior gives the starts and the jumps' proposal. The walk adapts during warm-up only
+    (Haario et al. 2001).
+
+    Args:
+        chains: At least four. Each step runs one parameter set for each chain.
+        start: A dict by parameter, where all chains then begin.
+    """
+
+    name = "mh"
+    kind = "posterior"
+
+    chains: int = 4
+    start: Mapping[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("chains", self.chains, minimum=4)
+
+    def _run_cap(self, parameters: int, ess: int) -> int:
+        return 60_000 + 4000 * parameters + 40 * ess
+
+    def _fit(self, task: Task) -> Fit:
+        density, chains = SimulatorDensity(task), int(self.chains)
+        given = self._given_start(task, density)
+        if given and density.remaining <= 0:
+            return sampled_fit(
+                task, density, in_chains(given.runs.repeat(task.draws)), 1, [short_of_ess(task, 1, task.ess)]
+            )
+        search = reference_sample(task, density, 0.2) if given else search_for_starts(task, density)
+        starts = given[np.zeros(chains, dtype=int)] if given else spread_starts(search, chains, task.rng)
+        walk = Metropolis(density, starts, search if search.ess > 10 else None, task.rng)
+        density.report("warming up", 6 * task.ess)
+        # Chains that start on posterior draws need only their step size tuned.
+        steps = 60 if search.converged and not given else 200 + 100 * task.space.size
+        walk.warm_up(min(steps, density.remaining // (8 * chains)))
+        return run_chains(task, density, search, walk, max(task.ess // chains, 100))
+
+    def _given_start(self, task: Task, density: SimulatorDensity) -> Points | None:
+        if self.start is None:
+            return None
+        scores = task.space.to_scores(task.space.start(self.start)[None])
+        point = density.evaluate(np.clip(scores, -_FARTHEST_START, _FARTHEST_START))
+        if point.log_likelihood[0] == -np.inf:
+            raise InputError(
+                f"start={dict(self.start)} has no likelihood, or its run failed. Give another start, or none."
+            )
+        return point

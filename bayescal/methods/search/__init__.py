@@ -1,1 +1,0 @@
-"""The objective as every optimiser sees it, and where to start on it."""

@@ -1,1 +1,0 @@
-"""Adaptive mixture importance sampling, for any likelihood under a standard normal prior."""

@@ -1,1 +1,0 @@
-"""Minimisers of functions that give another value on each call."""

@@ -1,1 +1,0 @@
-"""A few dozen trial runs, before a calibration spends hours."""

@@ -1,0 +1,1 @@
+"""A calibration problem, and one guarded call of its simulator."""

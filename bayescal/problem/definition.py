@@ -1,0 +1,119 @@
+"""A calibration problem: a simulator, priors and targets."""
+
+import math
+import secrets
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayescal.checks import listed, true_or_false, variable_name, whole_number
+from bayescal.errors import CalibrationWarning, InputError, SimulatorError
+from bayescal.priors.space import ParameterSpace
+from bayescal.problem.model import Call, Model, global_generators_kept
+from bayescal.targets.collection import GivenLogLikelihood, TargetSet
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What to calibrate. It is immutable, and any method can take it.
+
+    Args:
+        simulator: From a dict of parameters to a mapping with an entry for each target. If it has an
+            argument `rng`, it gets a NumPy generator.
+        priors: For each parameter, a uniform range (low, high), a frozen SciPy distribution, or a
+            number to hold it fixed.
+        targets: For each output to fit, a family from `bayescal.targets` or a class of your own.
+        outputs: Further entries of the simulator's mapping to keep with each draw.
+        vectorized: Whether the simulator takes an array for each parameter and runs all sets at once.
+        n: The number of lives, passed to the simulator as `n`. A method may raise it.
+        constraint: Gets what the simulator would. False rules a set out, with no run spent.
+    """
+
+    simulator: Callable[..., Any]
+    priors: Mapping[str, Any]
+    targets: Mapping[str, Any]
+    _: KW_ONLY
+    outputs: Sequence[str] = ()
+    vectorized: bool = False
+    n: int | None = None
+    constraint: Callable[..., Any] | None = None
+
+    if TYPE_CHECKING:
+
+        @property
+        def _model(self) -> Model: ...
+
+    def __post_init__(self) -> None:
+        if self.constraint is not None and not callable(self.constraint):
+            raise InputError(f"constraint is {self.constraint!r}. Give a function from the parameters to a bool.")
+        vectorized = true_or_false("vectorized", self.vectorized)
+        n = None if self.n is None else whole_number("n", self.n)
+        space = ParameterSpace(self.priors, self.constraint, vectorized)
+        targets = TargetSet.read(self.targets, space)
+        names = [self.outputs] if isinstance(self.outputs, str) else self.outputs
+        if not hasattr(names, "__iter__"):
+            raise InputError(f"outputs is {names!r}. Give a list of names from the simulator's mapping.")
+        outputs = tuple(dict.fromkeys(variable_name("output", name) for name in names))
+        extras = tuple(name for name in outputs if name not in targets)
+        vars(self).update(
+            priors=MappingProxyType(dict(self.priors)),
+            targets=MappingProxyType(dict(self.targets)),
+            outputs=outputs,
+            n=n,
+            _model=Model(self.simulator, space, targets, extras, vectorized, n),
+        )
+
+    @classmethod
+    def from_log_likelihood(
+        cls,
+        f: Callable[..., Any],
+        priors: Mapping[str, Any],
+        *,
+        vectorized: bool = False,
+        n: int | None = None,
+        constraint: Callable[..., Any] | None = None,
+    ) -> "Problem":
+        """A problem from `f(params) -> float` alone. `-inf` is zero likelihood; NaN is a failed run."""
+        targets = {"log_likelihood": GivenLogLikelihood()}
+        return cls(f, priors, targets, vectorized=vectorized, n=n, constraint=constraint)
+
+    def log_likelihood(self, params: Any, seed: int | None = None) -> float:
+        """The log-likelihood of one parameter set, with all normalising constants.
+
+        `params` is a dict, or the free parameters' values in the order of `priors`, as emcee and SciPy
+        pass them. A set that the constraint rules out, or whose run fails, gives `-inf`.
+        """
+        model, space = self._model, self._model.space
+        if not hasattr(params, "keys"):
+            if np.size(params) != space.size:
+                raise InputError(f"params is {params!r}. Give a dict, or one value for each of {listed(space.names)}.")
+            params = dict(zip(space.names, np.ravel(params), strict=True))
+        x = space.point(params, "params")[None]
+        for name, value in space.fixed.items():
+            if name in params and params[name] != value:
+                raise InputError(f"params has {name!r} at {params[name]!r}, but it is fixed at {value!r}. Drop it.")
+        if not space.allowed(x)[0]:
+            return -math.inf
+        run_seed = secrets.randbits(63) if seed is None else whole_number("seed", seed, minimum=0) % 2**64
+        with global_generators_kept():
+            outputs, failure, _ = model(Call(x, run_seed, self.n))
+        if failure is not None:
+            if failure.kind == "bug":
+                raise SimulatorError(f"The simulator raised {failure.message}") from failure.exception
+            warnings.warn(f"failed-runs: The simulator raised {failure.message}", CalibrationWarning, stacklevel=2)
+            return -math.inf
+        if any(model.targets.unusable(name, outputs)[0] for name in model.targets):
+            return -math.inf
+        return float(model.targets.log_likelihood(outputs, space.columns(x))[0])
+
+    def __reduce__(self) -> tuple[Callable[..., "Problem"], tuple[Any, ...]]:
+        build = partial(Problem, outputs=self.outputs, vectorized=self.vectorized, n=self.n, constraint=self.constraint)
+        return build, (self.simulator, dict(self.priors), dict(self.targets))
+
+    def __repr__(self) -> str:
+        return f"Problem(parameters=[{listed(self._model.space.names)}], targets=[{listed(self.targets)}])"

@@ -1,0 +1,160 @@
+"""One call of the user's simulator, wherever it runs: seeded and guarded."""
+
+import inspect
+import random
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from bayescal.errors import InputError, SimulatorError
+from bayescal.numerics.arrays import Array
+from bayescal.priors.space import ParameterSpace
+from bayescal.problem.outputs import Labels, OutputReader
+from bayescal.problem.outside import OutsideSimulator, RunFailed
+from bayescal.targets.collection import TargetSet
+
+# These speak of the code rather than of the parameter values.
+_BUGS = (NameError, KeyError, TypeError, AttributeError, ImportError, SyntaxError)
+# A run has crashed only once it has taken a process down this often.
+TRIES = 3
+
+
+class Call(NamedTuple):
+    """What to run: one parameter set, or a block of them for a vectorised simulator."""
+
+    x: Array
+    seed: int
+    n: int | None
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a call gave no outputs. A timeout or a crash is no evidence against its parameters."""
+
+    kind: Literal["error", "bug", "invalid", "timeout", "crash"]
+    message: str
+    traceback: str = ""
+    exception: BaseException | None = field(default=None, compare=False)
+
+    def __reduce__(self) -> tuple[type, tuple[str, str, str]]:
+        # Users' exceptions often cannot be pickled, so only the text leaves a worker.
+        return Failure, (self.kind, self.message, self.traceback)
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        frames = error.__traceback__.tb_next if error.__traceback__ else None
+        text = "".join(traceback.format_exception(type(error), error, frames))
+        return cls("bug" if isinstance(error, _BUGS) else "error", f"{type(error).__name__}: {error}", text, error)
+
+
+class Outcome(NamedTuple):
+    """A call's outputs, each with a row for every set, or its failure."""
+
+    outputs: dict[str, Array]
+    failure: Failure | None = None
+    # The labels of those extra outputs that came as a Series.
+    labels: Labels | None = None
+
+
+class Model:
+    """The simulator with all that a worker needs to call it.
+
+    An exception from the simulator fails that call alone. A SimulatorError says that no call can
+    succeed, and ends the calibration.
+    """
+
+    def __init__(
+        self,
+        simulator: Callable,
+        space: ParameterSpace,
+        targets: TargetSet,
+        extras: tuple[str, ...],
+        vectorized: bool,
+        n: int | None,
+    ) -> None:
+        self.simulator, self.space, self.targets = simulator, space, targets
+        self.extras, self.vectorized, self.n = extras, vectorized, n
+        self.takes_rng = _check_signature(simulator, n)
+        self._reader = OutputReader(targets, extras)
+        self._simulate = simulator
+        if isinstance(simulator, OutsideSimulator):
+            self._simulate = partial(simulator._outputs, (*targets, *extras) if targets.has_data else None)
+
+    def __call__(self, call: Call, seed_globals: bool = True, stopped: Callable[[], bool] = lambda: False) -> Outcome:
+        """In the caller's process, call it under `global_generators_kept`. Threads must not seed what they share."""
+        for _ in range(TRIES):
+            if seed_globals:
+                self.seed_global_generators(call.seed)
+            outcome = self._attempt(call)
+            # A program that was ended on purpose looks as if it had crashed.
+            if outcome.failure is None or outcome.failure.kind != "crash" or stopped():
+                break
+        return outcome
+
+    @staticmethod
+    def seed_global_generators(seed: int) -> None:
+        np.random.seed((seed >> 32, seed & 0xFFFFFFFF))
+        random.seed(seed)
+
+    def start(self) -> None:
+        if isinstance(self.simulator, OutsideSimulator):
+            self.simulator._start()
+
+    def stop(self) -> None:
+        if isinstance(self.simulator, OutsideSimulator):
+            self.simulator._stop()
+
+    def _attempt(self, call: Call) -> Outcome:
+        keywords: dict[str, Any] = {} if call.n is None else {"n": call.n}
+        if self.takes_rng:
+            keywords["rng"] = np.random.default_rng(call.seed)
+        params = self.space.columns(call.x) if self.vectorized else self.space.params(call.x[0])
+        try:
+            returned = self._simulate(params, **keywords)
+        except RunFailed as failed:
+            return Outcome({}, Failure(failed.kind, failed.message, failed.detail))
+        except SimulatorError:
+            raise
+        except (Exception, SystemExit) as error:
+            return Outcome({}, Failure.of(error))
+        outputs, labels = self._reader.read(returned, len(call.x) if self.vectorized else None)
+        return Outcome(outputs, None, labels)
+
+
+@contextmanager
+def global_generators_kept() -> Iterator[None]:
+    numpy_state, python_state = np.random.get_state(), random.getstate()
+    try:
+        yield
+    finally:
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)
+
+
+def _check_signature(simulator: Callable, n: int | None) -> bool:
+    """Refuse a simulator that could not be called, and say whether it takes `rng`."""
+    if not callable(simulator):
+        raise InputError(f"The simulator is {repr(simulator)[:80]}. Give a function of the parameters, uncalled.")
+    try:
+        signature = inspect.signature(simulator)
+    except (TypeError, ValueError):
+        return False
+    given: dict[str, Any] = {} if n is None else {"n": n}
+    if "rng" in signature.parameters:
+        given["rng"] = None
+    try:
+        signature.bind({}, **given)
+    except TypeError as error:
+        if n is None and "n" in signature.parameters:
+            remedy = "Set the number of lives with Problem(..., n=...)."
+        elif n is not None and "n" not in signature.parameters:
+            remedy = f"Add an argument `n` for the number of lives, or drop n={n} from the problem."
+        else:
+            remedy = "It gets one dict of parameters, and `rng` and `n` by keyword; bind others with functools.partial."
+        raise InputError(f"The simulator, with arguments {signature}, cannot be called: {error}. {remedy}") from None
+    return "rng" in given

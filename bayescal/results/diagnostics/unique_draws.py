@@ -1,0 +1,62 @@
+"""A fit's distinct draws, in the form that the checks of its shape share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from bayescal.fit import Fit, Task
+from bayescal.numerics.arrays import Array
+from bayescal.results.predictions import outputs_at, spread_rows
+
+_MOST_DRAWS = 4000
+
+
+@dataclass(frozen=True)
+class UniqueDraws:
+    """Each array has a row for each distinct draw. Copies would pass for evidence, so they count only in `mass`."""
+
+    # Positions among the fit's draws, counted with its chains end to end.
+    rows: Array
+    x: Array
+    # Normal scores, in which the prior has one mode and no bounds.
+    scores: Array
+    mass: Array
+    # None where the method knows no outputs at its draws.
+    log_likelihood: Array | None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def part(self, rows: Array) -> "UniqueDraws":
+        known = None if self.log_likelihood is None else self.log_likelihood[rows]
+        return UniqueDraws(self.rows[rows], self.x[rows], self.scores[rows], self.mass[rows], known)
+
+
+def cloud_of(task: Task, fit: Fit) -> UniqueDraws:
+    draws = fit.draws.reshape(-1, task.space.size)
+    thinned = spread_rows(len(draws), _MOST_DRAWS)
+    _, first, copies = np.unique(draws[thinned], axis=0, return_index=True, return_counts=True)
+    order = np.argsort(first)
+    rows = thinned[first[order]]
+    x = draws[rows]
+    scores = _off_the_lattice(task, x) if fit.draws_are == "best-fitting" else task.space.to_scores(x)
+    return UniqueDraws(rows, x, scores, copies[order] / len(thinned), _log_likelihood(task, fit, rows))
+
+
+def _off_the_lattice(task: Task, x: Array) -> Array:
+    """Scores with each set at a random place in its cell, since the gaps in a grid are no valleys."""
+    levels = [np.unique(column) for column in task.evaluator.ledger.x.T]
+    cells = np.column_stack([np.searchsorted(each, column) for each, column in zip(levels, x.T, strict=True)])
+    unit = (cells + np.random.default_rng(0).random(x.shape)) / [len(each) for each in levels]
+    return np.asarray(scipy.special.ndtri(np.clip(unit, 1e-12, 1 - 1e-12)))
+
+
+def _log_likelihood(task: Task, fit: Fit, rows: Array) -> Array | None:
+    if fit.runs is not None:
+        values = task.evaluator.ledger.log_likelihood[fit.runs.ravel()[rows]]
+    elif runs := outputs_at(task, fit, rows):
+        values = task.targets.log_likelihood(runs.outputs, runs.params)
+    else:
+        return None
+    return values if np.isfinite(values).all() else None

@@ -1,0 +1,97 @@
+"""A result, or a file that holds one, as plain arrays for tables, plots and reports."""
+
+import json
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayescal.checks import one_of
+from bayescal.errors import InputError, Notice
+from bayescal.numerics.arrays import Array
+from bayescal.results.storage import checked_groups
+
+
+class ResultView:
+    def __init__(self, source: Any, what: str = "result") -> None:
+        self.groups = checked_groups(source, what)
+        self.attrs = self.groups["posterior"].attrs
+        self.settings = json.loads(self.attrs["settings"])
+        # Users may add derived quantities to the posterior, so the parameters are those that have a prior.
+        self.names = [name for name in self.settings["priors"] if name in self.groups["posterior"]]
+        self.method = str(self.attrs["method"])
+        self.draws_are = str(self.attrs["draws_are"])
+        self.converged = bool(self.attrs["converged"])
+
+    @cached_property
+    def draws(self) -> Array:
+        """(draw, parameter), with the chains end to end."""
+        return self._matrix("posterior")
+
+    @cached_property
+    def prior(self) -> Array:
+        return self._matrix("prior")
+
+    @cached_property
+    def point(self) -> Array:
+        return self._matrix("point_estimate")[0]
+
+    @cached_property
+    def notices(self) -> list[Notice]:
+        lines = [line.partition(": ") for line in str(self.attrs["warnings"]).splitlines()]
+        return [Notice(code, text) for code, _, text in lines if text]
+
+    def warns(self, *codes: str) -> bool:
+        return any(notice.code in codes for notice in self.notices)
+
+    def column(self, name: str) -> Array:
+        return self.draws[:, self.names.index(name)]
+
+    def _matrix(self, group: str) -> Array:
+        return np.column_stack([np.ravel(self.groups[group][name].values) for name in self.names])
+
+
+def read_several(results: Any) -> dict[str, ResultView]:
+    """Calibrations by their label. One result, or a list of them, is labelled by method."""
+    # A result is itself a mapping, of its groups.
+    if isinstance(results, Mapping) and not hasattr(results, "to_netcdf"):
+        readings = {str(label): ResultView(result, f"The entry {label!r}") for label, result in results.items()}
+    else:
+        readings = {}
+        for result in results if isinstance(results, list | tuple) else [results]:
+            reading = ResultView(result)
+            earlier = sum(other.method == reading.method for other in readings.values())
+            readings[f"{reading.method} ({earlier + 1})" if earlier else reading.method] = reading
+    if not readings:
+        raise InputError(f"results is {results!r}. Give a dict from a label to each result of bc.calibrate.")
+    return readings
+
+
+def parameters_of(readings: Mapping[str, ResultView]) -> list[str]:
+    return list(dict.fromkeys(name for reading in readings.values() for name in reading.names))
+
+
+def chosen(what: str, wanted: str | Sequence[str] | None, known: Sequence[str]) -> list[str]:
+    """The names that a user picked, or all of them."""
+    if wanted is None:
+        return list(known)
+    names = [wanted] if isinstance(wanted, str) or not hasattr(wanted, "__iter__") else list(wanted)
+    if not names:
+        raise InputError(f"{what}s is empty. Name at least one, or leave it out for all.")
+    return list(dict.fromkeys(one_of(what, name, known) for name in names))
+
+
+def leading(readings: Mapping[str, ResultView]) -> str:
+    """The label of the calibration to show in full: the first posterior, with those that converged ahead."""
+    return max(readings, key=lambda label: (readings[label].converged, readings[label].draws_are == "posterior"))
+
+
+def optima(reading: ResultView) -> Array:
+    """(optimum, parameter), with the estimate first. Others count only if one rivals it. A posterior has none."""
+    if reading.draws_are == "posterior":
+        return np.empty((0, len(reading.names)))
+    history = reading.groups.get("history", {})
+    if "optima" not in history or not reading.warns("several-optima"):
+        return reading.point[None]
+    return np.vstack([reading.point, history["optima"].sel(parameter=reading.names).values[1:]])

@@ -1,0 +1,143 @@
+"""A simulator that is a program of its own."""
+
+import json
+import os
+import shutil
+import subprocess
+import threading
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from bayescal.checks import is_number, working_folder
+from bayescal.errors import InputError
+from bayescal.problem.outside import OutsideSimulator, RunFailed, SetupError
+from bayescal.simulators.processes import Child, chatter, tail
+
+_OUTPUT_LIMIT = 64 * 2**20
+# A shell that wraps the model reports these signals as 128 and their number: ILL, ABRT, BUS, FPE, KILL and SEGV.
+_CRASHES_IN_A_SHELL = (132, 134, 135, 136, 137, 139)
+# Windows reports a crash as a status with its two highest bits set.
+_FIRST_WINDOWS_CRASH = 0xC0000000
+
+
+class Command(OutsideSimulator):
+    """A program that is started once for each run, with no shell.
+
+    It gets `{"params": {...}, "seed": 7, "n": null, "scratch": "a folder for this run alone"}` on standard
+    input, and prints a JSON object of outputs as its last line. It may print up to 64 MB in all.
+
+    Args:
+        command: The program and its arguments, such as `["./model", "--quiet"]`.
+        cwd: The folder that it runs in, and that its relative paths start from. By default, the caller's.
+    """
+
+    def __init__(self, command: Sequence[Any], cwd: str | os.PathLike[str] | None = None) -> None:
+        words = command if isinstance(command, list | tuple) else []
+        if not words or not all(isinstance(word, str | os.PathLike) or is_number(word) for word in words):
+            raise InputError(
+                f"command is {command!r}. Give the program and each of its arguments in a list, "
+                'such as ["./model", "--quiet"]. No shell reads it.'
+            )
+        self._words = [os.fspath(word) if isinstance(word, os.PathLike) else str(word) for word in words]
+        self._cwd = working_folder(cwd, Path.cwd())
+        self._running: set[Child] = set()
+
+    def __repr__(self) -> str:
+        return f"Command({self._words!r}, cwd={str(self._cwd)!r})"
+
+    def __reduce__(self) -> tuple[type, tuple[list[str], Path]]:
+        return Command, (self._words, self._cwd)
+
+    def _run(self, params: Mapping[str, Any], seed: int, n: int | None, wanted: Collection[str] | None) -> Any:
+        child = Child()
+        self._running.add(child)
+        try:
+            values = {name: value.tolist() for name, value in params.items()}
+            self._launch(child, {"params": values, "seed": seed, "n": n})
+            printed, complaints = _collect(child)
+            return self._read(child, printed, complaints)
+        finally:
+            self._running.discard(child)
+            child.end()
+
+    def _stop(self) -> None:
+        for child in list(self._running):
+            child.kill()
+
+    def _source(self) -> bytes:
+        files = [self._cwd / word for word in (self._program(), *self._words[1:])]
+        stamps = [(file.stat().st_size, file.stat().st_mtime_ns) for file in files if os.path.isfile(file)]  # noqa: PTH113
+        return repr((self._words, stamps)).encode()
+
+    def _program(self) -> str:
+        program = self._words[0]
+        return program if Path(program).name == program else str(self._cwd / program)
+
+    def _launch(self, child: Child, request: dict[str, Any]) -> None:
+        scratch, request_file = child.folder / "scratch", child.folder / "request.json"
+        scratch.mkdir()
+        # From a file, the request cannot block on a program that never reads it.
+        request_file.write_bytes(json.dumps({**request, "scratch": str(scratch)}, ensure_ascii=False).encode() + b"\n")
+        try:
+            with request_file.open("rb") as stdin:
+                child.start([self._program(), *self._words[1:]], {}, cwd=self._cwd, stdin=stdin, stderr=subprocess.PIPE)
+        except (OSError, ValueError) as error:
+            raise SetupError(
+                f"The program {self._words[0]!r} cannot be started in {str(self._cwd)!r} ({error}). {self._remedy()}"
+            ) from None
+
+    def _remedy(self) -> str:
+        program = self._words[0]
+        if not os.path.isfile(self._cwd / program):  # noqa: PTH113
+            if " " in program:
+                return "No shell reads the command: give the program and each argument as items of their own."
+            return "Check its spelling, build or install it, or give its folder as cwd=."
+        if Path(program).name == program and not shutil.which(program):
+            return f"Write './{program}' for a program in that folder."
+        return 'Make it executable (chmod +x), or name its interpreter first, as in ["python", "model.py"].'
+
+    def _read(self, child: Child, printed: bytearray, complaints: bytes) -> Any:
+        def failed(kind: Any, what: str) -> RunFailed:
+            detail = [chatter(printed, "Its output ended:"), chatter(complaints, "Its standard error ended:")]
+            return RunFailed(kind, f"{Path(self._words[0]).name} {what}", "\n".join(filter(None, detail)))
+
+        if len(printed) > _OUTPUT_LIMIT:
+            raise failed("bug", f"printed more than the limit of {_OUTPUT_LIMIT >> 20} MB")
+        status = child.process.wait()
+        if status:
+            crashed = status < 0 or status in _CRASHES_IN_A_SHELL or status >= _FIRST_WINDOWS_CRASH
+            said = _last_line(complaints)[-200:] or _last_line(tail(printed))[-200:]
+            raise failed("crash" if crashed else "error", child.how_it_ended() + (f": {said}" if said else ""))
+        line = _last_line(printed)
+        try:
+            return json.loads(line)
+        except (ValueError, RecursionError):
+            raise failed("error", f"did not print JSON as its last line, but {line[:200]!r}") from None
+
+
+def _collect(child: Child) -> tuple[bytearray, bytes]:
+    """Its standard output, cut just past the limit, and the end of its standard error."""
+    printed, complaints = bytearray(), bytearray()
+
+    def drain() -> None:
+        while more := child.read(child.process.stderr):
+            complaints[:] = tail(complaints + more)
+
+    drainer = threading.Thread(target=drain, daemon=True)
+    drainer.start()
+    try:
+        while len(printed) <= _OUTPUT_LIMIT and (more := child.read()):
+            printed += more
+        if len(printed) <= _OUTPUT_LIMIT:
+            child.process.wait()
+    finally:
+        child.kill()
+        drainer.join(timeout=1)
+    return printed, bytes(complaints)
+
+
+def _last_line(printed: bytes | bytearray) -> str:
+    text = printed.rstrip()
+    start = max(text.rfind(b"\n"), text.rfind(b"\r")) + 1
+    return text[start:].decode("utf-8-sig", errors="replace").strip()

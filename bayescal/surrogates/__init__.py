@@ -1,0 +1,1 @@
+"""Regressions of a simulator's outputs on its parameters."""

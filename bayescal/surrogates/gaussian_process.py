@@ -1,0 +1,295 @@
+"""Gaussian process regression, of one output or of the principal components of many.
+
+scikit-learn's own search builds an array of runs × runs × hyperparameters at every step, and can learn
+neither a trend nor noise that differs between runs. This one needs only arrays of runs × runs.
+"""
+
+import warnings
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from bayescal.numerics.arrays import Array
+
+# Relative to the process's variance. Any less, and rounding breaks the Cholesky factor.
+_JITTER = 1e-12
+# Bounds, and a first guess, for: log mixing, log noise, log slack, slack's power.
+_BOUNDS = [(np.log(0.2), np.log(50.0)), (np.log(_JITTER), np.log(1e3)), (-40.0, 25.0), (2.0, 6.0)]
+_GUESS = [np.log(3.0), np.log(1e-4), np.log(1e-4), 3.0]
+# Inputs are standardised, so their log lengths share one weak prior.
+_LENGTH_CENTRE, _LENGTH_SPREAD, _LENGTH_BOUNDS = 1.0, 1.5, (-9.0, 7.0)
+_STEPS = 40
+
+# The search for a shape costs the cube of its points at every step, and gains little from more.
+_POINTS_FOR_SHAPE = 300
+_ROWS_AT_ONCE = 512
+
+# Components share kernels in groups that end here, so that the cost grows with the log of their number.
+_GROUP_ENDS = (1, 2, 4, 8, 16, 64)
+# Columns come in units in which 1 matters. A component that varies less than this is dropped.
+_NEGLIGIBLE = 3e-4
+
+
+class Observations(NamedTuple):
+    """What a process is fitted to. Each field has a row for each point."""
+
+    inputs: Array
+    # The terms of the trend, whose coefficients have a flat prior.
+    terms: Array
+    # Columns share a kernel, and each has a variance of its own.
+    values: Array
+    # How many runs each value is the mean of.
+    repeats: Array
+    # 0 where a value must be matched closely. The larger it is, the more the fit may ignore the value.
+    remoteness: Array
+
+    def rows(self, chosen: Array) -> "Observations":
+        return Observations(*(field[chosen] for field in self))
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """A rational quadratic kernel with a length for each input, and the noise beside it."""
+
+    packed: Array
+
+    @property
+    def lengths(self) -> Array:
+        return np.exp(self.packed[:-4])
+
+    @property
+    def mixing(self) -> float:
+        """Large for one smooth scale, and small for a mixture of many scales."""
+        return float(np.exp(self.packed[-4]))
+
+    @property
+    def noise(self) -> float:
+        """The variance of one run, as a share of the process's."""
+        return float(np.exp(self.packed[-3]))
+
+    def slack(self, remoteness: Array) -> Array:
+        """The further variance that lets remote values go, so that they cannot bend the fit where it matters."""
+        return np.exp(self.packed[-2]) * remoteness ** self.packed[-1]
+
+    def diagonal(self, seen: Observations) -> Array:
+        return _JITTER + self.noise / seen.repeats + self.slack(seen.remoteness)
+
+
+class Projection(NamedTuple):
+    """Generalised least squares for the trend, under a covariance K."""
+
+    # K⁻¹ with the trend projected out.
+    precision: Array
+    coefficients: Array
+    # Its product with its own transpose is the coefficients' covariance.
+    coefficient_root: Array
+    # precision @ values
+    weights: Array
+    variances: Array
+    log_determinant: float
+
+
+def _project(factor: Array, seen: Observations) -> Projection:
+    """`factor` is the lower Cholesky factor of K."""
+    inverse = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
+    basis, triangle = np.linalg.qr(inverse @ seen.terms)
+    root = np.linalg.pinv(triangle, rcond=1e-14)
+    white = inverse @ seen.values
+    along = basis.T @ white
+    white -= basis @ along
+    inverse = inverse - basis @ (basis.T @ inverse)
+    # The floor keeps a column that the trend matches exactly from having a variance of 0.
+    squares = (white**2).sum(axis=0) + 1e-24 * (along**2).sum(axis=0) + 1e-100
+    log_determinant = 2 * np.log(np.diag(factor)).sum() + 2 * np.log(np.abs(np.diag(triangle)) + 1e-300).sum()
+    freedom = max(len(factor) - seen.terms.shape[1], 1)
+    return Projection(inverse.T @ inverse, root @ along, root, inverse.T @ white, squares / freedom, log_determinant)
+
+
+def _fit_shape(seen: Observations, start: Hyperparameters | None = None) -> Hyperparameters:
+    """The most probable shape, from `start` or a plain guess, whichever fits better."""
+    size = seen.inputs.shape[1]
+    starts = [np.array([*[_LENGTH_CENTRE] * size, *_GUESS]), *([] if start is None else [start.packed])]
+    found = scipy.optimize.minimize(
+        loss_and_gradient,
+        min(starts, key=lambda packed: loss_and_gradient(packed, seen)[0]),
+        args=(seen,),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[*[_LENGTH_BOUNDS] * size, *_BOUNDS],
+        options={"maxfun": _STEPS, "maxls": 6, "ftol": 1e-4, "gtol": 1e-3},
+    )
+    return Hyperparameters(found.x)
+
+
+def loss_and_gradient(packed: Array, seen: Observations) -> tuple[float, Array]:
+    """Minus the log posterior of a shape, for each value, with the columns' variances profiled out."""
+    shape, (count, columns) = Hyperparameters(packed), seen.values.shape
+    scaled = seen.inputs / shape.lengths
+    stretch = scipy.spatial.distance.cdist(scaled, scaled, "sqeuclidean") / (2 * shape.mixing)
+    logs = np.log1p(stretch)
+    correlation = np.exp(-shape.mixing * logs)
+    factor, failed = scipy.linalg.lapack.dpotrf(correlation + np.diag(shape.diagonal(seen)), lower=True)
+    if failed:
+        return 1e3, np.zeros(len(packed))
+    fit = _project(factor, seen)
+    surprise = (packed[:-4] - _LENGTH_CENTRE) / _LENGTH_SPREAD
+    freedom = max(count - seen.terms.shape[1], 1)
+    loss = freedom * np.log(fit.variances).mean() + fit.log_determinant + surprise @ surprise
+
+    # The loss's derivative by each entry of K, and from that by each hyperparameter.
+    by_entry = fit.precision - (fit.weights / (columns * fit.variances)) @ fit.weights.T
+    by_diagonal = np.diag(by_entry).copy()
+    by_entry *= correlation
+    damped = by_entry / (1 + stretch)
+    by_length = 2 * (damped.sum(axis=1) @ scaled**2 - (scaled * (damped @ scaled)).sum(axis=0))
+    by_slack = by_diagonal * shape.slack(seen.remoteness)
+    gradient = [
+        *(by_length + 2 * surprise / _LENGTH_SPREAD),
+        shape.mixing * (np.vdot(damped, stretch) - np.vdot(by_entry, logs)),
+        shape.noise * (by_diagonal / seen.repeats).sum(),
+        by_slack.sum(),
+        by_slack @ np.log(np.maximum(seen.remoteness, 1e-300)),
+    ]
+    return loss / count, np.array(gradient) / count
+
+
+class GaussianProcess:
+    """Columns of `values` as smooth functions of `inputs`, with one kernel and a variance for each.
+
+    Args:
+        inputs, values: A row for each point.
+        repeats: How many noisy runs each row of values is the mean of.
+        remoteness: From 0, for points that must be matched closely. The fit learns how far to let the others go.
+        curved: Whether the trend is quadratic, where the points suffice for that, rather than linear.
+        start: The shape of an earlier fit to similar points.
+    """
+
+    def __init__(
+        self,
+        inputs: Array,
+        values: Array,
+        repeats: Array,
+        remoteness: Array,
+        *,
+        curved: bool = False,
+        start: Hyperparameters | None = None,
+    ) -> None:
+        self._centre, self._spread = inputs.mean(axis=0), inputs.std(axis=0)
+        self._spread[self._spread == 0] = 1
+        self._products = _trend_products(len(inputs), inputs.shape[1], curved)
+        standard = (inputs - self._centre) / self._spread
+        typical = np.median(remoteness[remoteness > 0]) if remoteness.any() else 1.0
+        seen = Observations(standard, self._terms(standard), values, repeats, np.minimum(remoteness / typical, 1e6))
+        spaced = np.linspace(0, len(inputs) - 1, min(len(inputs), _POINTS_FOR_SHAPE)).astype(int)
+        self.shape = _fit_shape(seen.rows(spaced), start)
+        self._condition(seen)
+
+    def predict(self, inputs: Array) -> tuple[Array, Array]:
+        """The mean and variance of each column's smooth function, without the noise of a run."""
+        starts = range(0, max(len(inputs), 1), _ROWS_AT_ONCE)
+        means, variances = zip(*(self._predict(inputs[at : at + _ROWS_AT_ONCE]) for at in starts), strict=True)
+        return np.concatenate(means), np.concatenate(variances)
+
+    def mean(self, inputs: Array) -> Array:
+        """As `predict`, at a fraction of the cost."""
+        standard = (inputs - self._centre) / self._spread
+        starts = range(0, len(inputs), _ROWS_AT_ONCE)
+        smooth = [
+            self._kernel(standard[at : at + _ROWS_AT_ONCE] / self.shape.lengths, self._regressor.X_train_)
+            @ self._weights
+            for at in starts
+        ]
+        return self._terms(standard) @ self._coefficients + (np.concatenate(smooth) if smooth else 0)
+
+    def _predict(self, inputs: Array) -> tuple[Array, Array]:
+        standard, columns = (inputs - self._centre) / self._spread, len(self._variances)
+        with warnings.catch_warnings():
+            # Rounding can take the variance at a known point below 0, and scikit-learn then sets it to 0.
+            warnings.filterwarnings("ignore", "Predicted variances smaller than 0")
+            smooth, sd = self._regressor.predict(standard / self.shape.lengths, return_std=True)
+        terms = self._terms(standard)
+        from_trend = (((terms - smooth[:, columns:]) @ self._coefficient_root) ** 2).sum(axis=1)
+        return terms @ self._coefficients + smooth[:, :columns], np.outer(sd[:, 0] ** 2 + from_trend, self._variances)
+
+    def _condition(self, seen: Observations) -> None:
+        from sklearn.gaussian_process import GaussianProcessRegressor
+        from sklearn.gaussian_process.kernels import RationalQuadratic
+
+        kernel, scaled = RationalQuadratic(alpha=self.shape.mixing), seen.inputs / self.shape.lengths
+        diagonal, correlation = self.shape.diagonal(seen), kernel(scaled)
+        while True:
+            try:
+                factor = np.linalg.cholesky(correlation + np.diag(diagonal / 2))
+                break
+            except np.linalg.LinAlgError:
+                diagonal = diagonal + 10 * diagonal.min()
+        factor = np.linalg.cholesky(correlation + np.diag(diagonal))
+        fit = _project(factor, seen)
+        self._coefficients, self._coefficient_root = fit.coefficients, fit.coefficient_root
+        # Smoothing the trend's own terms tells how much its uncertainty adds at any point.
+        columns = np.column_stack([seen.values - seen.terms @ fit.coefficients, seen.terms])
+        self._regressor = GaussianProcessRegressor(kernel, alpha=diagonal, optimizer=None).fit(scaled, columns)
+        self._kernel, self._weights = kernel, self._regressor.alpha_[:, : seen.values.shape[1]].copy()
+
+        precisions = np.maximum(np.diag(fit.precision), 1e-100)[:, None]
+        # Each value less its prediction from all the others.
+        self.left_out_errors = fit.weights / precisions
+        # One variance seldom suits all of space, so it is set by the errors at the points that matter most.
+        nearest = seen.remoteness <= np.quantile(seen.remoteness, 1 / 3)
+        self._variances = (fit.weights**2 / precisions)[nearest].mean(axis=0)
+
+    def _terms(self, standard: Array) -> Array:
+        return np.column_stack([standard[:, list(product)].prod(axis=1) for product in self._products])
+
+
+def _trend_products(points: int, size: int, curved: bool) -> list[tuple[int, ...]]:
+    """The richest trend that leaves half of the points to the process. Each term is a product of inputs."""
+    constant: list[tuple[int, ...]] = [()]
+    linear = constant + [(at,) for at in range(size)]
+    squares = linear + [(at, at) for at in range(size)]
+    quadratic = linear + list(combinations_with_replacement(range(size), 2))
+    choices = [quadratic, squares, linear] if curved else [linear]
+    return next((terms for terms in choices if 2 * len(terms) <= points), constant)
+
+
+class ComponentProcesses:
+    """As GaussianProcess, for any number of columns. Predictions are of the components."""
+
+    def __init__(
+        self,
+        inputs: Array,
+        values: Array,
+        repeats: Array,
+        remoteness: Array,
+        start: "ComponentProcesses | None" = None,
+    ) -> None:
+        # Remote points give their direction, but their size must not drown the variation that matters.
+        weights = 1 / (1 + remoteness / 5)
+        self.centre = np.average(values, axis=0, weights=weights**2)
+        weighted = (values - self.centre) * weights[:, None]
+        _, sizes, axes = np.linalg.svd(weighted, full_matrices=False)
+        kept = np.clip((sizes > _NEGLIGIBLE * np.sqrt(len(values))).sum(), 1, _GROUP_ENDS[-1])
+        self.axes = axes[:kept]
+        components = (values - self.centre) @ self.axes.T
+        groups = np.split(components, [end for end in _GROUP_ENDS if end < kept], axis=1)
+        earlier = [process.shape for process in start._processes] if start else []
+        self._processes: list[GaussianProcess] = [
+            GaussianProcess(inputs, group, repeats, remoteness, start=earlier[at] if at < len(earlier) else None)
+            for at, group in enumerate(groups)
+        ]
+        errors = np.hstack([process.left_out_errors for process in self._processes])
+        # Each row of values as predicted from all the others.
+        self.left_out = self.restore(components - errors)
+
+    def predict(self, inputs: Array) -> tuple[Array, Array]:
+        means, variances = zip(*(process.predict(inputs) for process in self._processes), strict=True)
+        return np.hstack(means), np.hstack(variances)
+
+    def mean(self, inputs: Array) -> Array:
+        return np.hstack([process.mean(inputs) for process in self._processes])
+
+    def restore(self, components: Array) -> Array:
+        return self.centre + components @ self.axes

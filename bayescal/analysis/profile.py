@@ -229,7 +229,9 @@ class Profile:
             the interval: "crossing", "bound", "open" or "unfinished".
         curves: For each parameter, a table of its `value`, the `deviance` and the least `objective` there. A row
             of NaN marks a stretch between two optima that was not profiled.
+        level: The intervals' confidence level.
         cutoff: The deviance at which an interval ends.
+        simulator_runs: The runs that the profiles took.
         warnings: One a line, as in a result.
     """
 
@@ -242,6 +244,7 @@ class Profile:
 
     @property
     def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters that were profiled."""
         return tuple(self.curves)
 
     def __repr__(self) -> str:
@@ -264,16 +267,34 @@ def profile(
     timeout: float | None = None,
     progress: bool | None = None,
 ) -> Profile:
-    """How well the targets can be fitted with each parameter held at other values, and the intervals that follow.
+    """Profile-likelihood curves and intervals.
+
+    Each parameter is held at one value after another, and the others are refitted. Its interval holds the values
+    whose deviance, twice the fall in log-likelihood, is within the χ² cutoff. It need not be symmetric.
 
     Args:
         problem: The problem that was calibrated.
         result: Its result by any method, or the path of a saved one. The profiles start from its optima.
-        parameters: Those to profile. The default is all.
-        objective: The default is the result's, or else "likelihood".
-        seed: The default is the result's.
+        parameters: The name or names to profile. The default is all.
+        level: The intervals' confidence level, between 0 and 1.
+        objective: What the refits minimise. The default is the result's, or else "likelihood".
+        seed: The seed of the runs. The default is the result's.
+        max_runs: The most simulator runs. The default is 10,000, plus 4,000 × free parameters × profiled ones.
+        workers: The number of processes that run the simulator.
+        executor: An executor that runs it instead, as in `calibrate`.
+        store: A file that keeps every run, so that a repeated or interrupted call reuses them.
+        timeout: The seconds after which a run is stopped and counted as failed.
+        progress: Whether to show progress. The default is that of `calibrate`.
 
-    The other arguments are those of `calibrate`.
+    Returns:
+        A `Profile`, with the table `intervals` and a table in `curves` for each parameter.
+
+    Example:
+        >>> cases = bc.targets.Binomial(3, n=100)
+        >>> problem = bc.Problem(lambda params: {"cases": params["p"]}, {"p": (0, 1)}, {"cases": cases})
+        >>> found = bc.profile(problem, bc.calibrate(problem, "bfgs", seed=1))
+        >>> found.intervals.loc["p", ["lower", "estimate", "upper"]].astype(float).round(2).tolist()
+        [0.01, 0.03, 0.08]
     """
     model, reading, level = model_of(problem), ResultView(result), read_level(level)
     space, cutoff = model.space, float(scipy.special.chdtri(1, 1 - level))

@@ -92,7 +92,14 @@ class ConfidenceRegion:
         self._shape, (self._low, self._high) = shape, support
 
     def contains(self, point: Mapping[str, float] | Sequence[float]) -> bool:
-        """Whether a dict by parameter, or a value for each of `parameters`, lies in it. Other keys are ignored."""
+        """Whether a point lies in the region. `point in region` asks the same.
+
+        Args:
+            point: A dict by parameter, whose other keys are ignored, or a value for each of `parameters`.
+
+        Returns:
+            True if it lies in the region and within the priors' bounds.
+        """
         values: Any = point
         if hasattr(point, "keys"):
             values = [values[name] for name in self.parameters if name in values]
@@ -107,7 +114,15 @@ class ConfidenceRegion:
     __contains__ = contains
 
     def boundary(self, across: str | None = None, up: str | None = None) -> Array:
-        """(point, 2): the outline of its shadow on two parameters, by default the first. NaN parts its pieces."""
+        """The outline of the region's projection on two parameters.
+
+        Args:
+            across: The parameter of the first column. The default is the first of `parameters`.
+            up: The parameter of the second column. The default is the first of the others.
+
+        Returns:
+            An array with a row for each point of the outline. A row of NaN separates its pieces.
+        """
         if len(self.parameters) < 2:
             raise InputError(f"A region of {self.parameters[0]!r} alone has no outline. Make one for two parameters.")
         across = self.parameters[0] if across is None else one_of("parameter", across, self.parameters)
@@ -123,11 +138,27 @@ class ConfidenceRegion:
 def confidence_region(
     result: Result, parameters: str | Sequence[str] | None = None, level: float = 0.95
 ) -> ConfidenceRegion:
-    """A region that holds the chosen parameters, by default all, together. It costs no simulator run.
+    """A joint confidence or credible region for several parameters. It costs no simulator run.
 
     From a Hessian it is Wald's ellipsoid. From a bootstrap it is the ellipsoid about the estimate that holds
     `level` of the refits. From a posterior it is the credible region of highest density, which may be in pieces.
     Each ends at the priors' bounds.
+
+    Args:
+        result: A calibration's result, or the path of a saved one.
+        parameters: The name or names that the region is for. The default is all.
+        level: The chance that it holds them all together, between 0 and 1.
+
+    Returns:
+        A `ConfidenceRegion`, with the methods `contains` and `boundary`.
+
+    Example:
+        >>> result = bc.calibrate(bc.models.screening(), "bfgs", seed=1)
+        >>> region = bc.confidence_region(result, ["sojourn_rate", "miss_rate"])
+        >>> region.contains({"sojourn_rate": 0.3, "miss_rate": 0.2})
+        True
+        >>> region.contains({"sojourn_rate": 0.9, "miss_rate": 0.2})
+        False
     """
     reading, level = ResultView(result), read_level(level)
     names = chosen("parameter", parameters, reading.names)

@@ -261,7 +261,14 @@ class ConfidenceSet:
         )
 
     def contains(self, params: Any) -> bool:
-        """Whether it holds a dict of parameters, or a result's point estimate."""
+        """Whether a parameter set lies in the confidence set.
+
+        Args:
+            params: A dict by parameter, or a result, which stands for its point estimate.
+
+        Returns:
+            True if it lies in the set, and the priors and the constraint allow it.
+        """
         space = self._space
         x = space.point(as_dict(params), "params")
         if (x < space.low).any() or (x > space.high).any() or not space.allowed(x[None])[0]:
@@ -269,7 +276,15 @@ class ConfidenceSet:
         return bool(self._bowl.rise(self._coordinates.from_user(x)) <= self.cutoff)
 
     def boundary(self, first: str, second: str) -> Array:
-        """The outline of its shadow on two parameters, as rows of points. `bc.plots.pairs` draws it."""
+        """The outline of the set's projection on two parameters. `bc.plots.pairs` draws it.
+
+        Args:
+            first: The parameter of the first column.
+            second: The parameter of the second column.
+
+        Returns:
+            An array with a row for each point of the outline.
+        """
         pair = [self.parameters.index(one_of("parameter", name, self.parameters)) for name in (first, second)]
         if first == second:
             raise InputError(f"boundary got {first!r} twice. Give two parameters, or read intervals for one.")
@@ -299,16 +314,32 @@ def confidence_set(
     """A joint confidence set for the parameters of a problem with Binned targets.
 
     As in Thompson, Atkinson and Brown (1986), equation 51, a quadratic is fitted to the criterion on a
-    rotatable design. The cut-off comes from the criterion's sampling law, in place of their equation 52.
-    The design moves to the optimum, and `n` is raised, up to 100 times, until noise cannot blur the edge.
+    rotatable design. The cut-off comes from the criterion's sampling distribution, in place of their equation 52.
+    The design moves to the optimum, and `n` is raised, up to 100 times, until the noise is small beside the cut-off.
 
     Args:
         problem: One whose targets are all Binned, and are independent samples.
         estimate: A result, or a dict of parameters near the optimum.
-        objective: "s1", "s2" or "s3".
+        objective: The criterion: "s1", "s2" or "s3".
         level: The share of repeated studies whose set is to hold the true parameters.
+        seed: A whole number that makes the runs repeatable.
+        workers: The number of processes that run the simulator.
+        executor: An executor that runs it instead, as in `calibrate`.
+        store: A file that keeps every run, so that a repeated or interrupted call reuses them.
+        timeout: The seconds after which a run is stopped and counted as failed.
+        progress: Whether to show progress. The default is that of `calibrate`.
 
-    The other arguments are those of `calibrate`.
+    Returns:
+        A `ConfidenceSet`, with the table `intervals` and the methods `contains` and `boundary`.
+
+    Example:
+        >>> def simulate(params, rng, n):
+        ...     return {"times": rng.exponential(params["mean"], n)}
+        >>> times = bc.targets.Binned(-np.log(np.linspace(0.005, 0.995, 100)), bins=5)  # their mean is 1
+        >>> problem = bc.Problem(simulate, {"mean": (0.2, 5)}, {"times": times}, n=2000)
+        >>> found = bc.simest.confidence_set(problem, {"mean": 1.1}, seed=1)
+        >>> found.contains({"mean": 1.0}), found.contains({"mean": 2.0})
+        (True, False)
     """
     model = model_of(problem)
     targets, level = binned_targets(model, objective, "confidence_set"), read_level(level)

@@ -92,12 +92,28 @@ def distinguish(
 
     Args:
         problem: One whose targets are all Binned, and whose simulated lives are independent.
-        first, second: Dicts of parameters, or results, which stand for their point estimates.
-        objective: "s1", "s2" or "s3".
+        first: A dict of parameters, or a result, which stands for its point estimate.
+        second: The set to compare it with, in either form.
+        objective: The criterion: "s1", "s2" or "s3".
         level: The chance, over all the sizes tried, that sets which fit equally well are not told apart.
         max_n: The most lives in a run. The default is 256 times the problem's `n`.
+        seed: A whole number that makes the runs repeatable.
+        workers: The number of processes that run the simulator.
+        executor: An executor that runs it instead, as in `calibrate`.
+        store: A file that keeps every run, so that a repeated or interrupted call reuses them.
+        timeout: The seconds after which a run is stopped and counted as failed.
+        progress: Whether to show progress. The default is that of `calibrate`.
 
-    The other arguments are those of `calibrate`.
+    Returns:
+        A `Distinction`, whose `better` is "first", "second", or None if noise still hides the difference.
+
+    Example:
+        >>> def simulate(params, rng, n):
+        ...     return {"times": rng.exponential(params["mean"], n)}
+        >>> times = bc.targets.Binned(-np.log(np.linspace(0.005, 0.995, 100)), bins=5)  # their mean is 1
+        >>> problem = bc.Problem(simulate, {"mean": (0.2, 5)}, {"times": times}, n=2000)
+        >>> bc.simest.distinguish(problem, {"mean": 1.0}, {"mean": 2.0}, seed=1).better
+        'first'
     """
     model = model_of(problem)
     targets = binned_targets(model, objective, "distinguish")

@@ -176,9 +176,24 @@ class KieferWolfowitz(_StochasticApproximation):
     After Kiefer and Wolfowitz (1952), with the averaged iterates of Polyak and Juditsky (1992).
 
     Args:
-        gain: Multiplies the gains, which come from the measured curvature.
-        replications: The independent searches whose mean is the estimate. By default six more than the
-            parameters, or as many as the budget can bear.
+        objective: What is minimised: "likelihood", "posterior", "chi2", "wsse" or "sse", or for Binned targets
+            "s1", "s2" or "s3".
+        common_random_numbers: Whether the runs of one gradient share a seed. By default they do.
+        uncertainty: Where the draws come from: "hessian" (a normal approximation), "bootstrap" (refits to
+            replicated data) or "none" (the estimate alone).
+        start: A dict from each parameter's name to its first value. By default the priors are searched for one.
+        steps: A dict from a parameter's name to its first step. By default 0.3 of its prior's spread.
+        gain: Multiplies the step sizes, which come from the measured curvature.
+        replications: The independent searches whose mean is the estimate, at least 2. By default six more than
+            the parameters, or as many as the budget allows.
+
+    Example:
+        >>> def simulate(params, rng):
+        ...     return {"risk": params["p"] + rng.normal(0, 0.005)}
+        >>> problem = bc.Problem(simulate, {"p": (0, 1)}, {"risk": bc.targets.Normal(0.3, sd=0.02)})
+        >>> result = bc.calibrate(problem, bc.methods.KieferWolfowitz(replications=4), max_runs=200, seed=1)
+        >>> round(float(result["point_estimate"]["p"]), 1)
+        0.3
     """
 
     name = "kiefer-wolfowitz"
@@ -189,7 +204,27 @@ class KieferWolfowitz(_StochasticApproximation):
 class SPSA(_StochasticApproximation):
     """Stochastic approximation from two runs a step, along a random direction, with a Monte Carlo region.
 
-    After Spall (1992), with averaged iterates. Its options are those of `KieferWolfowitz`.
+    The simultaneous perturbation method of Spall (1992), with averaged iterates.
+
+    Args:
+        objective: What is minimised: "likelihood", "posterior", "chi2", "wsse" or "sse", or for Binned targets
+            "s1", "s2" or "s3".
+        common_random_numbers: Whether the runs of one gradient share a seed. By default they do.
+        uncertainty: Where the draws come from: "hessian" (a normal approximation), "bootstrap" (refits to
+            replicated data) or "none" (the estimate alone).
+        start: A dict from each parameter's name to its first value. By default the priors are searched for one.
+        steps: A dict from a parameter's name to its first step. By default 0.3 of its prior's spread.
+        gain: Multiplies the step sizes, which come from the measured curvature.
+        replications: The independent searches whose mean is the estimate, at least 2. By default six more than
+            the parameters, or as many as the budget allows.
+
+    Example:
+        >>> def simulate(params, rng):
+        ...     return {"risk": params["p"] + rng.normal(0, 0.005)}
+        >>> problem = bc.Problem(simulate, {"p": (0, 1)}, {"risk": bc.targets.Normal(0.3, sd=0.02)})
+        >>> result = bc.calibrate(problem, bc.methods.SPSA(replications=4), max_runs=200, seed=1)
+        >>> round(float(result["point_estimate"]["p"]), 1)
+        0.3
     """
 
     name = "spsa"

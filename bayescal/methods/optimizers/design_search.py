@@ -108,7 +108,21 @@ def _measured_afresh(surface: ObjectiveFunction, fit: Fit, repeats: int) -> Fit:
 class Grid(DesignMethod):
     """Every combination of evenly spaced quantiles of the priors, of which the best-fitting sets are kept.
 
-    It is the finest grid that `max_runs` allows, 10,000 by default.
+    It is the finest grid that `max_runs` allows, 10,000 by default. The draws are not an interval estimate.
+
+    Args:
+        objective: What is minimised: "likelihood", "posterior", "chi2", "wsse" or "sse", or for Binned targets
+            "s1", "s2" or "s3".
+        common_random_numbers: Whether the search gives every run of a stochastic simulator the same seed.
+            By default it does, unless the simulator is vectorised and no noise has been seen.
+        keep: The share of the sets that become draws, unless the `draws` of `calibrate` gives their number.
+
+    Example:
+        >>> cases = bc.targets.Binomial(30, n=100)
+        >>> problem = bc.Problem(lambda params: {"cases": params["p"]}, {"p": (0, 1)}, {"cases": cases})
+        >>> result = bc.calibrate(problem, bc.methods.Grid(keep=0.05), max_runs=200, seed=1)
+        >>> round(float(result["point_estimate"]["p"]), 2)
+        0.3
     """
 
     name = "grid"
@@ -139,7 +153,22 @@ def _levels(size: int, dimensions: int) -> list[int]:
 class LHS(DesignMethod):
     """A Latin hypercube sample of the priors, of which the best-fitting sets are kept.
 
-    After McKay, Beckman and Conover (1979). `max_runs` is its size, 10,000 by default.
+    After McKay, Beckman and Conover (1979). `max_runs` is its size, 10,000 by default. The draws are not an
+    interval estimate.
+
+    Args:
+        objective: What is minimised: "likelihood", "posterior", "chi2", "wsse" or "sse", or for Binned targets
+            "s1", "s2" or "s3".
+        common_random_numbers: Whether the search gives every run of a stochastic simulator the same seed.
+            By default it does, unless the simulator is vectorised and no noise has been seen.
+        keep: The share of the sets that become draws, unless the `draws` of `calibrate` gives their number.
+
+    Example:
+        >>> cases = bc.targets.Binomial(30, n=100)
+        >>> problem = bc.Problem(lambda params: {"cases": params["p"]}, {"p": (0, 1)}, {"cases": cases})
+        >>> result = bc.calibrate(problem, bc.methods.LHS(keep=0.05), max_runs=400, seed=1)
+        >>> round(float(result["point_estimate"]["p"]), 2)
+        0.3
     """
 
     name = "lhs"

@@ -69,9 +69,26 @@ class Explored:
 
 @dataclass(frozen=True, kw_only=True)
 class Annealing(GlobalOptimiser):
-    """Simulated annealing, for a surface with many optima. It makes one run at a time.
+    """Simulated annealing, for an objective with many optima. It makes one run at a time.
 
-    The generalised form of Xiang, Sun, Fan and Gong (1997), from SciPy.
+    The generalised form of Xiang, Sun, Fan and Gong (1997), from SciPy. Quasi-Newton descents then refine its
+    best point, and look for other optima.
+
+    Args:
+        objective: What is minimised: "likelihood", "posterior", "chi2", "wsse" or "sse", or for Binned targets
+            "s1", "s2" or "s3".
+        common_random_numbers: Whether the search gives every run of a stochastic simulator the same seed.
+            By default it does.
+        uncertainty: Where the draws come from: "hessian" (a normal approximation), "bootstrap" (refits to
+            replicated data) or "none" (the estimate alone).
+        temperatures: The number of steps of cooling. Each takes two runs for each parameter.
+
+    Example:
+        >>> cases = bc.targets.Binomial(30, n=100)
+        >>> problem = bc.Problem(lambda params: {"cases": params["p"]}, {"p": (0, 1)}, {"cases": cases})
+        >>> result = bc.calibrate(problem, bc.methods.Annealing(temperatures=20), seed=1)
+        >>> round(float(result["point_estimate"]["p"]), 2)
+        0.3
     """
 
     name = "annealing"
@@ -100,9 +117,27 @@ class Annealing(GlobalOptimiser):
 
 @dataclass(frozen=True, kw_only=True)
 class Genetic(GlobalOptimiser):
-    """A genetic algorithm, for a surface with many optima. Each generation is one batch of runs.
+    """A genetic algorithm, for an objective with many optima. Each generation is one batch of runs.
 
-    The differential evolution of Storn and Price (1997), from SciPy.
+    The differential evolution of Storn and Price (1997), from SciPy. Quasi-Newton descents then refine its
+    best point, and look for other optima.
+
+    Args:
+        objective: What is minimised: "likelihood", "posterior", "chi2", "wsse" or "sse", or for Binned targets
+            "s1", "s2" or "s3".
+        common_random_numbers: Whether the search gives every run of a stochastic simulator the same seed.
+            By default it does.
+        uncertainty: Where the draws come from: "hessian" (a normal approximation), "bootstrap" (refits to
+            replicated data) or "none" (the estimate alone).
+        population: The parameter sets in a generation, at least 5. By default 20, and 5 more for each parameter.
+        generations: The most generations. It stops sooner once the whole population fits about equally well.
+
+    Example:
+        >>> cases = bc.targets.Binomial(30, n=100)
+        >>> problem = bc.Problem(lambda params: {"cases": params["p"]}, {"p": (0, 1)}, {"cases": cases})
+        >>> result = bc.calibrate(problem, bc.methods.Genetic(population=10), seed=1)
+        >>> round(float(result["point_estimate"]["p"]), 2)
+        0.3
     """
 
     name = "genetic"

@@ -101,8 +101,25 @@ class NelderMead(DirectSearch):
     After Nelder and Mead (1965), with the coefficients of Gao and Han (2012) where there is no noise.
 
     Args:
-        variant: "adaptive" raises `n`, or repeats its runs, when noise hides the simplex's order. "NMSM1" is
-            the plain simplex, and "NMSM2" that of Barton and Ivey (1996), each from one start.
+        objective: What is minimised: "likelihood", "posterior", "chi2", "wsse" or "sse", or for Binned targets
+            "s1", "s2" or "s3".
+        common_random_numbers: Whether the search gives every run of a stochastic simulator the same seed.
+            By default it does not.
+        uncertainty: Where the draws come from: "hessian" (a normal approximation), "bootstrap" (refits to
+            replicated data) or "none" (the estimate alone).
+        start: A dict from each parameter's name to its first value. By default the priors are searched for one.
+        starts: The number of searches. By default 6, doubled up to 24 while they end at different optima, or 1 if
+            `start` is given.
+        steps: A dict from a parameter's name to its first step. By default 0.3 of its prior's spread.
+        variant: "adaptive" raises `n`, or repeats its runs, when noise hides the order of the simplex's vertices.
+            "NMSM1" is the plain simplex, and "NMSM2" that of Barton and Ivey (1996), each from one start.
+
+    Example:
+        >>> cases = bc.targets.Binomial(30, n=100)
+        >>> problem = bc.Problem(lambda params: {"cases": params["p"]}, {"p": (0, 1)}, {"cases": cases})
+        >>> result = bc.calibrate(problem, bc.methods.NelderMead(starts=2), seed=1)
+        >>> round(float(result["point_estimate"]["p"]), 2)
+        0.3
     """
 
     name = "nelder-mead"

@@ -234,9 +234,26 @@ class RSM(FromOneStart):
     After Neddermeijer, van Oortmarssen, Piersma, Dekker and Habbema (1999).
 
     Args:
+        objective: What is minimised: "likelihood", "posterior", "chi2", "wsse" or "sse", or for Binned targets
+            "s1", "s2" or "s3".
+        common_random_numbers: Whether the search gives every run of a stochastic simulator the same seed.
+            By default it does not.
+        uncertainty: Where the draws come from: "hessian" (a normal approximation), "bootstrap" (refits to
+            replicated data) or "none" (the estimate alone).
+        start: A dict from each parameter's name to its first value. By default the priors are searched for one.
+        steps: A dict from a parameter's name to its first step. By default 0.3 of its prior's spread, or 0.075 for
+            the paper's variants.
         variant: "adaptive" sizes its designs by the noise, pools them, and returns to planes when the
             optimum is far. "RSM1" to "RSM4" are the paper's algorithms.
         fractional: Whether designs take a fraction of the corners. By default only the adaptive form's do.
+
+    Example:
+        >>> def simulate(params, rng):
+        ...     return {"risk": params["p"] + rng.normal(0, 0.005)}
+        >>> problem = bc.Problem(simulate, {"p": (0, 1)}, {"risk": bc.targets.Normal(0.3, sd=0.02)})
+        >>> result = bc.calibrate(problem, bc.methods.RSM(), max_runs=200, seed=1)
+        >>> round(float(result["point_estimate"]["p"]), 1)
+        0.3
     """
 
     name = "rsm"

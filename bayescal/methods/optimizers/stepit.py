@@ -86,9 +86,29 @@ def _parabola_minimum(places: list[float], values: list[float]) -> float | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Stepit(DirectSearch):
-    """A direct search along one axis at a time, from several starts, with more lives as noise hides its way.
+    """A direct search along one axis at a time, from several starts, with more lives as noise requires.
 
-    After Chandler (1969), as Thompson, Atkinson and Brown use it for SIMEST.
+    After Chandler (1969), as Thompson, Atkinson and Brown (1986) use it for SIMEST.
+
+    Args:
+        objective: What is minimised: "likelihood", "posterior", "chi2", "wsse" or "sse", or for Binned targets
+            "s1", "s2" or "s3".
+        common_random_numbers: Whether the search gives every run of a stochastic simulator the same seed.
+            By default it does not.
+        uncertainty: Where the draws come from: "hessian" (a normal approximation), "bootstrap" (refits to
+            replicated data) or "none" (the estimate alone).
+        start: A dict from each parameter's name to its first value. By default the priors are searched for one.
+        starts: The number of searches. By default 6, doubled up to 24 while they end at different optima, or 1 if
+            `start` is given.
+        steps: A dict from a parameter's name to its first step. By default 0.3 of its prior's spread.
+
+    Example:
+        >>> def simulate(params, rng):
+        ...     return {"risk": params["p"] + rng.normal(0, 0.005)}
+        >>> problem = bc.Problem(simulate, {"p": (0, 1)}, {"risk": bc.targets.Normal(0.3, sd=0.02)})
+        >>> result = bc.calibrate(problem, bc.methods.Stepit(starts=2), max_runs=200, seed=1)
+        >>> round(float(result["point_estimate"]["p"]), 1)
+        0.3
     """
 
     name = "stepit"

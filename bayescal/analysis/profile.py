@@ -21,7 +21,7 @@ from bayescal.evaluation.seeds import Seeds
 from bayescal.methods.noise import noise_notice
 from bayescal.methods.optimizers.objective import Coordinates, ObjectiveFunction
 from bayescal.methods.uncertainty.covariance import covariance_of
-from bayescal.methods.uncertainty.estimate import Estimate, estimate_at, polish, settled, shape_about
+from bayescal.methods.uncertainty.estimate import Estimate, estimate_at, local_quadratic, polish, settled
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import farthest_first
 from bayescal.numerics.simplex import End
@@ -41,7 +41,7 @@ _NOTABLE_GAIN = 0.1
 
 @dataclass(frozen=True)
 class Curve:
-    """On the user's scale. A deviance of NaN marks a stretch between two optima that no walk crossed."""
+    """On the user's scale. A deviance of NaN marks a stretch between two optima that no branch crossed."""
 
     values: Array
     deviances: Array
@@ -53,19 +53,19 @@ class Curve:
     flat: bool
 
 
-def _curve_of(walks: list[ProfileBranch], coordinates: Coordinates) -> Curve:
-    """`walks` go down and then up from each optimum in turn. Where their curves overlap, the lower is the profile."""
-    axis, pairs = walks[0].axis, list(zip(walks[::2], walks[1::2], strict=True))
-    branches = [
-        np.array([(stop.point[axis], stop.height) for stop in down.stops[:0:-1] + up.stops]).T for down, up in pairs
+def _curve_of(branches: list[ProfileBranch], coordinates: Coordinates) -> Curve:
+    """`branches` go down and then up from each optimum in turn. Where they overlap, the lower is the profile."""
+    axis, pairs = branches[0].axis, list(zip(branches[::2], branches[1::2], strict=True))
+    traces = [
+        np.array([(point.u[axis], point.height) for point in down.points[:0:-1] + up.points]).T for down, up in pairs
     ]
-    positions, heights = np.concatenate(branches, axis=1)
-    lowest = np.min([np.interp(positions, at, of, np.inf, np.inf) for at, of in branches], axis=0)
+    positions, heights = np.concatenate(traces, axis=1)
+    lowest = np.min([np.interp(positions, at, of, np.inf, np.inf) for at, of in traces], axis=0)
     kept = np.flatnonzero(heights <= lowest + 1e-9)
     kept = kept[np.unique(positions[kept], return_index=True)[1]]
     positions, heights = positions[kept], heights[kept]
     middles = (positions[1:] + positions[:-1]) / 2
-    gaps = np.flatnonzero(~np.any([(at[0] <= middles) & (middles <= at[-1]) for at, _ in branches], axis=0))
+    gaps = np.flatnonzero(~np.any([(at[0] <= middles) & (middles <= at[-1]) for at, _ in traces], axis=0))
     positions, heights = np.insert(positions, gaps + 1, middles[gaps]), np.insert(heights, gaps + 1, np.nan)
     spans = sorted((_end(down, coordinates), _end(up, coordinates)) for down, up in pairs)
     pieces: list[tuple[float, float]] = []
@@ -75,7 +75,7 @@ def _curve_of(walks: list[ProfileBranch], coordinates: Coordinates) -> Curve:
             upper = float(np.maximum(upper, earlier))
         pieces.append((lower, upper))
     ends = spans[0][0][1], max(upper for _, upper in spans)[1]
-    flat = "open" in ends or any(_level_stretch(*branch) > _FLAT_STRETCH for branch in branches)
+    flat = "open" in ends or any(_level_stretch(*trace) > _FLAT_STRETCH for trace in traces)
     return Curve(_to_user(positions, axis, coordinates), heights**2, pieces, ends, flat)
 
 
@@ -84,14 +84,14 @@ def _level_stretch(positions: Array, heights: Array) -> float:
     return float(np.diff(positions)[level[1:] & level[:-1]].sum())
 
 
-def _end(walk: ProfileBranch, coordinates: Coordinates) -> tuple[float, str]:
-    bound = (coordinates.high if walk.direction > 0 else coordinates.low)[walk.axis]
-    if walk.ends_at == "unfinished":
+def _end(branch: ProfileBranch, coordinates: Coordinates) -> tuple[float, str]:
+    bound = (coordinates.high if branch.direction > 0 else coordinates.low)[branch.axis]
+    if branch.ends_at == "unfinished":
         return np.nan, "unfinished"
-    if walk.ends_at == "limit" and np.isinf(bound):
+    if branch.ends_at == "limit" and np.isinf(bound):
         return float(bound), "open"
-    value = float(_to_user(np.array([walk.end]), walk.axis, coordinates)[0])
-    return value, "crossing" if walk.ends_at == "crossing" else "bound"
+    value = float(_to_user(np.array([branch.end]), branch.axis, coordinates)[0])
+    return value, "crossing" if branch.ends_at == "crossing" else "bound"
 
 
 def _to_user(positions: Array, axis: int, coordinates: Coordinates) -> Array:
@@ -101,16 +101,18 @@ def _to_user(positions: Array, axis: int, coordinates: Coordinates) -> Array:
 
 
 def _profile_notices(
-    surface: ObjectiveFunction, best: Estimate, profiler: Profiler, curves: dict[int, Curve]
+    objective: ObjectiveFunction, best: Estimate, profiler: Profiler, curves: dict[int, Curve]
 ) -> list[Notice]:
-    by_name = {surface.space.names[axis]: curve for axis, curve in curves.items()}
+    by_name = {objective.space.names[axis]: curve for axis, curve in curves.items()}
     notices = []
     if names := [name for name, curve in by_name.items() if "unfinished" in curve.ends]:
         code, remedy = (
-            ("not-converged", "Use a posterior method") if surface.remaining else ("max-runs", "Give a larger max_runs")
+            ("not-converged", "Use a posterior method")
+            if objective.remaining
+            else ("max-runs", "Give a larger max_runs")
         )
         notices.append(Notice(code, f"The profile of {listed(names)} is unfinished, so an end is NaN. {remedy}."))
-    if profiler.met_a_lower or profiler.unconverged > _MOST_UNCONVERGED * profiler.refits:
+    if profiler.found_better or profiler.unconverged > _MOST_UNCONVERGED * profiler.refits:
         text = "Refits along the profiles reached no optimum, so the intervals may be wrong. Use a posterior method."
         notices.append(Notice("not-converged", text))
     if names := [name for name, curve in by_name.items() if curve.flat]:
@@ -126,8 +128,8 @@ def _profile_notices(
         )
         text = f"Separate optima split the confidence set: {pieces}. The table's interval spans the gaps."
         notices.append(Notice("several-optima", text))
-    failures = surface.evaluator.ledger.failures
-    if failures and any(walk.ends_at == "wall" for walk in profiler.walks):
+    failures = objective.evaluator.ledger.failures
+    if failures and any(branch.ends_at == "failure" for branch in profiler.branches):
         text = (
             f"{len(failures):,} runs failed, and an interval may end there and not where the fit does. The first gave "
             f"{next(iter(failures.values())).message.rstrip('.')}. Mend the simulator."
@@ -150,71 +152,73 @@ class Profiles:
     notices: list[Notice]
 
 
-def _profiles_about(surface: ObjectiveFunction, optima: Array, axes: list[int], cutoff: float) -> Profiles:
-    """`optima` are coordinates, with the estimate first. Raises BudgetSpent if no walk could begin."""
-    first = surface.run_whole(optima)
+def _profiles_about(objective: ObjectiveFunction, optima: Array, axes: list[int], cutoff: float) -> Profiles:
+    """`optima` are coordinates, with the estimate first. Raises BudgetSpent if no branch could begin."""
+    first = objective.run_whole(optima)
     if not np.isfinite(first.values[0]):
         raise InputError(
-            f"The result's estimate, {surface.space.params(first.x[0])}, has no finite {surface.objective.name} in "
+            f"The result's estimate, {objective.space.params(first.x[0])}, has no finite {objective.name} in "
             "this problem. Give the problem that was calibrated."
         )
     ends = [End(u, value, True) for u, value in zip(first.u, first.values, strict=True) if np.isfinite(value)]
     found = None
     for _ in range(_RESTARTS):
         try:
-            estimates = _confirmed(surface, ends)
+            estimates = _confirmed(objective, ends)
         except BudgetSpent:
             if found is None:
                 raise
             break
-        profiler = _walked(surface, estimates, axes, cutoff)
+        profiler = _run_profiler(objective, estimates, axes, cutoff)
         found = estimates[0], profiler
-        if not profiler.met_a_lower:
+        if not profiler.found_better:
             break
         ends = [End(profiler.lowest, profiler.lowest_value, True), *(End(e.u, e.value, True) for e in estimates)]
     assert found is not None
     best, profiler = found
-    curves = {axis: _curve_of([w for w in profiler.walks if w.axis == axis], surface.coordinates) for axis in axes}
-    x = surface.coordinates.to_user(profiler.walks[0].stops[0].point, exact=True)
-    gain = 0.0 if surface.noisy else (first.values[0] - profiler.value) / profiler.scales.mean()
-    return Profiles(x, profiler.value, gain, profiler.scales, curves, _profile_notices(surface, best, profiler, curves))
+    curves = {axis: _curve_of([w for w in profiler.branches if w.axis == axis], objective.coordinates) for axis in axes}
+    x = objective.coordinates.to_user(profiler.branches[0].points[0].u, exact=True)
+    gain = 0.0 if objective.noisy else (first.values[0] - profiler.value) / profiler.scales.mean()
+    return Profiles(
+        x, profiler.value, gain, profiler.scales, curves, _profile_notices(objective, best, profiler, curves)
+    )
 
 
-def _confirmed(surface: ObjectiveFunction, ends: list[End]) -> list[Estimate]:
-    """The optima near `ends`, with their shapes. The best is first: among equals, the one nearest `ends[0]`."""
-    origin, ends = ends[0].point, ends[:1] if surface.is_noisy() else polish(surface, ends)
-    good = min(end.value for end in ends) + 1e-4 * surface.objective.unit
+def _confirmed(objective: ObjectiveFunction, ends: list[End]) -> list[Estimate]:
+    """The optima near `ends`, with their quadratics. The best is first: among equals, the one nearest `ends[0]`."""
+    origin, ends = ends[0].point, ends[:1] if objective.is_noisy() else polish(objective, ends)
+    good = min(end.value for end in ends) + 1e-4 * objective.unit
     ends.sort(key=lambda end: (max(end.value, good), np.abs(end.point - origin).max()))
     estimates = []
     for end in ends:
-        estimate = estimate_at(surface, end.point)
-        estimate.shape = shape_about(surface, estimate)
-        estimates.append(settled(surface, estimate))
-    if estimates[0].shape is None:
+        estimate = estimate_at(objective, end.point)
+        estimate.quadratic = local_quadratic(objective, estimate)
+        estimates.append(settled(objective, estimate))
+    if estimates[0].quadratic is None:
         raise InputError(
-            f"Runs next to the estimate, {surface.space.params(estimates[0].x)}, fail or have zero likelihood, so it "
+            f"Runs next to the estimate, {objective.space.params(estimates[0].x)}, fail or have zero likelihood, so it "
             "has no profile. Use a posterior method."
         )
-    return [each for each in estimates if each.shape is not None]
+    return [each for each in estimates if each.quadratic is not None]
 
 
-def _walked(surface: ObjectiveFunction, estimates: list[Estimate], axes: list[int], cutoff: float) -> Profiler:
-    best, objective = estimates[0], surface.objective
-    assert best.shape is not None
-    scales = np.full(surface.size, objective.unit)
-    if objective.scale is None:
-        if (covariance := covariance_of(surface, best.shape)) is None:
+def _run_profiler(objective: ObjectiveFunction, estimates: list[Estimate], axes: list[int], cutoff: float) -> Profiler:
+    best = estimates[0]
+    assert best.quadratic is not None
+    scales = np.full(objective.size, objective.unit)
+    if objective.criterion.scale is None:
+        if (covariance := covariance_of(objective, best.quadratic)) is None:
             raise InputError(
                 f"This {objective.name!r} objective is not a likelihood, and its Hessian is too near singular to say "
                 "what rise ends an interval. Profile with objective='likelihood' and weights of 1."
             )
         scales = covariance.scales
-    profiler = Profiler(surface, best.shape, best.value, scales, cutoff**0.5)
-    profiler.add_walks(profiler.lowest, profiler.value, best.shape, axes)
+    profiler = Profiler(objective, best.quadratic, best.value, scales, cutoff**0.5)
+    profiler.add_branches(profiler.lowest, profiler.value, best.quadratic, axes)
     for rival in estimates[1:]:
-        assert rival.shape is not None
-        profiler.add_walks(rival.u, rival.value, rival.shape, axes)
-    surface.evaluator.progress.report("profiling")
+        assert rival.quadratic is not None
+        profiler.add_branches(rival.u, rival.value, rival.quadratic, axes)
+    objective.evaluator.progress.report("profiling")
     with suppress(BudgetSpent):
         profiler.run()
     return profiler
@@ -296,29 +300,28 @@ def profile(
         >>> found.intervals.loc["p", ["lower", "estimate", "upper"]].astype(float).round(2).tolist()
         [0.01, 0.03, 0.08]
     """
-    model, reading, level = model_of(problem), ResultView(result), read_level(level)
+    model, view, level = model_of(problem), ResultView(result), read_level(level)
     space, cutoff = model.space, float(scipy.special.chdtri(1, 1 - level))
-    if lacking := [name for name in space.names if name not in reading.names]:
+    if lacking := [name for name in space.names if name not in view.names]:
         raise InputError(f"The result has no estimate of {listed(lacking)}. Give the problem that was calibrated.")
     axes = [space.names.index(name) for name in chosen("free parameter", parameters, space.names)]
-    x = _starts(reading)[:, [reading.names.index(name) for name in space.names]]
+    x = _starts(view)[:, [view.names.index(name) for name in space.names]]
     budget = 10_000 + 4000 * space.size * len(axes) if max_runs is None else whole_number("max_runs", max_runs)
-    seeds = Seeds(read_seed(int(reading.attrs["seed"]) if seed is None else seed))
+    seeds = Seeds(read_seed(int(view.attrs["seed"]) if seed is None else seed))
     where = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
     with open_evaluator(model, seeds, budget, "profile", progress, **where) as evaluator:
-        surface = ObjectiveFunction(
-            evaluator, reading.attrs.get("objective", "likelihood") if objective is None else objective
+        function = ObjectiveFunction(
+            evaluator, view.attrs.get("objective", "likelihood") if objective is None else objective
         )
         try:
-            found = _profiles_about(
-                surface, surface.coordinates.from_user(np.clip(x, space.low, space.high)), axes, cutoff
-            )
+            u = function.coordinates.from_user(np.clip(x, space.low, space.high))
+            found = _profiles_about(function, u, axes, cutoff)
         except BudgetSpent:
             raise InputError(f"max_runs is {budget:,}, too few to begin a profile. Give more.") from None
         finally:
             evaluator.first_runs.require_a_success()
         notices = [*found.notices, *evaluator.notices]
-    if found.gain > _NOTABLE_GAIN and reading.attrs.get("objective") == surface.objective.name:
+    if found.gain > _NOTABLE_GAIN and view.attrs.get("objective") == function.name:
         text = (
             f"The profiles are about {space.params(found.estimate)}, which fits better than the result's estimate by "
             f"{found.gain:.3g} in log-likelihood. Calibrate again with an optimiser and start= there."
@@ -330,11 +333,11 @@ def profile(
     return Profile(intervals, curves, level, cutoff, evaluator.runs, "\n".join(map(str, notices)))
 
 
-def _starts(reading: ResultView) -> Array:
+def _starts(view: ResultView) -> Array:
     """An optimiser's optima. For another method, its best point and some far-flung draws, which may lead to others."""
-    if "optima" in reading.groups.get("history", {}):
-        return optima(reading)
-    x = np.vstack([reading.point, reading.draws])
+    if "optima" in view.groups.get("history", {}):
+        return optima(view)
+    x = np.vstack([view.point, view.draws])
     return x[farthest_first(x / np.where(x.std(axis=0) > 0, x.std(axis=0), 1), _STARTS)]
 
 

@@ -19,7 +19,7 @@ _ANGLES = np.linspace(0, 2 * np.pi, 720, endpoint=False)
 _REFITS = 4
 
 _FEWEST_DRAWS = 20
-_DOUBTS = ("several-optima", "not-normal")
+_INHERITED_WARNINGS = ("several-optima", "not-normal")
 
 
 @dataclass(frozen=True)
@@ -41,18 +41,18 @@ class Ellipsoids:
         return np.asarray((self.distances(points) <= self.limits[:, None]).any(axis=0))
 
     def outline(self, axes: list[int], low: Array, high: Array) -> Array:
-        """The edge of the shadow on two axes, within bounds on those two, with NaN between its arcs."""
-        shadow = Ellipsoids(self.centres[:, axes], self.covariances[:, axes][..., axes], self.limits)
+        """The edge of the projection on two axes, within bounds on those two, with NaN between its arcs."""
+        projection = Ellipsoids(self.centres[:, axes], self.covariances[:, axes][..., axes], self.limits)
         arcs = []
-        for own, (centre, covariance) in enumerate(zip(shadow.centres, shadow.covariances, strict=True)):
+        for own, (centre, covariance) in enumerate(zip(projection.centres, projection.covariances, strict=True)):
             sds = np.sqrt(np.diag(covariance))
             lag = np.arccos(np.clip(covariance[0, 1] / (sds.prod() or 1), -1, 1))
             arc = centre + np.sqrt(self.limits[own]) * sds * np.cos(_ANGLES[:, None] + [0, lag])
             # Of the points beyond a bound, those that move onto it within the ellipse outline the cut.
             arc = np.clip(arc, low, high)
-            arc = arc[shadow.distances(arc)[own] <= 1.0001 * self.limits[own]]
+            arc = arc[projection.distances(arc)[own] <= 1.0001 * self.limits[own]]
             arc = np.concatenate([arc, arc[:1]])
-            arc[np.delete(shadow.distances(arc) < self.limits[:, None], own, axis=0).any(axis=0)] = np.nan
+            arc[np.delete(projection.distances(arc) < self.limits[:, None], own, axis=0).any(axis=0)] = np.nan
             arcs += [np.full((1, 2), np.nan), arc]
         return np.concatenate(arcs[1:])
 
@@ -87,9 +87,11 @@ class ConfidenceRegion:
         kind: What it rests on: "hessian", "bootstrap" or "posterior".
     """
 
-    def __init__(self, parameters: Sequence[str], level: float, kind: str, shape: Ellipsoids, support: Array) -> None:
+    def __init__(
+        self, parameters: Sequence[str], level: float, kind: str, ellipsoids: Ellipsoids, support: Array
+    ) -> None:
         self.parameters, self.level, self.kind = tuple(parameters), level, kind
-        self._shape, (self._low, self._high) = shape, support
+        self._ellipsoids, (self._low, self._high) = ellipsoids, support
 
     def contains(self, point: Mapping[str, float] | Sequence[float]) -> bool:
         """Whether a point lies in the region. `point in region` asks the same.
@@ -109,7 +111,7 @@ class ConfidenceRegion:
             )
         named = zip(self.parameters, np.ravel(values).tolist(), strict=True)
         x = np.array([finite_number(f"{name!r} in point", value) for name, value in named])
-        return bool(((self._low <= x) & (x <= self._high)).all() and self._shape.holds(x[None])[0])
+        return bool(((self._low <= x) & (x <= self._high)).all() and self._ellipsoids.holds(x[None])[0])
 
     __contains__ = contains
 
@@ -129,7 +131,7 @@ class ConfidenceRegion:
         others = [name for name in self.parameters if name != across]
         up = others[0] if up is None else one_of("second parameter", up, others)
         axes = [self.parameters.index(across), self.parameters.index(up)]
-        return self._shape.outline(axes, self._low[axes], self._high[axes])
+        return self._ellipsoids.outline(axes, self._low[axes], self._high[axes])
 
     def __repr__(self) -> str:
         return f"ConfidenceRegion({100 * self.level:g}%, {self.kind}, for {listed(self.parameters)})"
@@ -160,26 +162,26 @@ def confidence_region(
         >>> region.contains({"sojourn_rate": 0.9, "miss_rate": 0.2})
         False
     """
-    reading, level = ResultView(result), read_level(level)
-    names = chosen("parameter", parameters, reading.names)
-    axes = [reading.names.index(name) for name in names]
-    kind, centre, draws = reading.draws_are, reading.point[axes], reading.draws[:, axes]
-    history = reading.groups.get("history", {})
+    view, level = ResultView(result), read_level(level)
+    names = chosen("parameter", parameters, view.names)
+    axes = [view.names.index(name) for name in names]
+    kind, centre, draws = view.draws_are, view.point[axes], view.draws[:, axes]
+    history = view.groups.get("history", {})
     if kind == "hessian" and "covariance" in history:
         covariance = history["covariance"].sel(parameter=names, other_parameter=names).values
-        shape = Ellipsoids(centre[None], covariance[None], scipy.special.chdtri([len(names)], 1 - level))
+        ellipsoids = Ellipsoids(centre[None], covariance[None], scipy.special.chdtri([len(names)], 1 - level))
     elif kind in ("point", "best-fitting") or len(np.unique(draws, axis=0)) < _FEWEST_DRAWS:
         raise InputError(
-            f"The result of {reading.method!r} has {len(draws):,} {kind!r} draws, which give no region. Mend what it "
+            f"The result of {view.method!r} has {len(draws):,} {kind!r} draws, which give no region. Mend what it "
             "warns of, or use an optimiser with uncertainty='hessian' or 'bootstrap', or a posterior method."
         )
     else:
-        shape = _densest(draws, level) if kind == "posterior" else _about_centre(centre, draws, level)
-    for notice in reading.notices:
-        if kind != "posterior" and notice.code in _DOUBTS:
+        ellipsoids = _densest(draws, level) if kind == "posterior" else _about_centre(centre, draws, level)
+    for notice in view.notices:
+        if kind != "posterior" and notice.code in _INHERITED_WARNINGS:
             warnings.warn(f"{notice} The region shares this fault.", CalibrationWarning, stacklevel=2)
-    support = np.array([_support(reading.settings["priors"][name]) for name in names]).T
-    return ConfidenceRegion(names, level, kind, shape, support)
+    support = np.array([_support(view.settings["priors"][name]) for name in names]).T
+    return ConfidenceRegion(names, level, kind, ellipsoids, support)
 
 
 def read_level(level: Any) -> float:

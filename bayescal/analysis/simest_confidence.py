@@ -54,7 +54,7 @@ _NO_CAP = 10**9
 
 @dataclass(frozen=True)
 class CriterionQuadratic:
-    """The criterion as a constant + |whiten @ (u - vertex)|² / 2, in the surface's coordinates."""
+    """The criterion as a constant + |whiten @ (u - vertex)|² / 2, in the objective's coordinates."""
 
     whiten: Array
     vertex: Array
@@ -79,38 +79,38 @@ class CriterionQuadratic:
         return 0.5 * (((u - self.vertex) @ self.whiten.T) ** 2).sum(axis=-1)
 
 
-def _fit_bowl(surface: ObjectiveFunction, u: Array, rise: float) -> CriterionQuadratic | None:
+def _fit_criterion(objective: ObjectiveFunction, u: Array, rise: float) -> CriterionQuadratic | None:
     """Move, turn and stretch the design until the criterion climbs by `rise` to its outer points.
 
     The answer comes from further repeats of the design, whose noise had no say in when the search ended. It is None if
     too many runs fail for any fit.
     """
-    design = _design(surface.size)
-    axes, bowl, settled = _FIRST_REACH * np.eye(surface.size), None, False
+    design = _design(objective.size)
+    axes, quadratic, settled = _FIRST_REACH * np.eye(objective.size), None, False
     safe, lowest = u, np.inf
     for _ in range(_ROUNDS + 1):
-        centre, axes = design_inside(u, axes, design, surface.low, surface.high)
+        centre, axes = design_inside(u, axes, design, objective.low, objective.high)
         coded = np.tile(design, (_REPEATS if settled else 1, 1))
-        points = surface.run_whole(centre + coded @ axes.T)
-        latest = _fit(surface, points, coded, centre, axes, rise, settled)
+        points = objective.run_whole(centre + coded @ axes.T)
+        latest = _fit(objective, points, coded, centre, axes, rise, settled)
         at_centre = np.median(points.values[~coded.any(axis=1)])
         # A poor quadratic can point uphill, and far from the data the criterion is level, with no way back.
         if latest is None or at_centre > lowest + 2 * rise:
             u, axes, settled = safe, axes / 2, False
             continue
-        bowl, safe, lowest = latest, centre, min(lowest, at_centre)
+        quadratic, safe, lowest = latest, centre, min(lowest, at_centre)
         if settled:
             break
-        _, lengths, directions = np.linalg.svd(bowl.whiten @ axes)
+        _, lengths, directions = np.linalg.svd(quadratic.whiten @ axes)
         stretch = np.clip(np.sqrt(2 * rise) / lengths, 1 / _MOST_STRETCH**2, _MOST_STRETCH)
-        distance = np.linalg.norm(np.linalg.solve(axes, bowl.least - u))
+        distance = np.linalg.norm(np.linalg.solve(axes, quadratic.least - u))
         # A quadratic says little of what lies far outside its design.
-        u = u + (bowl.least - u) / max(distance / 2, 1)
+        u = u + (quadratic.least - u) / max(distance / 2, 1)
         earlier, axes = axes, axes @ directions.T * stretch
         # A design that the priors' ranges squeeze cannot grow, whatever it would like.
-        change = np.linalg.solve(earlier, design_inside(u, axes, design, surface.low, surface.high)[1])
+        change = np.linalg.solve(earlier, design_inside(u, axes, design, objective.low, objective.high)[1])
         settled = bool(distance < 0.5 and np.abs(np.log(scipy.linalg.svdvals(change))).max() < np.log(1.5))
-    return bowl
+    return quadratic
 
 
 def _design(size: int) -> Array:
@@ -121,7 +121,7 @@ def _design(size: int) -> Array:
 
 
 def _fit(
-    surface: ObjectiveFunction,
+    objective: ObjectiveFunction,
     points: Evaluations,
     design: Array,
     centre: Array,
@@ -138,8 +138,8 @@ def _fit(
     roots = np.sqrt(np.maximum(np.abs(curvatures), flattest))
     whiten, slopes = (directions * roots).T @ np.linalg.inv(axes), directions.T @ fit.gradient / roots
     vertex = centre - np.linalg.solve(whiten, slopes)
-    least = scipy.optimize.lsq_linear(whiten, whiten @ vertex, (surface.low, surface.high), method="bvls").x
-    to_gradient = (directions / roots).T @ np.linalg.pinv(terms(design[worked]))[1 : surface.size + 1]
+    least = scipy.optimize.lsq_linear(whiten, whiten @ vertex, (objective.low, objective.high), method="bvls").x
+    to_gradient = (directions / roots).T @ np.linalg.pinv(terms(design[worked]))[1 : objective.size + 1]
     return CriterionQuadratic(whiten, vertex, least, points[worked], to_gradient, fit.residual_sd, settled)
 
 
@@ -149,47 +149,51 @@ def _likelihood_cutoff(size: int, level: float) -> float:
 
 
 def _cutoff_of(
-    surface: ObjectiveFunction, targets: Mapping[str, Binned], bowl: CriterionQuadratic, level: float
+    objective: ObjectiveFunction, targets: Mapping[str, Binned], quadratic: CriterionQuadratic, level: float
 ) -> float:
     """The rise at the truth is half the squared whitened gradient there, which data and simulation both move."""
-    size, scale, unit = surface.size, surface.objective.scale, surface.objective.unit
-    from_data = _sandwich(surface, targets, bowl) if scale is None else scale * np.eye(size)
+    size, scale, unit = objective.size, objective.criterion.scale, objective.unit
+    from_data = _sandwich(objective, targets, quadratic) if scale is None else scale * np.eye(size)
     # Along a flat axis the noise would widen the set in every direction, and that axis is open already.
-    from_noise = np.minimum((bowl.residual_sd * scipy.linalg.svdvals(bowl.to_gradient)) ** 2, unit).mean()
+    from_noise = np.minimum((quadratic.residual_sd * scipy.linalg.svdvals(quadratic.to_gradient)) ** 2, unit).mean()
     variances = np.linalg.eigvalsh(from_data) + from_noise
     if scale is not None or size == 1:
         return float(variances[0]) * _likelihood_cutoff(size, level)
     return float(np.quantile(normal_scores(2**16, size, np.random.default_rng(0)) ** 2 @ variances / 2, level))
 
 
-def _sandwich(surface: ObjectiveFunction, targets: Mapping[str, Binned], bowl: CriterionQuadratic) -> Array:
+def _sandwich(objective: ObjectiveFunction, targets: Mapping[str, Binned], quadratic: CriterionQuadratic) -> Array:
     """The gradient's covariance over replicate data, for a criterion that is no multiple of the likelihood."""
-    outputs, covariance = surface.evaluator.outputs(bowl.points.runs), np.zeros((surface.size, surface.size))
+    outputs, covariance = objective.evaluator.outputs(quadratic.points.runs), np.zeros((objective.size, objective.size))
     for name, target in targets.items():
         # The design is balanced, so its mean output stands for its centre's, with less noise.
         typical = outputs[name].mean(axis=0)
-        changes = target._sensitivities(surface.objective.name, np.concatenate([typical[None], outputs[name]]))
-        loadings = bowl.to_gradient @ changes[1:]
+        changes = target._sensitivities(objective.name, np.concatenate([typical[None], outputs[name]]))
+        loadings = quadratic.to_gradient @ changes[1:]
         covariance += loadings @ target._covariance(typical) @ loadings.T
     return covariance
 
 
-def _doubts_about(
-    surface: ObjectiveFunction, bowl: CriterionQuadratic, cutoff: float, rng: np.random.Generator
+def _notices(
+    objective: ObjectiveFunction, quadratic: CriterionQuadratic, cutoff: float, rng: np.random.Generator
 ) -> list[Notice]:
-    evaluator, x = surface.evaluator, surface.coordinates.to_user(bowl.least)
-    at_best, notices = noise.measure(evaluator, x, surface.score), []
+    evaluator, x = objective.evaluator, objective.coordinates.to_user(quadratic.least)
+    at_best, notices = noise.measure(evaluator, x, objective.score), []
     # A quadratic that misses its own design can be flat where the criterion is not.
-    misfits = bowl.residual_sd > cutoff + 3 * at_best.sd
-    loose = (np.linalg.norm(bowl.axes(cutoff), axis=1) > _OPEN) & ~np.bool_(misfits)
+    misfits = quadratic.residual_sd > cutoff + 3 * at_best.sd
+    loose = (np.linalg.norm(quadratic.axes(cutoff), axis=1) > _OPEN) & ~np.bool_(misfits)
     if loose.any():
-        names = joined([name for name, is_loose in zip(surface.space.names, loose, strict=True) if is_loose])
+        names = joined([name for name, is_loose in zip(objective.space.names, loose, strict=True) if is_loose])
         text = (
             f"The data leave {names} undetermined: the set reaches across the prior's range, and no quadratic "
             "describes it. Fix a parameter, add a target, or use a posterior method."
         )
         notices.append(Notice("not-identified", text))
-    elif misfits or not bowl.settled or _error_at_the_edge(surface, bowl, cutoff, at_best, rng) > _MOST_ERROR * cutoff:
+    elif (
+        misfits
+        or not quadratic.settled
+        or _error_at_the_edge(objective, quadratic, cutoff, at_best, rng) > _MOST_ERROR * cutoff
+    ):
         text = (
             "The criterion is far from a quadratic across the set, so the set may not hold its level. Start from "
             "the optimum, and give skewed parameters skewed priors; or use a posterior method."
@@ -202,20 +206,24 @@ def _doubts_about(
     fit = Fit(draws=x[None, None], draws_are="point", point=x, converged=True, ess=1, point_outputs=means or None)
     reviewed = review(Task(evaluator, rng, 1, None, None), fit).notices
     # Where a drifting design happened to stop says nothing against the bounds or the model.
-    unearned = ("at-bound", "targets-missed") if loose.any() or not bowl.settled else ()
+    unearned = ("at-bound", "targets-missed") if loose.any() or not quadratic.settled else ()
     return [*notices, *(notice for notice in reviewed if notice.code not in unearned)]
 
 
 def _error_at_the_edge(
-    surface: ObjectiveFunction, bowl: CriterionQuadratic, cutoff: float, at_best: noise.Noise, rng: np.random.Generator
+    objective: ObjectiveFunction,
+    quadratic: CriterionQuadratic,
+    cutoff: float,
+    at_best: noise.Noise,
+    rng: np.random.Generator,
 ) -> float:
     """How far the criterion's rise there is from the cut-off, less what noise could account for."""
-    directions = normal_scores(4 + 4 * surface.size, surface.size, rng)
+    directions = normal_scores(4 + 4 * objective.size, objective.size, rng)
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    edge = bowl.vertex + np.concatenate([directions, -directions]) @ bowl.axes(cutoff).T
-    edge = edge[surface.region.holds(edge)]
+    edge = quadratic.vertex + np.concatenate([directions, -directions]) @ quadratic.axes(cutoff).T
+    edge = edge[objective.region.holds(edge)]
     # The difference between two runs of a point is noise alone, which is greater here than at the optimum.
-    once, again = surface(np.tile(edge, (2, 1))).reshape(2, -1) - at_best.mean - cutoff
+    once, again = objective(np.tile(edge, (2, 1))).reshape(2, -1) - at_best.mean - cutoff
     worked = np.isfinite(once + again)
     return _root_of_lower_limit(once[worked] * again[worked])
 
@@ -245,7 +253,7 @@ class ConfidenceSet:
     n: int | None
     simulator_runs: int
     warnings: str
-    _bowl: CriterionQuadratic = field(repr=False)
+    _quadratic: CriterionQuadratic = field(repr=False)
     _space: ParameterSpace = field(repr=False)
     _coordinates: Coordinates = field(repr=False)
 
@@ -253,7 +261,7 @@ class ConfidenceSet:
     def intervals(self) -> pd.DataFrame:
         """For each parameter, the quadratic's best point and the joint set's extent, up to the prior's range."""
         reach = np.linalg.norm(self._axes, axis=1)
-        rows = np.array([self._bowl.least, self._bowl.vertex - reach, self._bowl.vertex + reach])
+        rows = np.array([self._quadratic.least, self._quadratic.vertex - reach, self._quadratic.vertex + reach])
         return pd.DataFrame(
             self._coordinates.to_user(rows, exact=True).T,
             index=pd.Index(self.parameters, name="parameter"),
@@ -273,7 +281,7 @@ class ConfidenceSet:
         x = space.point(as_dict(params), "params")
         if (x < space.low).any() or (x > space.high).any() or not space.allowed(x[None])[0]:
             return False
-        return bool(self._bowl.rise(self._coordinates.from_user(x)) <= self.cutoff)
+        return bool(self._quadratic.rise(self._coordinates.from_user(x)) <= self.cutoff)
 
     def boundary(self, first: str, second: str) -> Array:
         """The outline of the set's projection on two parameters. `bc.plots.pairs` draws it.
@@ -290,12 +298,12 @@ class ConfidenceSet:
             raise InputError(f"boundary got {first!r} twice. Give two parameters, or read intervals for one.")
         plane = np.linalg.svd(self._axes[pair], full_matrices=False)[2]
         angles = np.linspace(0, 2 * np.pi, 361)
-        u = self._bowl.vertex + np.column_stack([np.cos(angles), np.sin(angles)]) @ plane @ self._axes.T
+        u = self._quadratic.vertex + np.column_stack([np.cos(angles), np.sin(angles)]) @ plane @ self._axes.T
         return self._coordinates.to_user(u, exact=True)[:, pair]
 
     @property
     def _axes(self) -> Array:
-        return self._bowl.axes(self.cutoff)
+        return self._quadratic.axes(self.cutoff)
 
 
 def confidence_set(
@@ -353,32 +361,32 @@ def confidence_set(
     seeds = Seeds(read_seed(seed, store))
     where: dict[str, Any] = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
     with open_evaluator(model, seeds, _NO_CAP, "confidence set", progress, **where) as evaluator:
-        surface = ObjectiveFunction(evaluator, objective)
-        bowl, edge = _fit_to_the_edge(surface, targets, x, max(level, _LOWEST_DESIGN_LEVEL))
-        cutoff = _cutoff_of(surface, targets, bowl, level)
-        notices = [*evaluator.notices, *_doubts_about(surface, bowl, edge, seeds.method_generator())]
+        function = ObjectiveFunction(evaluator, objective)
+        quadratic, edge = _fit_to_the_edge(function, targets, x, max(level, _LOWEST_DESIGN_LEVEL))
+        cutoff = _cutoff_of(function, targets, quadratic, level)
+        notices = [*evaluator.notices, *_notices(function, quadratic, edge, seeds.method_generator())]
     for notice in notices:
         warnings.warn(str(notice), CalibrationWarning, stacklevel=2)
     text = "\n".join(map(str, notices))
     return ConfidenceSet(
-        space.names, level, cutoff, evaluator.n, evaluator.runs, text, bowl, space, surface.coordinates
+        space.names, level, cutoff, evaluator.n, evaluator.runs, text, quadratic, space, function.coordinates
     )
 
 
 def _fit_to_the_edge(
-    surface: ObjectiveFunction, targets: Mapping[str, Binned], x: Array, level: float
+    objective: ObjectiveFunction, targets: Mapping[str, Binned], x: Array, level: float
 ) -> tuple[CriterionQuadratic, float]:
     """The quadratic, from a design as large as the set of this level, and that set's cut-off."""
-    rise = surface.objective.unit * _likelihood_cutoff(surface.size, level)
-    noise.quieten(surface.evaluator, x, _NOISE_GOAL * rise, surface.score)
-    bowl = _fit_bowl(surface, surface.coordinates.from_user(x), rise)
-    surface.evaluator.first_runs.require_a_success()
-    if bowl is None:
+    rise = objective.unit * _likelihood_cutoff(objective.size, level)
+    noise.reduce_noise(objective.evaluator, x, _NOISE_GOAL * rise, objective.score)
+    quadratic = _fit_criterion(objective, objective.coordinates.from_user(x), rise)
+    objective.evaluator.first_runs.require_a_success()
+    if quadratic is None:
         raise SimulatorError(
-            f"Too many runs around estimate={surface.space.params(x)} fail, or are ruled out by the constraint, "
+            f"Too many runs around estimate={objective.space.params(x)} fail, or are ruled out by the constraint, "
             "to fit a quadratic. Use a posterior method."
         )
     # Weights and censoring can put the edge well beyond a likelihood's.
-    if (edge := _cutoff_of(surface, targets, bowl, level)) > 1.5 * rise and bowl.settled:
-        bowl = _fit_bowl(surface, bowl.least, edge) or bowl
-    return bowl, _cutoff_of(surface, targets, bowl, level)
+    if (edge := _cutoff_of(objective, targets, quadratic, level)) > 1.5 * rise and quadratic.settled:
+        quadratic = _fit_criterion(objective, quadratic.least, edge) or quadratic
+    return quadratic, _cutoff_of(objective, targets, quadratic, level)

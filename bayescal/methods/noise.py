@@ -92,7 +92,7 @@ def measure(evaluator: Evaluator, point: Array, score: Score | None = None, repe
     return Noise(np.asarray(values, dtype=float), batch.runs, evaluator.n, len(points))
 
 
-def quieten(
+def reduce_noise(
     evaluator: Evaluator, point: Array, goal: float, score: Score | None = None, repeats: int = _REPEATS
 ) -> Noise:
     """Raise `evaluator.n` until the noise's sd at `point` is at most `goal`, and return the last measure.
@@ -110,6 +110,9 @@ def quieten(
             break
         noise = quieter
     return noise
+
+
+quieten = reduce_noise
 
 
 def raise_n(evaluator: Evaluator, factor: float, most_growth: float = _MOST_GROWTH) -> bool:

@@ -51,14 +51,14 @@ def test_noise_at_several_points_leaves_out_the_differences_between_them():
 
 def test_lives_are_raised_until_the_noise_is_low_enough():
     with evaluator_of(with_lives(100)) as evaluator:
-        assert noise.quieten(evaluator, TRUTH, goal=0.1).sd <= 0.1
+        assert noise.reduce_noise(evaluator, TRUTH, goal=0.1).sd <= 0.1
         # The true sd is 100 √6 / (2 n), and 16 runs tell it within a factor of 3.
         assert 1225 / 3 < evaluator.n <= 10_000
 
 
 def test_lives_are_not_raised_where_they_do_not_help():
     with evaluator_of(with_lives(10_000, floor=1.0)) as evaluator:
-        measured = noise.quieten(evaluator, TRUTH, goal=0.1, repeats=200)
+        measured = noise.reduce_noise(evaluator, TRUTH, goal=0.1, repeats=200)
         assert evaluator.n == 10_000 and measured.sd > 1
         assert "Raise n from 10,000" in noise.noise_notice(measured, 0.1, "it is spoilt").text
 

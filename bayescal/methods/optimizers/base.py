@@ -35,11 +35,13 @@ class Optimiser(PointMethod):
         super().__post_init__()
         one_of("uncertainty", self.uncertainty, _UNCERTAINTIES)
 
-    def _surface(self, task: Task) -> ObjectiveFunction:
+    def _objective_function(self, task: Task) -> ObjectiveFunction:
         """Refuses, before any run is spent, an objective or an uncertainty that the targets cannot give."""
         if self.uncertainty == "bootstrap":
             require_replicates(task.targets)
         return ObjectiveFunction(task.evaluator, self.objective)
+
+    _surface = _objective_function
 
 
 def check_by_parameter(option: str, value: object) -> None:

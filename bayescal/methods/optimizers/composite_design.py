@@ -232,7 +232,9 @@ def _expansions(
     near = middle + design / np.linalg.norm(design, axis=1).max() @ small.T
     z, at = coded(near, centre, axes), coded(middle[None], centre, axes)
     curved, straight = terms(z), terms(at) + (terms(z) - terms(2 * at - z)) / 2
-    scores = np.array([[landscape.score(rows @ surface, near) for surface in surfaces] for rows in (curved, straight)])
+    scores = np.array(
+        [[landscape.score(rows @ objective, near) for objective in surfaces] for rows in (curved, straight)]
+    )
     if not np.isfinite(scores).all():
         return None
     whole, plain = (scores - scores[0, 0, 0]) @ np.linalg.pinv(curved).T

@@ -42,38 +42,38 @@ class DesignMethod(PointMethod):
         return _RUNS
 
     def _fit(self, task: Task) -> Fit:
-        evaluator, surface = task.evaluator, ObjectiveFunction(task.evaluator, self.objective)
-        noisy = self._detect_noise(task, surface)
+        evaluator, objective = task.evaluator, ObjectiveFunction(task.evaluator, self.objective)
+        noisy = self._detect_noise(task, objective)
         # Unless noise is known, a vectorised simulator is not worth calling row by row.
         if self.common_random_numbers or (
             self.common_random_numbers is None and (noisy or not evaluator.model.vectorized)
         ):
-            surface.stream = 0
+            objective.stream = 0
         repeats = min(_REPEATS, evaluator.remaining // 5) if noisy else 0
         x = self._design(task.space, evaluator.remaining - repeats, task.rng)
         x = x if len(x) else task.space.sample_prior(1, task.rng)
         evaluator.progress.report("running the design", len(x))
-        seen = surface.run(surface.coordinates.from_user(x))
+        seen = objective.run(objective.coordinates.from_user(x))
         if not np.isfinite(seen.values).any():
-            raise nothing_fits(surface)
-        fit = self._best_fitting(task, surface, seen)
+            raise nothing_fits(objective)
+        fit = self._best_fitting(task, objective, seen)
         if len(seen) <= task.space.size or (np.ptp(seen.x, axis=0) == 0).any():
             notice = budget_notice(task, "before it had varied every parameter")
             fit = replace(fit, converged=False, notices=(notice, *fit.notices))
-        return _measured_afresh(surface, fit, repeats) if noisy else fit
+        return _measured_afresh(objective, fit, repeats) if noisy else fit
 
     @staticmethod
-    def _detect_noise(task: Task, surface: ObjectiveFunction) -> bool:
+    def _detect_noise(task: Task, objective: ObjectiveFunction) -> bool:
         """Only a simulator that asks for `rng` or `n` is tested, so that for any other all runs go to the design."""
         model = task.evaluator.model
         if not model.takes_rng and model.n is None:
             return False
-        if surface.remaining < 20:
+        if objective.remaining < 20:
             return True
         task.evaluator.run(task.space.sample_prior(1, task.rng))
-        return surface.is_noisy()
+        return objective.is_noisy()
 
-    def _best_fitting(self, task: Task, surface: ObjectiveFunction, seen: Evaluations) -> Fit:
+    def _best_fitting(self, task: Task, objective: ObjectiveFunction, seen: Evaluations) -> Fit:
         wanted = task.asked_draws or max(round(self.keep * len(seen)), min(_FEWEST_KEPT, -(-len(seen) // 4)))
         kept = seen[np.argsort(seen.values, kind="stable")[: min(wanted, np.isfinite(seen.values).sum())]]
         text = (
@@ -90,14 +90,14 @@ class DesignMethod(PointMethod):
             runs=kept.runs[None],
             point_outputs=task.evaluator.outputs(kept.runs[:1]),
             history={"objective": (("rank",), kept.values)},
-            attrs={"objective": surface.objective.name, "objective_value": float(kept.values[0])},
+            attrs={"objective": objective.name, "objective_value": float(kept.values[0])},
             notices=(Notice("not-an-interval", text),),
         )
 
 
-def _measured_afresh(surface: ObjectiveFunction, fit: Fit, repeats: int) -> Fit:
+def _measured_afresh(objective: ObjectiveFunction, fit: Fit, repeats: int) -> Fit:
     """The best of many noisy values is lucky, so the best set is run again."""
-    noise, unit = measure(surface.evaluator, fit.point, surface.score, repeats), surface.objective.unit
+    noise, unit = measure(objective.evaluator, fit.point, objective.score, repeats), objective.unit
     notices = fit.notices
     if not noise.sd <= unit:
         notices += (noise_notice(noise, unit, "luck has a part in which sets fit best", "objective"),)

@@ -31,40 +31,40 @@ class GlobalOptimiser(SearchingOptimiser):
     def _most_exploring(self, parameters: int) -> int:
         raise NotImplementedError
 
-    def _first_points(self, surface: ObjectiveFunction, rng: np.random.Generator) -> Evaluations:
-        return search_prior(surface, rng)
+    def _first_points(self, objective: ObjectiveFunction, rng: np.random.Generator) -> Evaluations:
+        return search_prior(objective, rng)
 
-    def _search(self, surface: ObjectiveFunction, first: Evaluations, rng: np.random.Generator) -> list[End]:
-        low = np.maximum(surface.low, np.minimum(first.u.min(axis=0), -_WIDEST))
-        high = np.minimum(surface.high, np.maximum(first.u.max(axis=0), _WIDEST))
-        explored, reserve = Explored(surface, first), surface.reserve
+    def _search(self, objective: ObjectiveFunction, first: Evaluations, rng: np.random.Generator) -> list[End]:
+        low = np.maximum(objective.low, np.minimum(first.u.min(axis=0), -_WIDEST))
+        high = np.minimum(objective.high, np.maximum(first.u.max(axis=0), _WIDEST))
+        explored, reserve = Explored(objective, first), objective.reserve
         # Exploring ends early enough to leave runs for the descents.
-        surface.reserve += int((1 - _EXPLORING_SHARE) * surface.remaining)
+        objective.reserve += int((1 - _EXPLORING_SHARE) * objective.remaining)
         with suppress(BudgetSpent), np.errstate(invalid="ignore", over="ignore"):
             self._explore(explored, first, np.column_stack([low, high]), rng)
-        surface.reserve = reserve
+        objective.reserve = reserve
         # Exploring settles on one optimum. Its rivals are found from the search of the prior.
-        return descend(surface, Evaluations.join([explored.best, well_spread(first, _OTHER_STARTS)]))
+        return descend(objective, Evaluations.join([explored.best, well_spread(first, _OTHER_STARTS)]))
 
     def _search_cap(self, parameters: int) -> int:
         return 25_000 + 10_000 * (parameters + 1) + 2 * self._most_exploring(parameters)
 
 
 class Explored:
-    """The surface in log-likelihood units above the best first point, so that no setting depends on its scale."""
+    """The objective in log-likelihood units above the best first point, so that no setting depends on its scale."""
 
-    def __init__(self, surface: ObjectiveFunction, first: Evaluations) -> None:
+    def __init__(self, objective: ObjectiveFunction, first: Evaluations) -> None:
         self.best = first[[first.values.argmin()]]
-        self._surface, self._zero = surface, self.best.values[0]
+        self._objective, self._zero = objective, self.best.values[0]
 
     def __call__(self, u: Array) -> Array:
-        points = self._surface.run_whole(u)
+        points = self._objective.run_whole(u)
         if points.values.min() < self.best.values[0]:
             self.best = points[[points.values.argmin()]]
         return self.rescaled(points.values)
 
     def rescaled(self, values: Array) -> Array:
-        return (values - self._zero) / self._surface.objective.unit
+        return (values - self._zero) / self._objective.unit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,8 +158,8 @@ class Genetic(GlobalOptimiser):
     def _most_exploring(self, parameters: int) -> int:
         return self._members(parameters) * int(self.generations)
 
-    def _first_points(self, surface: ObjectiveFunction, rng: np.random.Generator) -> Evaluations:
-        return search_prior(surface, rng, max(self._members(surface.size), 20 + 10 * surface.size))
+    def _first_points(self, objective: ObjectiveFunction, rng: np.random.Generator) -> Evaluations:
+        return search_prior(objective, rng, max(self._members(objective.size), 20 + 10 * objective.size))
 
     def _explore(self, function: Explored, first: Evaluations, box: Array, rng: np.random.Generator) -> None:
         founders = first[np.resize(np.argsort(first.values, kind="stable"), self._members(len(box)))]

@@ -147,10 +147,10 @@ class NelderMead(DirectSearch):
         else:
             search_in_rounds(survey, starts, _lasting_simplex)
 
-    def _search(self, surface: ObjectiveFunction, first: Evaluations, rng: np.random.Generator) -> list[End]:
-        tolerance = _TOLERANCE * surface.objective.unit
+    def _search(self, objective: ObjectiveFunction, first: Evaluations, rng: np.random.Generator) -> list[End]:
+        tolerance = _TOLERANCE * objective.unit
         searches = [
-            simplex_search(u, value, self._first_steps(surface, u), surface.region, tolerance)
+            simplex_search(u, value, self._first_steps(objective, u), objective.region, tolerance)
             for u, value in zip(first.u, first.values, strict=True)
         ]
-        return in_lockstep(searches, surface.shared)
+        return in_lockstep(searches, objective.shared)

@@ -193,12 +193,12 @@ class NoiseEstimator:
 
 
 class NoisyObjective(NoisyFunction):
-    """It keeps the runs behind its values, and never asks the surface for more than `budget`."""
+    """It keeps the runs behind its values, and never asks the objective for more than `budget`."""
 
-    def __init__(self, surface: ObjectiveFunction, budget: int) -> None:
-        rise, frozen = surface.objective.unit / 2, not surface.noisy or surface.stream is not None
-        super().__init__(self._values, surface.low, surface.high, budget, rise=rise, widest=_WIDEST, frozen=frozen)
-        self.surface, self._made, self._earlier_runs = surface, list[Evaluations](), surface.evaluator.runs
+    def __init__(self, objective: ObjectiveFunction, budget: int) -> None:
+        rise, frozen = objective.unit / 2, not objective.noisy or objective.stream is not None
+        super().__init__(self._values, objective.low, objective.high, budget, rise=rise, widest=_WIDEST, frozen=frozen)
+        self.function, self._made, self._earlier_runs = objective, list[Evaluations](), objective.evaluator.runs
         self._shapes: dict[str, tuple[int, ...]] = {}
 
     @property
@@ -211,14 +211,14 @@ class NoisyObjective(NoisyFunction):
         return self._earlier_runs + made[counts]
 
     def allowed(self, x: Array) -> Array:
-        return self.surface.allowed(x)
+        return self.function.allowed(x)
 
     def outputs(self, runs: Array) -> Array | None:
-        targets = self.surface.objective.targets
+        targets = self.function.targets
         cells = sum(target.observed.size for target in targets.values())
         if self.frozen or not targets.has_data or len(runs) * cells * term_count(self.size) > _MOST_PRODUCTS:
             return None
-        made = self.surface.evaluator.outputs(self.points.runs[runs])
+        made = self.function.evaluator.outputs(self.points.runs[runs])
         self._shapes = {name: made[name].shape[1:] for name in targets}
         # A cell that has no observation may hold anything.
         return np.nan_to_num(np.hstack([made[name].reshape(len(runs), -1) for name in targets]), posinf=0, neginf=0)
@@ -226,11 +226,11 @@ class NoisyObjective(NoisyFunction):
     def score(self, outputs: Array, x: Array) -> Array:
         parts = np.split(outputs, np.cumsum([math.prod(shape) for shape in self._shapes.values()])[:-1], axis=1)
         named = {name: part.reshape(-1, *self._shapes[name]) for name, part in zip(self._shapes, parts, strict=True)}
-        return self.surface.objective(named, self.surface.coordinates.to_user(x))
+        return self.function.criterion(named, self.function.coordinates.to_user(x))
 
     def raise_lives(self, factor: float) -> bool:
-        return raise_n(self.surface.evaluator, factor)
+        return raise_n(self.function.evaluator, factor)
 
     def _values(self, u: Array, streams: Array | None) -> Array:
-        self._made.append(self.surface.run_whole(u, streams=streams))
+        self._made.append(self.function.run_whole(u, streams=streams))
         return self._made[-1].values

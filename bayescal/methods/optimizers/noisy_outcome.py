@@ -100,21 +100,23 @@ def _is_at_an_edge(landscape: NoisyFunction, point: Array, axes: Array) -> bool:
 
 
 def conclude(task: Task, terrain: NoisyObjective, survey: CompositeDesign, uncertainty: str) -> Fit:
-    surface, model, point = terrain.surface, survey.model, terrain.visits[-1].point
+    objective, model, point = terrain.function, survey.model, terrain.visits[-1].point
     faults = _faults(task, survey, point)
-    notices, attrs, shape = list(faults), {}, None
+    notices, attrs, quadratic = list(faults), {}, None
     if model is not None:
         design = terrain.points[survey.pooled_runs]
         design = design[np.isfinite(design.values)]
-        shape = LocalQuadratic(point, *model.derivatives(point), design, False, model.error_sd, model.relative_error)
-    if model is not None and surface.noisy:
+        quadratic = LocalQuadratic(
+            point, *model.derivatives(point), design, False, model.error_sd, model.relative_error
+        )
+    if model is not None and objective.noisy:
         attrs["monte_carlo_error"] = error = _monte_carlo_error(terrain, model, point)
         notices += [_blur_notice(error)] if error > _BLURRED and not faults else []
     others = [end for end in terrain.ends if np.isfinite(end.value)]
     ends = np.array([end.point for end in others]), np.array([end.value for end in others])
     fit = finish(
         task,
-        surface,
+        objective,
         point,
         uncertainty=uncertainty,
         converged=not faults,
@@ -122,17 +124,17 @@ def conclude(task: Task, terrain: NoisyObjective, survey: CompositeDesign, uncer
         history={**_path(terrain), **_region(terrain, point)},
         attrs=attrs,
         ends=ends if len(others) > 1 else None,
-        shape=shape,
+        quadratic=quadratic,
     )
-    if shape is None or faults or not fit.point_outputs or len(shape.design) < 4 * survey.cost:
+    if quadratic is None or faults or not fit.point_outputs or len(quadratic.design) < 4 * survey.cost:
         return fit
     # The pooled runs know the outputs at the estimate far better than a few repeats do.
-    return replace(fit, point_outputs=_smoothed(surface, shape, fit.point_outputs))
+    return replace(fit, point_outputs=_smoothed(objective, quadratic, fit.point_outputs))
 
 
-def _smoothed(surface: ObjectiveFunction, shape: LocalQuadratic, repeated: Columns) -> Columns:
-    smoothed = LocalOutputs(surface, shape.design)(shape.u[None])
-    usable = np.isfinite(surface.objective(smoothed, surface.coordinates.to_user(shape.u[None]))).all()
+def _smoothed(objective: ObjectiveFunction, quadratic: LocalQuadratic, repeated: Columns) -> Columns:
+    smoothed = LocalOutputs(objective, quadratic.design)(quadratic.u[None])
+    usable = np.isfinite(objective.criterion(smoothed, objective.coordinates.to_user(quadratic.u[None]))).all()
     return {**repeated, **smoothed} if usable else repeated
 
 
@@ -183,7 +185,7 @@ def _blur_notice(error: float) -> Notice:
 def _path(terrain: NoisyObjective) -> History:
     counts, points, values = (np.array(column) for column in zip(*terrain.visits, strict=True))
     return {
-        "path": (("step", "parameter"), terrain.surface.coordinates.to_user(points)),
+        "path": (("step", "parameter"), terrain.function.coordinates.to_user(points)),
         "path_runs": (("step",), terrain.simulator_runs(counts)),
         "path_objective": (("step",), values),
     }
@@ -194,9 +196,9 @@ def _region(terrain: NoisyObjective, point: Array) -> History:
     count, size = terrain.replications.shape
     if not count:
         return {}
-    replications = terrain.surface.coordinates.to_user(terrain.replications)
+    replications = terrain.function.coordinates.to_user(terrain.replications)
     # An estimate that has been moved from their mean keeps that mean inside its region.
-    shift = terrain.surface.coordinates.to_user(point) - replications.mean(axis=0)
+    shift = terrain.function.coordinates.to_user(point) - replications.mean(axis=0)
     covariance, spare = np.cov(replications.T) / count + np.outer(shift, shift), count - size
     cutoff = size * (count - 1) / spare * scipy.stats.f.isf(0.05, size, spare) if spare > 0 else np.inf
     return {

@@ -46,7 +46,7 @@ _MOST_FIRST_ROUNDS = 3
 FIRST_STEP = 0.3
 
 
-def _runoff(survey: CompositeDesign, point: Array, searched: Array) -> None:
+def _successive_halving(survey: CompositeDesign, point: Array, searched: Array) -> None:
     """Go back from `point` to an earlier visit, or to `searched`, the search's own end, if that is clearly lower."""
     landscape = survey.landscape
     runs = min(landscape.remaining, MOST_RUNS)
@@ -176,7 +176,7 @@ def check(survey: CompositeDesign, plan: FollowUp, contested: int) -> None:
     point = examine(survey, point, plan.follows, spare=contested if loud else 0)
     # A contest of single runs would bring back a bias that smoothing the outputs has removed.
     if loud and (survey.model is None or survey.model.bias(point) <= survey.noise_sd / 4):
-        _runoff(survey, point, searched)
+        _successive_halving(survey, point, searched)
 
 
 def _noisy_budget(parameters: int) -> int:
@@ -207,60 +207,60 @@ class NoisyOptimiser(SearchingOptimiser):
     def _keeps_one_stream(self) -> bool:
         return bool(self.common_random_numbers)
 
-    def _surface(self, task: Task) -> ObjectiveFunction:
-        surface = super()._surface(task)
+    def _objective_function(self, task: Task) -> ObjectiveFunction:
+        objective = super()._objective_function(task)
         # Bad steps are refused before any run is spent.
-        self._first_steps(surface, np.zeros(surface.size))
-        return surface
+        self._first_steps(objective, np.zeros(objective.size))
+        return objective
 
-    def _first_steps(self, surface: ObjectiveFunction, at: Array) -> Array:
-        return surface.coordinates.read_steps(self.steps, at, FIRST_STEP)
+    def _first_steps(self, objective: ObjectiveFunction, at: Array) -> Array:
+        return objective.coordinates.read_steps(self.steps, at, FIRST_STEP)
 
-    def _search(self, surface: ObjectiveFunction, first: Evaluations, rng: np.random.Generator) -> list[End]:
+    def _search(self, objective: ObjectiveFunction, first: Evaluations, rng: np.random.Generator) -> list[End]:
         """Without noise: a search from each start, which leaves runs for the polish."""
         ends = []
         for row in range(len(first)):
-            budget = min(2 * surface.remaining // (3 * (len(first) - row)), _noisy_budget(surface.size) // 4)
-            survey = self._survey(NoisyObjective(surface, budget), first[[row]], rng)
-            last = surface.run_whole(survey.landscape.visits[-1].point[None])
+            budget = min(2 * objective.remaining // (3 * (len(first) - row)), _noisy_budget(objective.size) // 4)
+            survey = self._survey(NoisyObjective(objective, budget), first[[row]], rng)
+            last = objective.run_whole(survey.landscape.visits[-1].point[None])
             best = last if last.values[0] <= first.values[row] else first[[row]]
             ends.append(End(best.u[0], float(best.values[0]), True))
         return ends
 
-    def _fit_from(self, task: Task, surface: ObjectiveFunction, first: Evaluations) -> Fit:
-        if np.isfinite(first.values).any() and (surface.is_noisy() or self._plan.published):
-            return self._fit_under_noise(task, surface, first)
-        fit = super()._fit_from(task, surface, first)
+    def _fit_from(self, task: Task, objective: ObjectiveFunction, first: Evaluations) -> Fit:
+        if np.isfinite(first.values).any() and (objective.is_noisy() or self._plan.published):
+            return self._fit_under_noise(task, objective, first)
+        fit = super()._fit_from(task, objective, first)
         # A simulator can be steady at a start, as where nobody survives, and noisy at the fit.
-        if surface.best is None or surface.remaining < CLOSING_RUNS or not is_stochastic(task.evaluator):
+        if objective.best is None or objective.remaining < CLOSING_RUNS or not is_stochastic(task.evaluator):
             return fit
-        surface.noisy = True
-        return self._fit_under_noise(task, surface, surface.best)
+        objective.noisy = True
+        return self._fit_under_noise(task, objective, objective.best)
 
-    def _fit_under_noise(self, task: Task, surface: ObjectiveFunction, first: Evaluations) -> Fit:
+    def _fit_under_noise(self, task: Task, objective: ObjectiveFunction, first: Evaluations) -> Fit:
         plan, evaluator = self._plan, task.evaluator
-        if task.max_runs is None and surface.noisy:
-            evaluator.budget = min(max(_noisy_budget(surface.size), 2 * evaluator.runs), evaluator.budget)
-        closing = min(CLOSING_RUNS + 8 * (len(first) - 1), surface.remaining // 6)
-        budget = surface.remaining - closing
-        held = min(int(plan.checking_share * budget), plan.checking_designs * CompositeDesign.cost_in(surface.size))
+        if task.max_runs is None and objective.noisy:
+            evaluator.budget = min(max(_noisy_budget(objective.size), 2 * evaluator.runs), evaluator.budget)
+        closing = min(CLOSING_RUNS + 8 * (len(first) - 1), objective.remaining // 6)
+        budget = objective.remaining - closing
+        held = min(int(plan.checking_share * budget), plan.checking_designs * CompositeDesign.cost_in(objective.size))
         contested = 0 if plan.published else min(budget // 10, MOST_RUNS)
-        surface.stream = 0 if self._keeps_one_stream and surface.noisy else None
-        terrain = NoisyObjective(surface, max(budget - held - contested - CENTRES, 0))
-        evaluator.progress.report("searching", surface.remaining)
+        objective.stream = 0 if self._keeps_one_stream and objective.noisy else None
+        terrain = NoisyObjective(objective, max(budget - held - contested - CENTRES, 0))
+        evaluator.progress.report("searching", objective.remaining)
         survey = self._survey(terrain, first, task.rng)
-        if surface.stream is not None:
+        if objective.stream is not None:
             # One stream's optimum is off by that stream's luck, which only others can show.
-            surface.stream, terrain.frozen = None, False
+            objective.stream, terrain.frozen = None, False
             survey.forget()
         terrain.budget = budget
-        evaluator.progress.report("checking the estimate", surface.remaining)
+        evaluator.progress.report("checking the estimate", objective.remaining)
         with suppress(OutOfRuns):
             check(survey, plan, contested)
         return conclude(task, terrain, survey, self.uncertainty)
 
     def _survey(self, terrain: NoisyObjective, first: Evaluations, rng: np.random.Generator) -> CompositeDesign:
-        survey = CompositeDesign(terrain, np.diag(self._first_steps(terrain.surface, first.u[0])))
+        survey = CompositeDesign(terrain, np.diag(self._first_steps(terrain.function, first.u[0])))
         terrain.visit(first.u[0], first.values[0])
         with suppress(OutOfRuns):
             self._descend(survey, first.u, rng)
@@ -269,12 +269,12 @@ class NoisyOptimiser(SearchingOptimiser):
 
 @dataclass(frozen=True, kw_only=True)
 class FromOneStart(NoisyOptimiser):
-    def _first_points(self, surface: ObjectiveFunction, rng: np.random.Generator) -> Evaluations:
+    def _first_points(self, objective: ObjectiveFunction, rng: np.random.Generator) -> Evaluations:
         # Most of a small budget is kept for the search, unless no start can be found without it.
-        surface.reserve = 3 * surface.remaining // 4
-        first = find_starts(surface, rng, self.start)
-        surface.reserve = 0
-        return first if len(first) or not surface.remaining else find_starts(surface, rng, self.start)
+        objective.reserve = 3 * objective.remaining // 4
+        first = find_starts(objective, rng, self.start)
+        objective.reserve = 0
+        return first if len(first) or not objective.remaining else find_starts(objective, rng, self.start)
 
     def _search_cap(self, parameters: int) -> int:
         return 25_000 + 2 * _noisy_budget(parameters)

@@ -110,7 +110,9 @@ class ObjectiveFunction:
 
     def __init__(self, evaluator: Evaluator, objective: str) -> None:
         self.evaluator, self.space = evaluator, evaluator.model.space
-        self.objective = Objective(objective, evaluator.model.targets, self.space)
+        self.criterion = self.objective = Objective(objective, evaluator.model.targets, self.space)
+        # `unit` is the change in the objective that matches 1 in a log-likelihood.
+        self.name, self.targets, self.unit = objective, evaluator.model.targets, self.criterion.unit
         self.coordinates = Coordinates(self.space)
         self.size, self.low, self.high = self.space.size, self.coordinates.low, self.coordinates.high
         self.region = Region(self.low, self.high, self.allowed if self.space.constrained else None)
@@ -157,17 +159,17 @@ class ObjectiveFunction:
         return points
 
     def shared(self, asking: Array, u: Array) -> Array:
-        """The surface as a function for several searches at once."""
+        """The objective as a function for several searches at once."""
         return self(u)
 
     def score(self, batch: Batch) -> Array:
         """The objective for runs already made."""
-        if self.objective.name in LIKELIHOODS:
-            return self.objective.from_log_likelihood(batch.log_likelihood, batch.x)
+        if self.criterion.name in LIKELIHOODS:
+            return self.criterion.from_log_likelihood(batch.log_likelihood, batch.x)
         values, made = np.full(len(batch), np.inf), np.flatnonzero(batch.runs >= 0)
         for first in range(0, len(made), _ROWS_AT_ONCE):
             rows = made[first : first + _ROWS_AT_ONCE]
-            values[rows] = self.objective(self.evaluator.outputs(batch.runs[rows]), batch.x[rows])
+            values[rows] = self.criterion(self.evaluator.outputs(batch.runs[rows]), batch.x[rows])
         return values
 
     def allowed(self, u: Array) -> Array:

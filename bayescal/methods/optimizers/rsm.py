@@ -277,19 +277,19 @@ class RSM(FromOneStart):
         # Common random numbers leave the estimate to be checked on other streams.
         return PUBLISHED if self.variant in VARIANTS else FollowUp(0.3, 12 if self._keeps_one_stream else 2)
 
-    def _first_steps(self, surface: ObjectiveFunction, at: Array) -> Array:
+    def _first_steps(self, objective: ObjectiveFunction, at: Array) -> Array:
         # The paper's designs never grow, and move by more than their own width, so they must begin small.
-        return surface.coordinates.read_steps(
+        return objective.coordinates.read_steps(
             self.steps, at, FIRST_STEP / 4 if self.variant in VARIANTS else FIRST_STEP
         )
 
-    def _first_points(self, surface: ObjectiveFunction, rng: np.random.Generator) -> Evaluations:
-        if self.variant in VARIANTS and not self.fractional and surface.size > _MOST_IN_FULL:
+    def _first_points(self, objective: ObjectiveFunction, rng: np.random.Generator) -> Evaluations:
+        if self.variant in VARIANTS and not self.fractional and objective.size > _MOST_IN_FULL:
             raise InputError(
-                f"With {surface.size} parameters, each design of {self.variant} takes over {2**surface.size:,} runs. "
-                "Give fractional=True, or leave out the variant."
+                f"With {objective.size} parameters, each design of {self.variant} takes over {2**objective.size:,} "
+                "runs. Give fractional=True, or leave out the variant."
             )
-        return super()._first_points(surface, rng)
+        return super()._first_points(objective, rng)
 
     def _descend(self, survey: CompositeDesign, starts: Array, rng: np.random.Generator) -> None:
         if self.variant in VARIANTS:

@@ -43,38 +43,38 @@ def require_replicates(targets: TargetSet) -> None:
 
 
 def refit_replicates(
-    surface: ObjectiveFunction, shape: LocalQuadratic, outputs: Columns, count: int, rng: np.random.Generator
+    objective: ObjectiveFunction, quadratic: LocalQuadratic, outputs: Columns, count: int, rng: np.random.Generator
 ) -> Refits:
     """Refit `count` replicates of `outputs`, the estimate's. There are fewer if the budget ends.
 
     Only whole groups are kept: the refits that end first are those nearest the estimate, and would narrow the spread.
     """
-    source = _simulator(surface) if shape.smooth else _local_model(surface, shape)
-    data = _replicates(surface, shape.u, outputs, count, rng)
+    source = _simulator(objective) if quadratic.smooth else _local_model(objective, quadratic)
+    data = _replicates(objective, quadratic.u, outputs, count, rng)
     cells = sum(values[0].size for values in data.values())
-    largest = int(np.clip(_MOST_VALUES // (cells * surface.size), 1, _LARGEST_GROUP))
-    u, converged, runs = np.empty((count, surface.size)), np.empty(count, dtype=bool), np.empty(count, dtype=np.int64)
-    done, size, first_run = 0, min(_FIRST_GROUP, largest), surface.evaluator.runs
+    largest = int(np.clip(_MOST_VALUES // (cells * objective.size), 1, _LARGEST_GROUP))
+    u, converged, runs = np.empty((count, objective.size)), np.empty(count, dtype=bool), np.empty(count, dtype=np.int64)
+    done, size, first_run = 0, min(_FIRST_GROUP, largest), objective.evaluator.runs
     while done < count:
         group = slice(done, min(done + size, count))
         try:
             u[group], converged[group], runs[group] = _refit(
-                surface, shape, source, outputs, {name: values[group] for name, values in data.items()}
+                objective, quadratic, source, outputs, {name: values[group] for name, values in data.items()}
             )
         except BudgetSpent:
             break
         done = group.stop
-        cost = (surface.evaluator.runs - first_run) / done
-        surface.evaluator.progress.report(f"{done:,} of {count:,} refits", cost * (count - done))
-        size = int(np.clip(surface.remaining / (2 * cost), 1, largest)) if cost else largest
-    return Refits(u[:done], converged[:done], runs[:done] if shape.smooth else None)
+        cost = (objective.evaluator.runs - first_run) / done
+        objective.evaluator.progress.report(f"{done:,} of {count:,} refits", cost * (count - done))
+        size = int(np.clip(objective.remaining / (2 * cost), 1, largest)) if cost else largest
+    return Refits(u[:done], converged[:done], runs[:done] if quadratic.smooth else None)
 
 
 def _replicates(
-    surface: ObjectiveFunction, u: Array, outputs: Columns, count: int, rng: np.random.Generator
+    objective: ObjectiveFunction, u: Array, outputs: Columns, count: int, rng: np.random.Generator
 ) -> Columns:
-    params = surface.space.columns(np.tile(surface.coordinates.to_user(u), (count, 1)))
-    targets: Any = surface.objective.targets
+    params = objective.space.columns(np.tile(objective.coordinates.to_user(u), (count, 1)))
+    targets: Any = objective.targets
     return {
         name: target.replicate(np.nan_to_num(np.repeat(outputs[name], count, axis=0)), params, rng)
         for name, target in targets.items()
@@ -82,42 +82,46 @@ def _replicates(
 
 
 def _refit(
-    surface: ObjectiveFunction, shape: LocalQuadratic, source: Source, outputs: Columns, data: Columns
+    objective: ObjectiveFunction, quadratic: LocalQuadratic, source: Source, outputs: Columns, data: Columns
 ) -> tuple[Array, ...]:
-    count, objective = len(next(iter(data.values()))), surface.objective
+    count, criterion = len(next(iter(data.values()))), objective.criterion
     run_at: dict[bytes, int] = {}
 
     def against_all(u: Array, known: Columns, row: int) -> Array:
         """One run's value for every replicate. Outputs do not depend on the data, so this is free."""
-        x = np.tile(surface.coordinates.to_user(u), (count, 1))
-        return objective({name: np.repeat(known[name][[row]], count, axis=0) for name in data}, x, data)
+        x = np.tile(objective.coordinates.to_user(u), (count, 1))
+        return criterion({name: np.repeat(known[name][[row]], count, axis=0) for name in data}, x, data)
 
     def function(asking: Array, u: Array) -> Array:
         made, runs = source(u)
         run_at.update(zip(map(bytes, u), runs.tolist(), strict=True))
-        return objective(made, surface.coordinates.to_user(u), {name: values[asking] for name, values in data.items()})
+        return criterion(
+            made, objective.coordinates.to_user(u), {name: values[asking] for name, values in data.items()}
+        )
 
-    hessian, gradients = convex_hessian(surface, shape), None
-    if shape.smooth:
-        known = surface.evaluator.outputs(shape.design.runs)
-        on_stencil = np.column_stack([against_all(u, known, row) for row, u in enumerate(shape.design.u)])
+    hessian, gradients = convex_hessian(objective, quadratic), None
+    if quadratic.smooth:
+        known = objective.evaluator.outputs(quadratic.design.runs)
+        on_stencil = np.column_stack([against_all(u, known, row) for row, u in enumerate(quadratic.design.u)])
         if np.isfinite(on_stencil).all():
-            gradients = derivatives(on_stencil, shape.reach)[0] + hessian @ (shape.u - shape.design.u[0])
-    values = against_all(shape.u, outputs if shape.smooth else source(shape.u[None])[0], 0)
-    starts, unit = np.tile(shape.u, (count, 1)), objective.unit
-    ends = minimise_all(function, surface.region, starts, values, hessian, unit, _TOLERANCE * unit, gradients=gradients)
+            gradients = derivatives(on_stencil, quadratic.reach)[0] + hessian @ (quadratic.u - quadratic.design.u[0])
+    values = against_all(quadratic.u, outputs if quadratic.smooth else source(quadratic.u[None])[0], 0)
+    starts, unit = np.tile(quadratic.u, (count, 1)), objective.unit
+    ends = minimise_all(
+        function, objective.region, starts, values, hessian, unit, _TOLERANCE * unit, gradients=gradients
+    )
     return ends.points, ends.converged, np.array([run_at.get(bytes(u), -1) for u in ends.points])
 
 
-def _simulator(surface: ObjectiveFunction) -> Source:
+def _simulator(objective: ObjectiveFunction) -> Source:
     def source(u: Array) -> tuple[Columns, Array]:
-        runs = surface.evaluator.run_whole(surface.coordinates.to_user(u)).runs
-        return surface.evaluator.outputs(runs), runs
+        runs = objective.evaluator.run_whole(objective.coordinates.to_user(u)).runs
+        return objective.evaluator.outputs(runs), runs
 
     return source
 
 
-def _local_model(surface: ObjectiveFunction, shape: LocalQuadratic) -> Source:
+def _local_model(objective: ObjectiveFunction, quadratic: LocalQuadratic) -> Source:
     """Refits on a noisy simulator would add its noise to the spread, at hundreds of runs each."""
-    model = LocalOutputs(surface, shape.design)
+    model = LocalOutputs(objective, quadratic.design)
     return lambda u: (model.where_allowed(u), np.full(len(u), -1))

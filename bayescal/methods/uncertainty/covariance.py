@@ -11,16 +11,16 @@ from bayescal.numerics.quadratic import terms
 
 
 class LocalOutputs:
-    def __init__(self, surface: ObjectiveFunction, design: Evaluations) -> None:
-        self._surface = surface
+    def __init__(self, objective: ObjectiveFunction, design: Evaluations) -> None:
+        self._objective = objective
         self._centre = design.u.mean(axis=0)
         _, lengths, axes = np.linalg.svd(design.u - self._centre, full_matrices=False)
         self._coding = axes.T / np.maximum(lengths, 1e-15 * lengths[0])
         solver = np.linalg.pinv(self._terms(design.u))
-        outputs = surface.evaluator.outputs(design.runs)
+        outputs = objective.evaluator.outputs(design.runs)
         self._coefficients = {
             name: np.tensordot(solver, np.nan_to_num(outputs[name], posinf=0, neginf=0), 1)
-            for name in surface.objective.targets
+            for name in objective.targets
         }
 
     def __call__(self, u: Array) -> dict[str, Array]:
@@ -29,13 +29,13 @@ class LocalOutputs:
 
     def where_allowed(self, u: Array) -> dict[str, Array]:
         """NaN where the constraint rules a point out, as the evaluator's outputs are."""
-        outputs, ruled_out = self(u), ~self._surface.allowed(u)
+        outputs, ruled_out = self(u), ~self._objective.allowed(u)
         for values in outputs.values():
             values[ruled_out] = np.nan
         return outputs
 
-    def objective(self, u: Array) -> Array:
-        return self._surface.objective(self.where_allowed(u), self._surface.coordinates.to_user(u))
+    def score(self, u: Array) -> Array:
+        return self._objective.criterion(self.where_allowed(u), self._objective.coordinates.to_user(u))
 
     def jacobians(self, u: Array, steps: Array) -> dict[str, Array]:
         """Each (parameter, ...), by coordinate. Central differences are exact for a quadratic."""
@@ -54,37 +54,39 @@ class Covariance:
     scales: Array
 
 
-def covariance_of(surface: ObjectiveFunction, shape: LocalQuadratic) -> Covariance | None:
+def covariance_of(objective: ObjectiveFunction, quadratic: LocalQuadratic) -> Covariance | None:
     """The scaled inverse Hessian, or Huber's (1967) sandwich. None unless it is positive definite."""
-    slopes, objective = surface.coordinates.slopes(shape.u), surface.objective
-    hessian = straight_hessian(surface, shape)
+    slopes, criterion = objective.coordinates.slopes(quadratic.u), objective.criterion
+    hessian = straight_hessian(objective, quadratic)
     if not _is_positive(hessian):
         return None
     inverse = _inverse(hessian)
-    if objective.scale is not None:
-        matrix = objective.scale * inverse
+    if criterion.scale is not None:
+        matrix = criterion.scale * inverse
     else:
-        model, steps = LocalOutputs(surface, shape.design), shape.reach
-        jacobians = {name: (rows.T / slopes).T for name, rows in model.jacobians(shape.u, steps).items()}
+        model, steps = LocalOutputs(objective, quadratic.design), quadratic.reach
+        jacobians = {name: (rows.T / slopes).T for name, rows in model.jacobians(quadratic.u, steps).items()}
         # The differences need room on both sides, which an estimate on a bound does not leave.
-        small = steps if shape.smooth else steps / 20
-        inside = np.clip(shape.u, surface.low + 1.5 * small, surface.high - 1.5 * small)
-        x = surface.coordinates.to_user(inside)
+        small = steps if quadratic.smooth else steps / 20
+        inside = np.clip(quadratic.u, objective.low + 1.5 * small, objective.high - 1.5 * small)
+        x = objective.coordinates.to_user(inside)
         with np.errstate(all="ignore"):
-            middle = objective.sandwich_middle(x, model(inside[None]), jacobians, small * slopes)
+            middle = criterion.sandwich_middle(x, model(inside[None]), jacobians, small * slopes)
             matrix = inverse @ (middle * np.outer(slopes, slopes)) @ inverse
         if not _is_positive(matrix):
             return None
     return Covariance((matrix + matrix.T) / 2 * np.outer(slopes, slopes), np.diag(matrix) / np.diag(inverse))
 
 
-def straight_hessian(surface: ObjectiveFunction, shape: LocalQuadratic) -> Array:
+def straight_hessian(objective: ObjectiveFunction, quadratic: LocalQuadratic) -> Array:
     """The Hessian without the bend that a logarithmic axis adds where the slope is not 0, as on a bound."""
-    return shape.hessian - np.diag(on_bound(surface, shape.u) * surface.coordinates.growth * shape.gradient)
+    return quadratic.hessian - np.diag(
+        on_bound(objective, quadratic.u) * objective.coordinates.growth * quadratic.gradient
+    )
 
 
-def on_bound(surface: ObjectiveFunction, u: Array) -> Array:
-    return (u <= surface.low) | (u >= surface.high)
+def on_bound(objective: ObjectiveFunction, u: Array) -> Array:
+    return (u <= objective.low) | (u >= objective.high)
 
 
 def _is_positive(matrix: Array) -> bool:

@@ -113,7 +113,7 @@ def _read(point: Array, centre: Array, axes: Array, design: Array, values: Array
 
 @dataclass(frozen=True)
 class LocalQuadratic:
-    """A quadratic about the point `u`, in the surface's coordinates, and the runs that it rests on."""
+    """A quadratic about the point `u`, in the objective's coordinates, and the runs that it rests on."""
 
     u: Array
     gradient: Array
@@ -131,61 +131,61 @@ class LocalQuadratic:
         return np.ptp(self.design.u, axis=0) / 2
 
 
-def smooth_shape(
-    surface: ObjectiveFunction, u: Array, curvatures: Array | None = None, check: bool = True
+def quadratic_by_differences(
+    objective: ObjectiveFunction, u: Array, curvatures: Array | None = None, check: bool = True
 ) -> LocalQuadratic | None:
-    """By central differences. None if runs near `u` fail, or if the `check` finds the surface rough."""
+    """By central differences. None if runs near `u` fail, or if the `check` finds the objective rough."""
     made: list[Evaluations] = []
 
     def recorded(points: Array) -> Array:
-        made.append(surface.run_whole(points))
+        made.append(objective.run_whole(points))
         return made[-1].values
 
-    found = differences(recorded, u, surface.objective.unit, surface.region, curvatures)
-    if found is None or (check and not is_smooth(surface, found, surface.objective.unit, surface.region)):
+    found = differences(recorded, u, objective.unit, objective.region, curvatures)
+    if found is None or (check and not is_smooth(objective, found, objective.unit, objective.region)):
         return None
     return LocalQuadratic(u, *found.derivatives_at(u), Evaluations.join(made)[-len(found.values) :])
 
 
-def fitted_shape(
-    surface: ObjectiveFunction, u: Array, noise_sd: float, earlier: LocalQuadratic | None = None
+def quadratic_by_regression(
+    objective: ObjectiveFunction, u: Array, noise_sd: float, earlier: LocalQuadratic | None = None
 ) -> LocalQuadratic | None:
     """By a quadratic fitted on a design a standard error or more across. None if too many of its runs fail."""
     made: list[Evaluations] = []
 
     def recorded(points: Array) -> Array:
-        made.append(surface.run_whole(points))
+        made.append(objective.run_whole(points))
         return made[-1].values
 
-    unit = surface.objective.unit
-    steps = np.full(surface.size, _FIRST_REACH)
+    unit = objective.unit
+    steps = np.full(objective.size, _FIRST_REACH)
     if earlier is not None:
-        curvatures, axes = np.linalg.eigh(convex_hessian(surface, earlier))
+        curvatures, axes = np.linalg.eigh(convex_hessian(objective, earlier))
         steps = axes * np.minimum(np.sqrt(max(unit, 16 * noise_sd) / curvatures), 1.0)
     # Repeats teach nothing of a simulator without noise.
-    most = surface.remaining if surface.noisy else min(surface.remaining, 12 * term_count(surface.size) + 30)
+    most = objective.remaining if objective.noisy else min(objective.remaining, 12 * term_count(objective.size) + 30)
     found = noisy_curvature(
-        recorded, u, steps, noise_sd, rise=unit / 2, low=surface.low, high=surface.high, most_runs=most
+        recorded, u, steps, noise_sd, rise=unit / 2, low=objective.low, high=objective.high, most_runs=most
     )
     if found is None:
-        if surface.remaining < 2 * term_count(surface.size) + 8:
+        if objective.remaining < 2 * term_count(objective.size) + 8:
             raise BudgetSpent
         return None
     design = _last_design(made)
     return LocalQuadratic(u, found.gradient, found.hessian, design, False, found.residual_sd, found.relative_error)
 
 
-def convex_hessian(surface: ObjectiveFunction, shape: LocalQuadratic) -> Array:
-    return made_positive(shape.hessian, 1e-8 * surface.objective.unit)
+def convex_hessian(objective: ObjectiveFunction, quadratic: LocalQuadratic) -> Array:
+    return made_positive(quadratic.hessian, 1e-8 * objective.unit)
 
 
-def newton_step(surface: ObjectiveFunction, shape: LocalQuadratic) -> tuple[Array, float]:
+def newton_step(objective: ObjectiveFunction, quadratic: LocalQuadratic) -> tuple[Array, float]:
     """The quadratic's least point within three times its design's reach, and the fall that it promises there."""
-    hessian = convex_hessian(surface, shape)
-    fixed, reach = np.zeros((1, surface.size), dtype=bool), np.array([3 * shape.reach.max()])
-    (end,) = surface.region.best_ends(shape.u[None], shape.gradient[None], hessian[None], fixed, reach)
-    step = end - shape.u
-    return end, float(-shape.gradient @ step - step @ hessian @ step / 2)
+    hessian = convex_hessian(objective, quadratic)
+    fixed, reach = np.zeros((1, objective.size), dtype=bool), np.array([3 * quadratic.reach.max()])
+    (end,) = objective.region.best_ends(quadratic.u[None], quadratic.gradient[None], hessian[None], fixed, reach)
+    step = end - quadratic.u
+    return end, float(-quadratic.gradient @ step - step @ hessian @ step / 2)
 
 
 def _last_design(made: list[Evaluations]) -> Evaluations:

@@ -84,7 +84,7 @@ def only_the_estimate(estimate: Estimate) -> Fit:
     )
 
 
-def by_hessian(task: Task, surface: ObjectiveFunction, estimate: Estimate, covariance: Covariance) -> Fit:
+def by_hessian(task: Task, objective: ObjectiveFunction, estimate: Estimate, covariance: Covariance) -> Fit:
     x = normal_draws(task.space, estimate.x, covariance.matrix, task.draws, task.rng)
     return replace(
         only_the_estimate(estimate),
@@ -93,19 +93,19 @@ def by_hessian(task: Task, surface: ObjectiveFunction, estimate: Estimate, covar
         ess=len(x),
         runs=None,
         history=_record(covariance.matrix),
-        notices=_misfit_notices(surface, estimate, x[:_CHECKED_DRAWS], float(covariance.scales.max())),
+        notices=_misfit_notices(objective, estimate, x[:_CHECKED_DRAWS], float(covariance.scales.max())),
     )
 
 
-def by_bootstrap(task: Task, surface: ObjectiveFunction, estimate: Estimate, covariance: Covariance | None) -> Fit:
+def by_bootstrap(task: Task, objective: ObjectiveFunction, estimate: Estimate, covariance: Covariance | None) -> Fit:
     """With too few runs left for a spread of refits, it falls back on the Hessian."""
-    assert estimate.shape is not None and estimate.outputs is not None
+    assert estimate.quadratic is not None and estimate.outputs is not None
     wanted = task.asked_draws or REFITS
-    refits = refit_replicates(surface, estimate.shape, estimate.outputs, wanted, task.rng)
+    refits = refit_replicates(objective, estimate.quadratic, estimate.outputs, wanted, task.rng)
     count, fit = len(refits.u), only_the_estimate(estimate)
     notices = [budget_notice(task, f"after {count:,} of {wanted:,} bootstrap refits")] if count < wanted else []
     if count < min(wanted, _FEWEST_REFITS):
-        fit = fit if covariance is None else by_hessian(task, surface, estimate, covariance)
+        fit = fit if covariance is None else by_hessian(task, objective, estimate, covariance)
         return replace(fit, converged=False, notices=(*notices, *fit.notices))
     if (~refits.converged).mean() > _MOST_UNCONVERGED:
         text = (
@@ -113,8 +113,8 @@ def by_bootstrap(task: Task, surface: ObjectiveFunction, estimate: Estimate, cov
             "too narrow. Compare them with bc.profile or a posterior method."
         )
         notices.append(Notice("not-converged", text))
-    x = surface.coordinates.to_user(refits.u, exact=True)
-    x = np.where(surface.space.allowed(x)[:, None], x, surface.coordinates.to_user(refits.u))
+    x = objective.coordinates.to_user(refits.u, exact=True)
+    x = np.where(objective.space.allowed(x)[:, None], x, objective.coordinates.to_user(refits.u))
     # A refit that never left the estimate has its run.
     runs = None if refits.runs is None else in_chains(np.where(refits.runs < 0, estimate.run or 0, refits.runs))
     return replace(
@@ -133,14 +133,14 @@ def _record(covariance: Array) -> History:
     return {"covariance": (("parameter", "other_parameter"), covariance)}
 
 
-def _misfit_notices(surface: ObjectiveFunction, estimate: Estimate, x: Array, scale: float) -> tuple[Notice, ...]:
+def _misfit_notices(objective: ObjectiveFunction, estimate: Estimate, x: Array, scale: float) -> tuple[Notice, ...]:
     """Run a few draws. Beside a curved ridge, normal draws fit far worse than their covariance claims."""
-    assert estimate.shape is not None
-    u = surface.coordinates.from_user(x)
-    values = surface.run(u).values
+    assert estimate.quadratic is not None
+    u = objective.coordinates.from_user(x)
+    values = objective.run(u).values
     if len(values) < _CHECKED_DRAWS:
         return ()
-    if surface.noisy:
+    if objective.noisy:
         # A stochastic simulator may fail anywhere, by chance.
         values = np.where(np.isfinite(values), values, estimate.value)
     if (lost := int(np.isinf(values).sum())) > 1:
@@ -150,9 +150,9 @@ def _misfit_notices(surface: ObjectiveFunction, estimate: Estimate, x: Array, sc
         )
         return (Notice("not-normal", text),)
     # On a bound, the slope adds to the rise that is due.
-    rises = values - estimate.value - np.maximum((u - estimate.u) @ estimate.shape.gradient, 0)
-    excess, due = float(np.sort(rises)[-_MISFITS]) / scale, surface.size / 2
-    if excess < 10 * (due + 1) + 4 * estimate.shape.scatter / scale:
+    rises = values - estimate.value - np.maximum((u - estimate.u) @ estimate.quadratic.gradient, 0)
+    excess, due = float(np.sort(rises)[-_MISFITS]) / scale, objective.size / 2
+    if excess < 10 * (due + 1) + 4 * estimate.quadratic.scatter / scale:
         return ()
     text = (
         f"The Hessian's normal draws fit the targets far worse than the estimate: {_MISFITS} of {len(values)} that "

@@ -37,22 +37,26 @@ class Undetermined:
         return bool((self.loose | self.pressed).any())
 
 
-def undetermined(surface: ObjectiveFunction, shape: LocalQuadratic, value: float) -> Undetermined:
+def undetermined(objective: ObjectiveFunction, quadratic: LocalQuadratic, value: float) -> Undetermined:
     """From the Hessian, and from a few runs along any ridge that it shows. `value` is the optimum's."""
-    hessian, unit = straight_hessian(surface, shape), surface.objective.unit
+    hessian, unit = straight_hessian(objective, quadratic), objective.unit
     straight = np.diag(hessian) < _NO_CURVATURE * unit
-    if shape.relative_error > _MOST_RELATIVE_ERROR:
-        straight |= np.diag(hessian) * shape.reach**2 < shape.scatter / 2
-    pushing = on_bound(surface, shape.u) & (np.abs(shape.gradient) > 0.01 * unit)
-    weak = _in_weak_directions(hessian, ~straight, shape)
-    flat = _on_flat_ridges(surface, shape, value, ~straight) if shape.smooth else np.zeros_like(weak)
-    if not flat.any() and pushing[weak].any() and not _in_weak_directions(hessian, ~straight & ~pushing, shape).any():
+    if quadratic.relative_error > _MOST_RELATIVE_ERROR:
+        straight |= np.diag(hessian) * quadratic.reach**2 < quadratic.scatter / 2
+    pushing = on_bound(objective, quadratic.u) & (np.abs(quadratic.gradient) > 0.01 * unit)
+    weak = _in_weak_directions(hessian, ~straight, quadratic)
+    flat = _on_flat_ridges(objective, quadratic, value, ~straight) if quadratic.smooth else np.zeros_like(weak)
+    if (
+        not flat.any()
+        and pushing[weak].any()
+        and not _in_weak_directions(hessian, ~straight & ~pushing, quadratic).any()
+    ):
         return Undetermined(straight & ~pushing, flat, pushing & (straight | weak))
     return Undetermined(straight & ~pushing, flat | weak, straight & pushing)
 
 
-def not_identified_notice(surface: ObjectiveFunction, found: Undetermined, smooth: bool) -> Notice:
-    names = np.array(surface.space.names, dtype=object)
+def not_identified_notice(objective: ObjectiveFunction, found: Undetermined, smooth: bool) -> Notice:
+    names = np.array(objective.space.names, dtype=object)
     findings = [
         text.format(listed(names[mask], limit=40))
         for mask, text in (
@@ -63,7 +67,7 @@ def not_identified_notice(surface: ObjectiveFunction, found: Undetermined, smoot
         if mask.any()
     ]
     detail = "; ".join(findings) or "it has no inverse"
-    obstacle = "the simulator's noise" if surface.noisy else "an objective so far from a quadratic"
+    obstacle = "the simulator's noise" if objective.noisy else "an objective so far from a quadratic"
     doubt = "" if smooth else f", as far as {obstacle} lets one tell"
     remedy = (
         "Fix a parameter, add a target that informs it, or give informative priors and use a posterior method."
@@ -77,39 +81,41 @@ def not_identified_notice(surface: ObjectiveFunction, found: Undetermined, smoot
     )
 
 
-def _in_weak_directions(hessian: Array, among: Array, shape: LocalQuadratic) -> Array:
+def _in_weak_directions(hessian: Array, among: Array, quadratic: LocalQuadratic) -> Array:
     """The parameters that take part in a direction of no curvature, or of none that noise lets one measure."""
     weak = np.zeros(len(hessian), dtype=bool)
     if among.any():
         scales = np.sqrt(np.diag(hessian)[among])
         curvatures, axes = np.linalg.eigh(hessian[np.ix_(among, among)] / np.outer(scales, scales))
         unknown = curvatures < 1e-10
-        unknown[0] |= shape.relative_error > _MOST_RELATIVE_ERROR and among.all() and curvatures[0] < 0.5
+        unknown[0] |= quadratic.relative_error > _MOST_RELATIVE_ERROR and among.all() and curvatures[0] < 0.5
         weak[among] = np.linalg.norm(axes[:, unknown], axis=1) > 0.1
     return weak
 
 
-def _on_flat_ridges(surface: ObjectiveFunction, shape: LocalQuadratic, value: float, among: Array) -> Array:
+def _on_flat_ridges(objective: ObjectiveFunction, quadratic: LocalQuadratic, value: float, among: Array) -> Array:
     """Move each suspect a standard error either way, refit the others, and see whether the fit worsens.
 
     The least error in an optimum on a curved ridge lends it a curvature, so the Hessian alone cannot tell.
     """
-    hessian, unit = convex_hessian(surface, shape), surface.objective.unit
+    hessian, unit = convex_hessian(objective, quadratic), objective.unit
     inverse = np.linalg.inv(hessian)
     variances = np.diag(inverse)
     inflation = variances * np.diag(hessian)
     suspects = among & ((inflation > _SUSPECT_INFLATION) | ((inflation > 5) & (unit * variances > 9)))
     axes = np.repeat(np.flatnonzero(suspects), 2)
     wanted = np.minimum(np.sqrt(unit * variances[axes]), 0.3) * np.resize([-1, 1], len(axes))
-    moves = np.clip(shape.u[axes] + wanted, surface.low[axes], surface.high[axes]) - shape.u[axes]
+    moves = np.clip(quadratic.u[axes] + wanted, objective.low[axes], objective.high[axes]) - quadratic.u[axes]
     roomy = np.abs(moves) > 0.2 * np.abs(wanted)
-    axes, moves, flat = axes[roomy], moves[roomy], np.zeros(surface.size, dtype=bool)
+    axes, moves, flat = axes[roomy], moves[roomy], np.zeros(objective.size, dtype=bool)
     if len(axes):
         limits = np.maximum(_FLAT_SHARE * moves**2 / (2 * variances[axes]), 1e-7 * unit)
-        starts = np.clip(shape.u + inverse[axes] * (moves / variances[axes])[:, None], surface.low, surface.high)
-        fixed = np.eye(surface.size, dtype=bool)[axes]
+        starts = np.clip(
+            quadratic.u + inverse[axes] * (moves / variances[axes])[:, None], objective.low, objective.high
+        )
+        fixed = np.eye(objective.size, dtype=bool)[axes]
         ends = minimise_all(
-            surface.shared, surface.region, starts, surface(starts), hessian, unit, limits / 10, fixed=fixed
+            objective.shared, objective.region, starts, objective(starts), hessian, unit, limits / 10, fixed=fixed
         )
         flat[axes[ends.values - value < limits]] = True
     return flat

@@ -24,18 +24,28 @@ MEAN, SDS = COVARIANCE @ DESIGN.T @ OBSERVED / SD**2, np.sqrt(np.diag(COVARIANCE
 BUDGETS = {"lhs": 1000, "grid": 1000, "emulator": 120}
 
 
-def problem_for(name, units=(1.0, 1.0), guard=lambda a, b: None, fixed=None, **keywords):
+def problem_for(name, units=(1.0, 1.0), guard=lambda a, b: None, fixed=None, on_run=lambda: None, **keywords):
+    """`guard` sees every set whose outputs are computed. `on_run` is called for each run, or sample of lives."""
+
     def outputs(a, b):
         guard(a, b)
         return {"y": np.stack([a, b, a + b], axis=-1), "cost": a * b}
 
+    def simulate(p):
+        on_run()
+        return outputs(p["a"] / units[0], p["b"] / units[1])
+
+    def lives(draw):
+        on_run()
+        return {"time": draw("time")}
+
     priors = {"a": (0.2 * units[0], 2.2 * units[0]), "b": fixed or (1.0 * units[1], 3.0 * units[1])}
     keywords = {"targets": {"y": bc.targets.Normal(OBSERVED, sd=SD)}, "outputs": ["cost"], **keywords}
     if not METHODS[name].needs_microsimulation:
-        return bc.Problem(lambda p: outputs(p["a"] / units[0], p["b"] / units[1]), priors, **keywords)
+        return bc.Problem(simulate, priors, **keywords)
     simulator = bc.Microsimulation(
         lambda p: {"time": bc.laws.Exponential(rate=units[0] / p["a"])},
-        lambda draw: {"time": draw("time")},
+        lives,
         lambda means, p: outputs(means["time"], p["b"] / units[1]),
     )
     return bc.Problem(simulator, priors, n=4096, **keywords)
@@ -116,32 +126,44 @@ def test_one_free_parameter_is_enough(name):
 @pytest.mark.parametrize("cap", [1, 7, 70])
 def test_max_runs_is_a_hard_cap(name, cap):
     calls = []
-    result = run(problem_for(name, guard=lambda a, b: calls.append(a)), name, max_runs=cap)
+    result = run(problem_for(name, on_run=lambda: calls.append(1)), name, max_runs=cap)
     attrs, draws = result["posterior"].attrs, draws_of(result)
     assert 1 <= attrs["simulator_runs"] <= cap
-    assert METHODS[name].needs_microsimulation or len(calls) == attrs["simulator_runs"]
+    assert len(calls) == attrs["simulator_runs"]
     assert np.all((draws >= [0.2, 1]) & (draws <= [2.2, 3]))
     assert attrs["converged"] or attrs["warnings"]
-    if cap == 1 and name not in ("lhs", "grid") and not METHODS[name].needs_microsimulation:
+    if METHODS[name].needs_microsimulation and attrs["converged"]:
+        # Even one sample of lives may be enough, but then the answer must be right.
+        assert_right(result, MEAN, SDS)
+    elif cap == 1 and name not in ("lhs", "grid"):
         assert attrs["converged"] == 0
 
 
 def test_it_keeps_to_the_constraint_and_survives_failures(name):
-    broken = []
+    broken, runs, failures = [], [], []
+    as_lives = METHODS[name].needs_microsimulation
 
     def guard(a, b):
         broken.extend([a] * bool(np.any(b < 1.95)))
         if np.any(b > 2.7):
+            # A reweighted set that fails is not a failed run.
+            failures.extend([a] * (not as_lives))
             raise ValueError("too large")
 
-    problem = problem_for(name, guard=guard, constraint=lambda p: p["b"] >= 1.95)
-    as_lives = METHODS[name].needs_microsimulation
+    def on_run():
+        runs.append(1)
+        if as_lives and len(runs) == 1:
+            failures.append(1)
+            raise ValueError("the first sample is lost")
+
+    problem = problem_for(name, guard=guard, on_run=on_run, constraint=lambda p: p["b"] >= 1.95)
     result = run(problem, name, max_runs=40 if as_lives else BUDGETS.get(name, 4000))
     attrs = result["posterior"].attrs
-    assert not broken or as_lives
+    assert not broken
     assert draws_of(result)[:, 1].min() >= 1.95
     assert np.all(np.abs(point_of(result) - MEAN) < SDS)
-    assert "failed-runs" in attrs["warnings"] or not attrs["failed_runs"]
+    assert attrs["failed_runs"] == len(failures)
+    assert "failed-runs" in attrs["warnings"] or not failures
 
 
 def test_a_simulator_that_never_works_stops_it(name):

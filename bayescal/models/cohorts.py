@@ -15,6 +15,13 @@ def three_state() -> Problem:
     """Cancer survival through the states well, metastatic and dead, with monthly `p_mets` and `p_die_mets`.
 
     Survival is the same when the two are swapped, so the posterior has two modes.
+
+    Returns:
+        A Problem with two parameters, fitted to survival in months 2 to 60.
+
+    Example:
+        >>> list(bc.models.three_state().targets)
+        ['survival']
     """
     priors = {"p_mets": (0.04, 0.16), "p_die_mets": (0.04, 0.16)}
     return Problem(simulate_three_state, priors, _normal_targets("three_state_targets", "month"), vectorized=True)
@@ -25,6 +32,13 @@ def sick_sicker() -> Problem:
 
     `p_s1s2` is the yearly chance that the sick get sicker. `hr_s1` and `hr_s2` are the two sick states'
     hazard ratios of death.
+
+    Returns:
+        A Problem with three parameters and three normal targets.
+
+    Example:
+        >>> list(bc.models.sick_sicker().targets)
+        ['survival', 'prevalence', 'proportion_sick']
     """
     priors = {"p_s1s2": (0.01, 0.5), "hr_s1": (1.0, 4.5), "hr_s2": (5.0, 15.0)}
     return Problem(simulate_sick_sicker, priors, _normal_targets("sick_sicker_targets", "year"), vectorized=True)

@@ -27,6 +27,13 @@ def colorectal() -> Problem:
 
     `p_adenoma` and `p_small` set the state at 50. Adenomas arise with a Weibull hazard (`scale`,
     `shape`); the other parameters are yearly rates. The posterior has a thin, curved ridge.
+
+    Returns:
+        A Problem with nine parameters, fitted by age to counts of adenomas and of cancers.
+
+    Example:
+        >>> list(bc.models.colorectal().targets)
+        ['adenoma', 'small', 'early', 'late']
     """
     priors = {"p_adenoma": scipy.stats.beta(3, 8), "p_small": scipy.stats.beta(6, 3)}
     for name, (median, sdlog) in _LOGNORMAL_PRIORS.items():

@@ -37,6 +37,13 @@ def recurrence(variant: str = "SM", *, sizes: bool = False, gamma: Any = None) -
             "SM3" is SM2 with a share `gamma` whom surgery can cure, and its data are censored.
         sizes: Whether to bin the primary's volume together with the time.
         gamma: For SM3, a prior or a fixed value. By default it is fixed at the data's own 0.3.
+
+    Returns:
+        A Problem whose stochastic simulator follows 5,000 patients in each run.
+
+    Example:
+        >>> list(bc.models.recurrence("SM2").targets)
+        ['months']
     """
     variant = one_of("variant", variant.upper() if isinstance(variant, str) else variant, VARIANTS)
     priors = {name: scipy.stats.loguniform(*ends) for name, ends in _RANGES.items()}

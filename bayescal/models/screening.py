@@ -88,10 +88,17 @@ def screening(table: Any = "cnbss2", *, simulated: bool = False) -> Problem:
 
     Args:
         table: "cnbss2", the real counts of the second Canadian National Breast Screening Study;
-            "hip-like", a stand-in for the HIP trial; or a DataFrame or CSV file with the columns
+            "hip-like", mostly synthetic counts like the HIP trial's; or a DataFrame or CSV file with the columns
             kind ("screen" or "interval"), screens (attended so far), year, women and cancers.
         simulated: Whether to give a microsimulation in place of the closed form. Its lives are cancers:
             100,000, or more for a trial that saw over 2,000.
+
+    Returns:
+        A Problem with three parameters and one Poisson target.
+
+    Example:
+        >>> list(bc.models.screening(simulated=True).targets)
+        ['cancers']
     """
     trial = _read_trial(table)
     targets = {"cancers": Poisson(trial["cancers"], trial["women"])}

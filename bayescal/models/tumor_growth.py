@@ -25,7 +25,16 @@ def tumor_growth(*, simulated: bool = False) -> Problem:
     """The sizes of breast tumours at detection, fitted to real counts from the SEER registry.
 
     The log volume drifts at `mu`, and detection has a hazard of exp(`log_gamma`) times the volume.
-    With `simulated`, 100,000 women's tumours are grown in place of the closed form.
+
+    Args:
+        simulated: Whether to give a microsimulation of 100,000 tumours in place of the closed form.
+
+    Returns:
+        A Problem with two parameters and one multinomial target.
+
+    Example:
+        >>> list(bc.models.tumor_growth().targets)
+        ['size']
     """
     counts = bundled_table("seer_tumor_sizes").set_index("diameter_cm")["women"]
     targets = {"size": Multinomial(counts)}

@@ -13,6 +13,7 @@ from bayescal.numerics.arrays import Array
 from bayescal.simulators.laws.base import Law
 from bayescal.simulators.laws.discrete import Bernoulli, Categorical, Poisson
 
+# Lives in one call of the user's `lives`, so that each of its arrays of floats stays within 8 MB.
 _MOST_AT_ONCE = 2**20
 
 
@@ -31,7 +32,7 @@ def log_density(law: Any, x: Array) -> Array:
 
 @dataclass(frozen=True)
 class DrawRequest:
-    """`index` and `given` hold a value for each of the `size` lives that draw."""
+    """One call of `draw`. `index` and `given` hold a value for each of the `size` lives that take part."""
 
     name: str
     size: int
@@ -90,6 +91,7 @@ class DrawRequest:
         return law
 
     def _picked(self, law: Any, among: list[str] | None) -> Any:
+        """Each life's law, by its index into the array arguments that `among` names, or into all of them."""
         if not isinstance(law, Law):
             groups = np.shape(law.ppf(0.5))
         else:
@@ -115,7 +117,7 @@ class DrawRequest:
 
 @dataclass(frozen=True)
 class _OwnLawByGroup:
-    """A user's law has arguments that cannot be reached, so each life is tried under every group's."""
+    """A user's law with array arguments. They cannot be indexed, so it computes every group and picks each life's."""
 
     law: Any
     groups: tuple[int, ...]
@@ -154,6 +156,9 @@ class Draw:
             where: Which lives draw. The rest get 0, and the draw does not count in their likelihood ratio.
             index: Each life's position in the law's array arguments; a tuple for several axes.
             given: Each life's covariates, by name, for a law that is a function of them.
+
+        Returns:
+            An array of `n` values.
         """
         if not isinstance(name, str) or name not in self._laws:
             raise MicrosimulationError(f"draw({name!r}) names no law. {spelling_hint(name, self._laws)}")
@@ -242,6 +247,14 @@ class Microsimulation:
             never sees the parameters. More than about a million lives are simulated in several calls.
         summarize: From the outcomes' means over lives, and the parameters, to the simulator's outputs.
             Without it, the means are the outputs.
+
+    Example:
+        >>> model = bc.Microsimulation(
+        ...     laws=lambda p: {"death": bc.laws.Exponential(p["rate"])},
+        ...     lives=lambda draw: {"alive_at_5": draw("death") > 5},
+        ... )
+        >>> round(float(model({"rate": 0.1}, rng=1, n=10_000)["alive_at_5"]), 1)
+        0.6
     """
 
     laws: Callable[..., Mapping[str, Any]]
@@ -256,7 +269,16 @@ class Microsimulation:
                 raise InputError(f"{name} is {repr(given)[:80]}. Give a function of {arguments}, uncalled.")
 
     def __call__(self, params: Mapping[str, float], rng: Any = None, *, n: int) -> Any:
-        """The outputs of `n` new lives."""
+        """Simulate `n` new lives.
+
+        Args:
+            params: The parameters, by name.
+            rng: A NumPy generator or a seed.
+            n: The number of lives.
+
+        Returns:
+            What `summarize` returns, or without it each outcome's mean.
+        """
         n, rng, laws = whole_number("n", n), np.random.default_rng(rng), self._laws_at(params)
         totals: dict[str, Array] = {}
         for size in call_sizes(n):

@@ -1,7 +1,10 @@
 """Gaussian process regression, of one output or of the principal components of many.
 
-scikit-learn's own search builds an array of runs × runs × hyperparameters at every step, and can learn
-neither a trend nor noise that differs between runs. This one needs only arrays of runs × runs.
+The model is a polynomial trend with flat priors, plus a process with a rational quadratic kernel, plus noise.
+Hyperparameters maximise the restricted likelihood, times a weak prior on the length scales.
+
+scikit-learn makes the predictions, but not that search. Its own builds an array of runs × runs × hyperparameters
+at every step, and can learn neither a trend nor noise that differs between runs.
 """
 
 import warnings
@@ -16,21 +19,25 @@ from bayescal.numerics.arrays import Array
 
 # Relative to the process's variance. Any less, and rounding breaks the Cholesky factor.
 _JITTER = 1e-12
-# Bounds, and a first guess, for: log mixing, log noise, log slack, slack's power.
+# Bounds and a first guess for log `mixing`, log `noise`, and the log scale and the power of `nugget`.
 _BOUNDS = [(np.log(0.2), np.log(50.0)), (np.log(_JITTER), np.log(1e3)), (-40.0, 25.0), (2.0, 6.0)]
 _GUESS = [np.log(3.0), np.log(1e-4), np.log(1e-4), 3.0]
 # Inputs are standardised, so their log lengths share one weak prior.
 _LENGTH_CENTRE, _LENGTH_SPREAD, _LENGTH_BOUNDS = 1.0, 1.5, (-9.0, 7.0)
+# Evaluations in one search. It need not converge, since the next wave's search starts where this one ends.
 _STEPS = 40
 
-# The search for a shape costs the cube of its points at every step, and gains little from more.
-_POINTS_FOR_SHAPE = 300
+# The search for hyperparameters costs the cube of its points at every step, and gains little from more.
+_POINTS_FOR_SEARCH = 300
+# Predictions are made in blocks of this size, to keep the kernel matrix small.
 _ROWS_AT_ONCE = 512
 
 # Components share kernels in groups that end here, so that the cost grows with the log of their number.
 _GROUP_ENDS = (1, 2, 4, 8, 16, 64)
 # Columns come in units in which 1 matters. A component that varies less than this is dropped.
 _NEGLIGIBLE = 3e-4
+# A point this remote has half weight in the principal components. It is about the posterior's own radius.
+_HALF_WEIGHT_AT = 5
 
 
 class Observations(NamedTuple):
@@ -52,7 +59,7 @@ class Observations(NamedTuple):
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """A rational quadratic kernel with a length for each input, and the noise beside it."""
+    """A rational quadratic kernel and its noise. `packed` holds the log length scales, then the four of `_BOUNDS`."""
 
     packed: Array
 
@@ -62,7 +69,7 @@ class Hyperparameters:
 
     @property
     def mixing(self) -> float:
-        """Large for one smooth scale, and small for a mixture of many scales."""
+        """The kernel's alpha: large for one smooth scale, and small for a mixture of many scales."""
         return float(np.exp(self.packed[-4]))
 
     @property
@@ -70,12 +77,12 @@ class Hyperparameters:
         """The variance of one run, as a share of the process's."""
         return float(np.exp(self.packed[-3]))
 
-    def slack(self, remoteness: Array) -> Array:
-        """The further variance that lets remote values go, so that they cannot bend the fit where it matters."""
+    def nugget(self, remoteness: Array) -> Array:
+        """Extra variance at remote points, scale × remoteness^power, so that they cannot distort the fit elsewhere."""
         return np.exp(self.packed[-2]) * remoteness ** self.packed[-1]
 
-    def diagonal(self, seen: Observations) -> Array:
-        return _JITTER + self.noise / seen.repeats + self.slack(seen.remoteness)
+    def diagonal(self, data: Observations) -> Array:
+        return _JITTER + self.noise / data.repeats + self.nugget(data.remoteness)
 
 
 class Projection(NamedTuple):
@@ -92,30 +99,30 @@ class Projection(NamedTuple):
     log_determinant: float
 
 
-def _project(factor: Array, seen: Observations) -> Projection:
+def _project(factor: Array, data: Observations) -> Projection:
     """`factor` is the lower Cholesky factor of K."""
     inverse = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
-    basis, triangle = np.linalg.qr(inverse @ seen.terms)
+    basis, triangle = np.linalg.qr(inverse @ data.terms)
     root = np.linalg.pinv(triangle, rcond=1e-14)
-    white = inverse @ seen.values
+    white = inverse @ data.values
     along = basis.T @ white
     white -= basis @ along
     inverse = inverse - basis @ (basis.T @ inverse)
     # The floor keeps a column that the trend matches exactly from having a variance of 0.
     squares = (white**2).sum(axis=0) + 1e-24 * (along**2).sum(axis=0) + 1e-100
     log_determinant = 2 * np.log(np.diag(factor)).sum() + 2 * np.log(np.abs(np.diag(triangle)) + 1e-300).sum()
-    freedom = max(len(factor) - seen.terms.shape[1], 1)
+    freedom = max(len(factor) - data.terms.shape[1], 1)
     return Projection(inverse.T @ inverse, root @ along, root, inverse.T @ white, squares / freedom, log_determinant)
 
 
-def _fit_shape(seen: Observations, start: Hyperparameters | None = None) -> Hyperparameters:
-    """The most probable shape, from `start` or a plain guess, whichever fits better."""
-    size = seen.inputs.shape[1]
+def _fit_hyperparameters(data: Observations, start: Hyperparameters | None = None) -> Hyperparameters:
+    """Their posterior mode, searched from `start` or from a default, whichever fits better."""
+    size = data.inputs.shape[1]
     starts = [np.array([*[_LENGTH_CENTRE] * size, *_GUESS]), *([] if start is None else [start.packed])]
     found = scipy.optimize.minimize(
         loss_and_gradient,
-        min(starts, key=lambda packed: loss_and_gradient(packed, seen)[0]),
-        args=(seen,),
+        min(starts, key=lambda packed: loss_and_gradient(packed, data)[0]),
+        args=(data,),
         jac=True,
         method="L-BFGS-B",
         bounds=[*[_LENGTH_BOUNDS] * size, *_BOUNDS],
@@ -124,34 +131,34 @@ def _fit_shape(seen: Observations, start: Hyperparameters | None = None) -> Hype
     return Hyperparameters(found.x)
 
 
-def loss_and_gradient(packed: Array, seen: Observations) -> tuple[float, Array]:
-    """Minus the log posterior of a shape, for each value, with the columns' variances profiled out."""
-    shape, (count, columns) = Hyperparameters(packed), seen.values.shape
-    scaled = seen.inputs / shape.lengths
-    stretch = scipy.spatial.distance.cdist(scaled, scaled, "sqeuclidean") / (2 * shape.mixing)
-    logs = np.log1p(stretch)
-    correlation = np.exp(-shape.mixing * logs)
-    factor, failed = scipy.linalg.lapack.dpotrf(correlation + np.diag(shape.diagonal(seen)), lower=True)
+def loss_and_gradient(packed: Array, data: Observations) -> tuple[float, Array]:
+    """-2 × the log posterior of the hyperparameters, per value, with the columns' variances profiled out."""
+    hyperparameters, (count, columns) = Hyperparameters(packed), data.values.shape
+    scaled = data.inputs / hyperparameters.lengths
+    distances = scipy.spatial.distance.cdist(scaled, scaled, "sqeuclidean") / (2 * hyperparameters.mixing)
+    logs = np.log1p(distances)
+    correlation = np.exp(-hyperparameters.mixing * logs)
+    factor, failed = scipy.linalg.lapack.dpotrf(correlation + np.diag(hyperparameters.diagonal(data)), lower=True)
     if failed:
         return 1e3, np.zeros(len(packed))
-    fit = _project(factor, seen)
-    surprise = (packed[:-4] - _LENGTH_CENTRE) / _LENGTH_SPREAD
-    freedom = max(count - seen.terms.shape[1], 1)
-    loss = freedom * np.log(fit.variances).mean() + fit.log_determinant + surprise @ surprise
+    fit = _project(factor, data)
+    prior_scores = (packed[:-4] - _LENGTH_CENTRE) / _LENGTH_SPREAD
+    freedom = max(count - data.terms.shape[1], 1)
+    loss = freedom * np.log(fit.variances).mean() + fit.log_determinant + prior_scores @ prior_scores
 
     # The loss's derivative by each entry of K, and from that by each hyperparameter.
     by_entry = fit.precision - (fit.weights / (columns * fit.variances)) @ fit.weights.T
     by_diagonal = np.diag(by_entry).copy()
     by_entry *= correlation
-    damped = by_entry / (1 + stretch)
+    damped = by_entry / (1 + distances)
     by_length = 2 * (damped.sum(axis=1) @ scaled**2 - (scaled * (damped @ scaled)).sum(axis=0))
-    by_slack = by_diagonal * shape.slack(seen.remoteness)
+    by_nugget = by_diagonal * hyperparameters.nugget(data.remoteness)
     gradient = [
-        *(by_length + 2 * surprise / _LENGTH_SPREAD),
-        shape.mixing * (np.vdot(damped, stretch) - np.vdot(by_entry, logs)),
-        shape.noise * (by_diagonal / seen.repeats).sum(),
-        by_slack.sum(),
-        by_slack @ np.log(np.maximum(seen.remoteness, 1e-300)),
+        *(by_length + 2 * prior_scores / _LENGTH_SPREAD),
+        hyperparameters.mixing * (np.vdot(damped, distances) - np.vdot(by_entry, logs)),
+        hyperparameters.noise * (by_diagonal / data.repeats).sum(),
+        by_nugget.sum(),
+        by_nugget @ np.log(np.maximum(data.remoteness, 1e-300)),
     ]
     return loss / count, np.array(gradient) / count
 
@@ -162,9 +169,9 @@ class GaussianProcess:
     Args:
         inputs, values: A row for each point.
         repeats: How many noisy runs each row of values is the mean of.
-        remoteness: From 0, for points that must be matched closely. The fit learns how far to let the others go.
-        curved: Whether the trend is quadratic, where the points suffice for that, rather than linear.
-        start: The shape of an earlier fit to similar points.
+        remoteness: 0 for points that must be matched closely. The others get a nugget that grows with it.
+        quadratic_trend: Whether the trend is quadratic rather than linear, if there are enough points.
+        start: The hyperparameters of an earlier fit to similar points.
     """
 
     def __init__(
@@ -174,18 +181,18 @@ class GaussianProcess:
         repeats: Array,
         remoteness: Array,
         *,
-        curved: bool = False,
+        quadratic_trend: bool = False,
         start: Hyperparameters | None = None,
     ) -> None:
         self._centre, self._spread = inputs.mean(axis=0), inputs.std(axis=0)
         self._spread[self._spread == 0] = 1
-        self._products = _trend_products(len(inputs), inputs.shape[1], curved)
+        self._products = _trend_products(len(inputs), inputs.shape[1], quadratic_trend)
         standard = (inputs - self._centre) / self._spread
         typical = np.median(remoteness[remoteness > 0]) if remoteness.any() else 1.0
-        seen = Observations(standard, self._terms(standard), values, repeats, np.minimum(remoteness / typical, 1e6))
-        spaced = np.linspace(0, len(inputs) - 1, min(len(inputs), _POINTS_FOR_SHAPE)).astype(int)
-        self.shape = _fit_shape(seen.rows(spaced), start)
-        self._condition(seen)
+        data = Observations(standard, self._terms(standard), values, repeats, np.minimum(remoteness / typical, 1e6))
+        spaced = np.linspace(0, len(inputs) - 1, min(len(inputs), _POINTS_FOR_SEARCH)).astype(int)
+        self.hyperparameters = _fit_hyperparameters(data.rows(spaced), start)
+        self._condition(data)
 
     def predict(self, inputs: Array) -> tuple[Array, Array]:
         """The mean and variance of each column's smooth function, without the noise of a run."""
@@ -198,7 +205,7 @@ class GaussianProcess:
         standard = (inputs - self._centre) / self._spread
         starts = range(0, len(inputs), _ROWS_AT_ONCE)
         smooth = [
-            self._kernel(standard[at : at + _ROWS_AT_ONCE] / self.shape.lengths, self._regressor.X_train_)
+            self._kernel(standard[at : at + _ROWS_AT_ONCE] / self.hyperparameters.lengths, self._regressor.X_train_)
             @ self._weights
             for at in starts
         ]
@@ -209,17 +216,21 @@ class GaussianProcess:
         with warnings.catch_warnings():
             # Rounding can take the variance at a known point below 0, and scikit-learn then sets it to 0.
             warnings.filterwarnings("ignore", "Predicted variances smaller than 0")
-            smooth, sd = self._regressor.predict(standard / self.shape.lengths, return_std=True)
+            smooth, sd = self._regressor.predict(standard / self.hyperparameters.lengths, return_std=True)
         terms = self._terms(standard)
         from_trend = (((terms - smooth[:, columns:]) @ self._coefficient_root) ** 2).sum(axis=1)
         return terms @ self._coefficients + smooth[:, :columns], np.outer(sd[:, 0] ** 2 + from_trend, self._variances)
 
-    def _condition(self, seen: Observations) -> None:
+    def _condition(self, data: Observations) -> None:
+        """Fit the trend and the process for fixed hyperparameters, and find the leave-one-out errors."""
         from sklearn.gaussian_process import GaussianProcessRegressor
         from sklearn.gaussian_process.kernels import RationalQuadratic
 
-        kernel, scaled = RationalQuadratic(alpha=self.shape.mixing), seen.inputs / self.shape.lengths
-        diagonal, correlation = self.shape.diagonal(seen), kernel(scaled)
+        kernel, scaled = (
+            RationalQuadratic(alpha=self.hyperparameters.mixing),
+            data.inputs / self.hyperparameters.lengths,
+        )
+        diagonal, correlation = self.hyperparameters.diagonal(data), kernel(scaled)
         while True:
             try:
                 factor = np.linalg.cholesky(correlation + np.diag(diagonal / 2))
@@ -227,36 +238,39 @@ class GaussianProcess:
             except np.linalg.LinAlgError:
                 diagonal = diagonal + 10 * diagonal.min()
         factor = np.linalg.cholesky(correlation + np.diag(diagonal))
-        fit = _project(factor, seen)
+        fit = _project(factor, data)
         self._coefficients, self._coefficient_root = fit.coefficients, fit.coefficient_root
         # Smoothing the trend's own terms tells how much its uncertainty adds at any point.
-        columns = np.column_stack([seen.values - seen.terms @ fit.coefficients, seen.terms])
+        columns = np.column_stack([data.values - data.terms @ fit.coefficients, data.terms])
         self._regressor = GaussianProcessRegressor(kernel, alpha=diagonal, optimizer=None).fit(scaled, columns)
-        self._kernel, self._weights = kernel, self._regressor.alpha_[:, : seen.values.shape[1]].copy()
+        self._kernel, self._weights = kernel, self._regressor.alpha_[:, : data.values.shape[1]].copy()
 
         precisions = np.maximum(np.diag(fit.precision), 1e-100)[:, None]
         # Each value less its prediction from all the others.
         self.left_out_errors = fit.weights / precisions
         # One variance seldom suits all of space, so it is set by the errors at the points that matter most.
-        nearest = seen.remoteness <= np.quantile(seen.remoteness, 1 / 3)
+        nearest = data.remoteness <= np.quantile(data.remoteness, 1 / 3)
         self._variances = (fit.weights**2 / precisions)[nearest].mean(axis=0)
 
     def _terms(self, standard: Array) -> Array:
         return np.column_stack([standard[:, list(product)].prod(axis=1) for product in self._products])
 
 
-def _trend_products(points: int, size: int, curved: bool) -> list[tuple[int, ...]]:
+def _trend_products(points: int, size: int, quadratic_trend: bool) -> list[tuple[int, ...]]:
     """The richest trend that leaves half of the points to the process. Each term is a product of inputs."""
     constant: list[tuple[int, ...]] = [()]
     linear = constant + [(at,) for at in range(size)]
     squares = linear + [(at, at) for at in range(size)]
     quadratic = linear + list(combinations_with_replacement(range(size), 2))
-    choices = [quadratic, squares, linear] if curved else [linear]
+    choices = [quadratic, squares, linear] if quadratic_trend else [linear]
     return next((terms for terms in choices if 2 * len(terms) <= points), constant)
 
 
 class ComponentProcesses:
-    """As GaussianProcess, for any number of columns. Predictions are of the components."""
+    """Gaussian processes of the principal components of `values`. The arguments are those of GaussianProcess.
+
+    Predictions are of the components, and `restore` turns those back into columns.
+    """
 
     def __init__(
         self,
@@ -267,7 +281,7 @@ class ComponentProcesses:
         start: "ComponentProcesses | None" = None,
     ) -> None:
         # Remote points give their direction, but their size must not drown the variation that matters.
-        weights = 1 / (1 + remoteness / 5)
+        weights = 1 / (1 + remoteness / _HALF_WEIGHT_AT)
         self.centre = np.average(values, axis=0, weights=weights**2)
         weighted = (values - self.centre) * weights[:, None]
         _, sizes, axes = np.linalg.svd(weighted, full_matrices=False)
@@ -275,7 +289,7 @@ class ComponentProcesses:
         self.axes = axes[:kept]
         components = (values - self.centre) @ self.axes.T
         groups = np.split(components, [end for end in _GROUP_ENDS if end < kept], axis=1)
-        earlier = [process.shape for process in start._processes] if start else []
+        earlier = [process.hyperparameters for process in start._processes] if start else []
         self._processes: list[GaussianProcess] = [
             GaussianProcess(inputs, group, repeats, remoteness, start=earlier[at] if at < len(earlier) else None)
             for at, group in enumerate(groups)

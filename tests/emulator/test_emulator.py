@@ -87,7 +87,7 @@ def test_a_result_with_no_test_has_no_plot():
         bc.plots.validation(emulate(decay(), max_runs=3)[0])
 
 
-def test_its_doubt_widens_the_posterior():
+def test_its_variance_widens_the_posterior():
     def ragged(params):
         return {"level": level(params) + 0.1 * np.sin(1e4 * params["rate"] * TIMES)}
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayescal as bc
 from bayescal import laws
-from bayescal.simulators import microsimulation as simulator
+from bayescal.simulators import microsimulation
 from tests.microsimulation.cases import survival_problem
 
 N = 20_000
@@ -64,7 +64,7 @@ def test_one_laws_extra_draws_leave_the_others_in_step():
 
 
 def test_many_lives_are_simulated_in_several_calls(monkeypatch):
-    monkeypatch.setattr(simulator, "_MOST_AT_ONCE", 3000)
+    monkeypatch.setattr(microsimulation, "_MOST_AT_ONCE", 3000)
     sizes = []
 
     def lives(draw):

@@ -5,11 +5,9 @@ from threadpoolctl import threadpool_limits
 
 import bayescal as bc
 from bayescal import laws
-from bayescal.methods.reweighting import engine as engine_module
-from bayescal.methods.reweighting import engine as kernel
 from bayescal.methods.reweighting.engine import Engine, added, merged
 from bayescal.numerics.differences import derivatives, stencil
-from bayescal.simulators import microsimulation as simulator
+from bayescal.simulators import microsimulation
 from tests.microsimulation.cases import LAWS
 
 CUTS = np.array([0.3, 0.7, 1.4])
@@ -89,8 +87,8 @@ def mixed_exact(a, b):
 
 
 def test_groups_covariates_and_repeats_reweight_across_joined_samples(monkeypatch):
-    monkeypatch.setattr(simulator, "_MOST_AT_ONCE", 9000)
-    monkeypatch.setattr(engine_module, "_MOST_DENSE", 0)
+    monkeypatch.setattr(microsimulation, "_MOST_AT_ONCE", 9000)
+    monkeypatch.setattr("bayescal.methods.reweighting.engine._MOST_DENSE", 0)
     engine = Engine(bc.Microsimulation(mixed_laws, mixed_lives), [mixed_laws(0.5, 2), mixed_laws(2, 0.5)])
     rng, target = np.random.default_rng(1), [mixed_laws(1.3, 0.8)]
     pool = engine.simulate([mixed_laws(0.7, 1.5), mixed_laws(2, 0.6)], 16_000, rng, 8)
@@ -126,7 +124,7 @@ def test_merged_lives_are_few_and_give_nearly_the_same_means(name):
 
 
 def test_threads_change_no_digit(monkeypatch):
-    monkeypatch.setattr(kernel, "_WORTH_THREADS", 0)
+    monkeypatch.setattr("bayescal.methods.reweighting.engine._WORTH_THREADS", 0)
     pool = simulated(lambda a, b: {"x": laws.Normal(a, b)}, lambda draw: {"x": draw("x")}, [(1, 1)])
     sets, found = [{"x": laws.Normal(a, 1)} for a in np.linspace(0.5, 1.5, 70)], []
     for threads in (1, 2):

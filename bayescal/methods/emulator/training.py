@@ -1,4 +1,8 @@
-"""The runs so far, and the scale on which their outputs are emulated."""
+"""The emulator's training data: which runs it uses, and the scales of their inputs and outputs.
+
+An output is put through a link (identity, log or logit), centred on the data and divided by the data's standard
+error. The result is called a misfit. An error of 1 in a misfit matters about equally for every target.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,16 +18,18 @@ from bayescal.targets.base import Target
 
 # A Gaussian process costs the cube of its points.
 _MOST_SETS = 1000
-# In normal scores.
+# Runs closer than this in normal scores are a gradient's steps, and would make the kernel matrix singular.
 _FINITE_DIFFERENCE = 3e-7
 
+# Target families that use only the outputs' shares; and those whose outputs may pass 1, and so get no logit.
 _CATEGORIES = ("multinomial", "binned")
 _UNBOUNDED = ("poisson", "negative-binomial", "lognormal", *_CATEGORIES)
+# How far rounding may carry an output below 0 or above 1.
 _ROUNDING = 1e-9
-# A log stops stretching values at this share of the data's own error, below which nothing can be told apart.
-_SOFTNESS = 0.1
-# And at this many noise sds, so that the mean of noisy logs is the log of their mean.
-_NOISE_SOFTNESS = 8.0
+# The offset in a log, as a share of the data's standard error. The data cannot tell smaller values apart.
+SOFTNESS = 0.1
+# The offset is also at least this many noise sds, so that the mean of noisy logs is near the log of their mean.
+NOISE_SOFTNESS = 8.0
 
 
 def inputs_of(space: ParameterSpace, x: Array, logs: bool = True) -> Array:
@@ -120,6 +126,7 @@ class Link:
 
     @classmethod
     def suiting(cls, values: Array, offset: Array, may_be_share: bool = True) -> "Link":
+        """The link for the range that `values` keep to."""
         positive = bool((values >= -_ROUNDING * offset).all())
         return cls(positive, positive and may_be_share and bool((values <= 1 + _ROUNDING).all()), offset)
 
@@ -168,8 +175,8 @@ class OutputScale:
             np.asarray(values)[target._present] for values in _ideal_and_error(target, means, self._total, params)
         )
 
-        softness = 1e-3 if target._family == "lognormal" else _SOFTNESS
-        offset = np.maximum(softness * error, _NOISE_SOFTNESS * training.noise(cells, scores))
+        softness = 1e-3 if target._family == "lognormal" else SOFTNESS
+        offset = np.maximum(softness * error, NOISE_SOFTNESS * training.noise(cells, scores))
         may_be_share = target._family not in _UNBOUNDED and bool((ideal <= 1 + error).all())
         self.link = Link.suiting(cells, offset, may_be_share)
         ideal = self.link.within(ideal)
@@ -207,7 +214,7 @@ def totals(target: Target, outputs: Array) -> Array:
 
 
 def _ideal_and_error(target: Any, outputs: Array, total: Array, params: Columns) -> tuple[Array, Array]:
-    """For each cell, the output that would fit best, and the distance from it that costs half a unit."""
+    """For each cell, the output that fits best, and its standard error: the move that costs 0.5 in log-likelihood."""
     family, observed = target._family, target.observed
     if family in ("normal", "multivariate-normal"):
         return observed, np.sqrt(np.abs(target.moments(observed[None], params)[1][0]))
@@ -235,11 +242,12 @@ def _from_likelihoods(target: Target, outputs: Array, params: Columns) -> tuple[
         ideal = np.take_along_axis(outputs, cells.argmax(axis=0)[None], axis=0)[0]
         drops = cells.max(axis=0) - cells
         # A drop of about 2 says the most of the width: smaller ones straddle the peak, and larger ones are tails.
-        telling = np.nan_to_num(np.abs(np.log(drops / 2)), nan=np.inf).argmin(axis=0)[None]
-        error = np.take_along_axis(np.abs(outputs - ideal) / np.sqrt(2 * drops), telling, axis=0)[0]
+        informative = np.nan_to_num(np.abs(np.log(drops / 2)), nan=np.inf).argmin(axis=0)[None]
+        error = np.take_along_axis(np.abs(outputs - ideal) / np.sqrt(2 * drops), informative, axis=0)[0]
     return ideal, np.where(np.isfinite(error) & (error > 0), error, _spread(outputs))
 
 
 def _spread(outputs: Array) -> Array:
+    """Each cell's interquartile range over the runs, or a positive substitute where that is 0."""
     low, high = np.quantile(np.nan_to_num(outputs, posinf=0, neginf=0), [0.25, 0.75], axis=0)
     return np.where(high > low, high - low, np.where(high == 0, 1, np.abs(high)))

@@ -1,4 +1,4 @@
-"""Each wave's test of the emulator on fresh runs, and the verdict.
+"""Validating the emulator: on each wave's new runs, by leave-one-out errors, and by its own variance.
 
 If a log-likelihood is off by errors of sd e over the posterior, then to first order no posterior mean is
 off by more than e of its sds.
@@ -16,50 +16,59 @@ from bayescal.methods.emulator.surrogate import SimulatorSurrogate
 from bayescal.methods.emulator.training import usable_runs
 from bayescal.numerics.arrays import Array
 
-# Any error past this is simply a miss.
-_MISS = 3.0
-# An Interval or a failure only says yes or no, so a wrong answer is a miss of this size.
+# Errors in log-likelihood are capped here, so that one wild run cannot dominate a root mean square.
+_ERROR_CAP = 3.0
+# The error charged when just one of the predicted and actual likelihoods is 0, as at the edge of an Interval.
 _WRONG_SIDE = 0.7
+# Draws of the outputs for each set's predicted error. It is averaged over many sets, so few are needed.
 _VARIANTS = 16
 
-# In units of log-likelihood.
+# The error allowed in log-likelihood. It moves no posterior mean by more than this many sds.
 TOLERANCE = 0.2
+# The change between two emulators holds the errors of both, so it is allowed about √2 times as much.
+_MOVEMENT_FACTOR = 1.5
+# With fewer new runs in the posterior, a poor emulator could pass by luck.
 _LEAST_TESTS = 8
+# The share of the posterior that may lie in the classifier's margin. Only part of that is misclassified.
 _MOST_UNSETTLED = 0.08
+# The share that may lie far from any run: less than one tail of a 95% interval.
 _MOST_UNEXPLORED = 0.02
 
 
 @dataclass(frozen=True)
-class Forecast:
+class Prediction:
     """The log-likelihoods of runs, as predicted before they were made."""
 
-    belief: EmulatedPosterior
+    posterior: EmulatedPosterior
     x: Array
     mean: Array
     sd: Array
 
     @classmethod
-    def make(cls, belief: EmulatedPosterior, x: Array, rng: np.random.Generator) -> "Forecast":
-        mean = np.where(belief.stand_in.side(x) > 0, belief.stand_in.log_likelihood(x), -np.inf)
-        return cls(belief, x, mean, own_errors(belief.stand_in, x, rng))
+    def make(cls, posterior: EmulatedPosterior, x: Array, rng: np.random.Generator) -> "Prediction":
+        mean = np.where(posterior.emulator.side(x) > 0, posterior.emulator.log_likelihood(x), -np.inf)
+        return cls(posterior, x, mean, predicted_errors(posterior.emulator, x, rng))
 
 
-def relevance(belief: EmulatedPosterior, x: Array, predicted: Array, actual: Array) -> Array:
+def relevance(posterior: EmulatedPosterior, x: Array, predicted: Array, actual: Array) -> Array:
     """1 for a set that lies in the posterior, or was predicted to, and falling with the density outside it."""
-    heights = belief.heights(x, np.fmax(predicted, actual))
+    log_posterior = posterior.log_posterior(x, np.fmax(predicted, actual))
     with np.errstate(invalid="ignore"):
-        return np.where(heights > -np.inf, np.exp(np.minimum(heights - belief.level, 0)), 0)
+        return np.where(
+            log_posterior > -np.inf, np.exp(np.minimum(log_posterior - posterior.log_posterior_floor, 0)), 0
+        )
 
 
 def _differences(predicted: Array, actual: Array) -> Array:
+    """Actual less predicted log-likelihoods, capped. It is 0 where both are -inf."""
     with np.errstate(invalid="ignore"):
-        gaps = np.clip(actual - predicted, -_MISS, _MISS)
+        gaps = np.clip(actual - predicted, -_ERROR_CAP, _ERROR_CAP)
     finite = np.isfinite(predicted).astype(int) + np.isfinite(actual)
     return np.where(finite == 2, gaps, _WRONG_SIDE * finite)
 
 
 def _root_mean_square(errors: Array, weights: Array) -> float:
-    return float(np.sqrt(weights @ errors**2 / weights.sum())) if weights.sum() > 0 else _MISS
+    return float(np.sqrt(weights @ errors**2 / weights.sum())) if weights.sum() > 0 else _ERROR_CAP
 
 
 def beyond_noise(x: Array, predicted: Array, actual: Array, weights: Array) -> tuple[float, float]:
@@ -74,37 +83,37 @@ def beyond_noise(x: Array, predicted: Array, actual: Array, weights: Array) -> t
     means, weights = (np.bincount(group, values) / counts for values in (errors, weights[usable]))
     variances = np.bincount(group, (errors - means[group]) ** 2) / np.maximum(counts - 1, 1)
     if not weights[repeated].sum() > 0:
-        return _MISS, np.nan
+        return _ERROR_CAP, np.nan
     means, counts, variances = means[repeated], counts[repeated], variances[repeated]
     weights = weights[repeated] / weights[repeated].sum()
     excess = weights @ ((means - weights @ means) ** 2 - variances / counts)
     standard_error = np.linalg.norm(weights * 2 * variances / counts)
-    return float(min(np.sqrt(max(excess - 2 * standard_error, 0)), _MISS)), float(np.sqrt(weights @ variances))
+    return float(min(np.sqrt(max(excess - 2 * standard_error, 0)), _ERROR_CAP)), float(np.sqrt(weights @ variances))
 
 
-def own_errors(stand_in: SimulatorSurrogate, x: Array, rng: np.random.Generator) -> Array:
-    """The sd of each set's log-likelihood, by the emulator's own account."""
-    mean, params = stand_in.log_likelihood(x), stand_in.model.space.columns(x)
-    varied = stand_in.surrogate.varied_outputs(x, _VARIANTS, rng)
-    gaps = np.array([_differences(mean, stand_in.model.targets.log_likelihood(each, params)) for each in varied])
+def predicted_errors(emulator: SimulatorSurrogate, x: Array, rng: np.random.Generator) -> Array:
+    """The sd of each set's log-likelihood under the emulator's predictive distribution."""
+    mean, params = emulator.log_likelihood(x), emulator.model.space.columns(x)
+    varied = emulator.surrogate.varied_outputs(x, _VARIANTS, rng)
+    gaps = np.array([_differences(mean, emulator.model.targets.log_likelihood(each, params)) for each in varied])
     return np.sqrt((gaps**2).mean(axis=0))
 
 
-def left_out_error(belief: EmulatedPosterior) -> float:
-    """Over all runs in the posterior, each predicted from the others. It finds faults that few runs touch."""
-    model, surrogate = belief.stand_in.model, belief.stand_in.surrogate
+def left_out_error(posterior: EmulatedPosterior) -> float:
+    """The leave-one-out error over all runs in the posterior. It finds local faults that one wave may miss."""
+    model, surrogate = posterior.emulator.model, posterior.emulator.surrogate
     (rows, outputs), training, targets = surrogate.left_out(), surrogate.training, model.targets
     x = training.x[rows]
     seen = {name: training.means(training.outputs[name])[rows] for name in targets}
     predicted, actual = (targets.log_likelihood(each, model.space.columns(x)) for each in (outputs, seen))
-    weights = relevance(belief, x, predicted, actual)
+    weights = relevance(posterior, x, predicted, actual)
     return _root_mean_square(_differences(predicted, actual), weights)
 
 
 def movement(before: EmulatedPosterior, after: EmulatedPosterior) -> float:
     """How much the log-likelihood changed over both posteriors, beyond a shift that leaves the posterior as it was."""
     draws = np.concatenate([before.draws, after.draws])
-    old, new = before.stand_in.log_likelihood(draws), after.stand_in.log_likelihood(draws)
+    old, new = before.emulator.log_likelihood(draws), after.emulator.log_likelihood(draws)
     both = np.isfinite(old) & np.isfinite(new)
     shift = np.median(new[both] - old[both]) if both.any() else 0.0
     return _root_mean_square(_differences(old + shift, new), np.ones(len(draws)))
@@ -112,7 +121,7 @@ def movement(before: EmulatedPosterior, after: EmulatedPosterior) -> float:
 
 @dataclass(frozen=True)
 class ValidationVerdict:
-    """Errors are root mean squares of the log-likelihood's, over the posterior."""
+    """One wave's diagnostics. Each error is a root mean square, in log-likelihood, over the posterior."""
 
     # Of the wave's runs, as predicted before they were made; under noise, what that cannot explain.
     fresh_error: float
@@ -126,9 +135,9 @@ class ValidationVerdict:
     unsettled_share: float
     # The share that may lie far off, where the emulator knows little.
     unexplored_share: float
-    # In standard errors of the targets.
+    # The size of an apparent jump in the outputs beside the posterior, in standard errors of the targets.
     cliff: float
-    # Of one run's log-likelihood.
+    # The sd of the log-likelihood between repeated runs.
     noise_sd: float
 
     def faults(self, tolerance: float = TOLERANCE) -> list[str]:
@@ -138,7 +147,7 @@ class ValidationVerdict:
             (self.fresh_error > tolerance, f"it missed fresh runs by {_size(self.fresh_error)}"),
             (self.left_out_error > tolerance, f"it misses runs left out of its fit by {_size(self.left_out_error)}"),
             (self.own_error > tolerance, f"it puts its own error at {_size(self.own_error)}"),
-            (self.movement > 1.5 * tolerance, f"the last wave moved it by {_size(self.movement)}"),
+            (self.movement > _MOVEMENT_FACTOR * tolerance, f"the last wave moved it by {_size(self.movement)}"),
             (
                 self.unsettled_share > _MOST_UNSETTLED * tolerance / TOLERANCE,
                 f"{self.unsettled_share:.0%} of the posterior lies where the simulator may or may not fail",
@@ -157,6 +166,8 @@ class ValidationVerdict:
 
 @dataclass(frozen=True)
 class Wave:
+    """A batch of runs, with what was predicted for them and the diagnostics that followed."""
+
     batch: Batch
     predicted: Array
     predicted_sd: Array
@@ -166,14 +177,20 @@ class Wave:
 
     @classmethod
     def judge(
-        cls, task: Task, forecast: Forecast, batch: Batch, after: EmulatedPosterior, unexplored: Unexplored, noisy: bool
+        cls,
+        task: Task,
+        prediction: Prediction,
+        batch: Batch,
+        after: EmulatedPosterior,
+        unexplored: Unexplored,
+        noisy: bool,
     ) -> "Wave":
-        """`after` has learnt from the batch."""
-        before, actual, predicted = forecast.belief, batch.log_likelihood, forecast.mean[: len(batch)]
+        """Compare the batch with its prediction. `after` is the posterior of the emulator refitted with the batch."""
+        before, actual, predicted = prediction.posterior, batch.log_likelihood, prediction.mean[: len(batch)]
         weights = relevance(before, batch.x, predicted, actual)
-        # Failures test no Gaussian process. What is unknown of them is in the unsettled share.
+        # Failed runs do not test the regression. `unsettled_share` covers the uncertainty about failures.
         lost = ~usable_runs(task.evaluator)[batch.runs]
-        weights[lost | (before.stand_in.side(batch.x) <= 0)] = 0
+        weights[lost | (before.emulator.side(batch.x) <= 0)] = 0
         if noisy:
             fresh_error, noise_sd = beyond_noise(batch.x, predicted, actual, weights)
         else:
@@ -182,14 +199,14 @@ class Wave:
             fresh_error=fresh_error,
             tests=float(weights.sum()),
             left_out_error=0.0 if noisy else left_out_error(after),
-            own_error=float(np.sqrt(np.mean(own_errors(after.stand_in, after.draws, task.rng) ** 2))),
+            own_error=float(np.sqrt(np.mean(predicted_errors(after.emulator, after.draws, task.rng) ** 2))),
             movement=movement(before, after),
-            unsettled_share=float(np.mean(after.stand_in.side(after.draws) < 1)),
+            unsettled_share=float(np.mean(after.emulator.side(after.draws) < 1)),
             unexplored_share=unexplored.share,
             cliff=unexplored.cliff,
             noise_sd=noise_sd,
         )
-        return cls(batch, predicted, forecast.sd[: len(batch)], weights, verdict)
+        return cls(batch, predicted, prediction.sd[: len(batch)], weights, verdict)
 
 
 def history(waves: list[Wave]) -> History:

@@ -1,4 +1,8 @@
-"""A microsimulation's means at any parameter set, from lives that were simulated at others."""
+"""A microsimulation's means at any parameter set, from lives that were simulated at others.
+
+`Engine` simulates a `LifePool`, whose weighted sums at any sets are `Totals`. `merged` shrinks a pool, so that a
+sampler can afford tens of thousands of sets.
+"""
 
 import math
 import os
@@ -20,32 +24,41 @@ from bayescal.simulators.microsimulation import Microsimulation, Microsimulation
 
 T = TypeVar("T")
 
+# Weights are computed this many at a time, so that they stay in the processor's cache.
 _TILE = 2**16
+# Up to the first number of sets, sparse outcomes stay sparse. A tile has at most the second, to leave room for lives.
 _FEW_SETS, _SETS_IN_A_TILE = 8, 32
+# Log densities of raw draws that are held at once: 32 MB.
 _MOST_RAW_VALUES = 2**22
+# Below this many lives × sets, starting threads costs more than it saves.
 _WORTH_THREADS = 2**22
 # Lower logs give denormal weights, which add nothing and are a hundred times slower.
 _NEGLIGIBLE = -300.0
 
+# Independently scrambled parts of a sample: enough for a jackknife, while each keeps the evenness of Sobol points.
 REPLICATES = 8
 # Outcomes with more values than this are stored sparse, if most are 0.
 _MOST_DENSE = 2**22
+# Log densities that are held at once when the mixture of references changes: 4 MB.
 _MOST_VALUES = 2**19
+# Outcomes are copied this many lives at a time, so that a sparse table is never dense as a whole.
 _SLAB = 4096
 # Likelihood ratios have a mean of 1. This is the most that the log of their mean may stray.
-_MOST_LOST = 0.3
+_MOST_LOG_MEAN_WEIGHT = 0.3
 
-# A cell of the grid spans this much of a life's log weight, for a typical move among the probes.
+# In merging, a cell of the grid spans this much log weight, so a typical weight changes by under 1%.
 _WIDTH = 0.01
 # A direction in which the weights barely move still gets this many cells to its sd: the data may feel it.
 _CELLS_TO_AN_SD = 12
+# The lives from which the grid's principal components are estimated. A few thousand suffice for a covariance.
 _STUDIED_LIVES = 4000
+# Differences of log weights are clipped here, so that their exponentials stay finite.
 _FAR = 200.0
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over lives, with a row for each set. Weights are relative to exp(`top`)."""
+    """Sums over lives of w, w² and w × outcomes, with a row for each set. Weights w are relative to exp(`top`)."""
 
     top: Array
     weight: Array
@@ -64,7 +77,7 @@ class Totals:
 
     @property
     def means(self) -> Array:
-        """Divided by the sum of the weights, so that shares still sum to 1."""
+        """Self-normalised estimates: dividing by the sum of the weights keeps shares summing to 1."""
         return np.asarray(self.outcomes / self.weight[:, None])
 
     @property
@@ -81,75 +94,8 @@ def added(totals: Sequence[Totals]) -> Totals:
 
 
 def leaving_one_out(totals: Sequence[Totals]) -> list[Totals]:
+    """The jackknife's totals: the sum of all replicates but one, for each in turn."""
     return [added([*totals[:at], *totals[at + 1 :]] or totals) for at in range(len(totals))]
-
-
-def _totals_of(blocks: Sequence[Lives], sets: Sequence[Laws], coefficients: Array) -> list[Totals]:
-    """Each block's totals. The order of the sums is fixed, so the number of threads does not change them."""
-    if not any(block.raw for block in blocks):
-        work = sum(map(len, blocks)) * len(sets)
-        return _mapped(lambda block: _tiled(block, coefficients, None), blocks, work >= _WORTH_THREADS)
-    # Raw draws call the user's laws, which stay in the caller's thread.
-    return [_with_raw_draws(block, sets, coefficients) for block in blocks]
-
-
-def _with_raw_draws(block: Lives, sets: Sequence[Laws], coefficients: Array) -> Totals:
-    step = max(_MOST_RAW_VALUES // max(len(block), *(len(draws.values) for draws in block.raw), 1), 1)
-    parts = [
-        _tiled(block, coefficients[:, at : at + step], block.raw_log_densities(sets[at : at + step]))
-        for at in range(0, len(sets), step)
-    ]
-    return _side_by_side(parts)
-
-
-def _tiled(block: Lives, coefficients: Array, raw: Array | None) -> Totals:
-    count = coefficients.shape[1]
-    # A few sets do not repay making sparse outcomes dense, or even slicing them.
-    whole = count <= _FEW_SETS and not isinstance(block.outcomes, np.ndarray)
-    length, parts = len(block) if whole else _TILE // min(count, _SETS_IN_A_TILE), []
-    groups = [slice(at, at + _SETS_IN_A_TILE) for at in range(0, count, _SETS_IN_A_TILE)]
-    for start in range(0, len(block), length):
-        rows, tiles = slice(start, start + length), []
-        sums, outcomes = (block.sums, block.outcomes) if whole else (block.sums[rows], dense(block.outcomes[rows]))
-        for group in groups:
-            logs = np.ascontiguousarray(coefficients[:, group].T @ sums.T)
-            logs -= block.log_base[rows]
-            if raw is not None:
-                logs += raw[group, rows]
-            top = logs.max(axis=1)
-            logs -= top[:, None]
-            weights = np.exp(np.maximum(logs, _NEGLIGIBLE, out=logs), out=logs)
-            if block.concentration is None:
-                squares = np.vecdot(weights, weights)
-            else:
-                squares = (weights * weights) @ block.concentration[rows]
-            tiles.append(Totals(top, weights.sum(axis=1), squares, weights @ outcomes))
-        parts.append(_side_by_side(tiles))
-    return added(parts)
-
-
-def _side_by_side(parts: list[Totals]) -> Totals:
-    if len(parts) == 1:
-        return parts[0]
-    return Totals(*(np.concatenate(field) for field in zip(*(vars(part).values() for part in parts), strict=True)))
-
-
-def _mapped(function: Callable[[Lives], T], blocks: Sequence[Lives], threaded: bool) -> list[T]:
-    """As many threads as BLAS is allowed, each with one BLAS thread: tiles are too small for BLAS to share."""
-    blas = _blas()
-    threads = min(len(blocks), max((library["num_threads"] for library in blas.info()), default=os.cpu_count() or 1))
-    with blas.limit(limits=1):
-        if not threaded or threads < 2:
-            return [function(block) for block in blocks]
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(function, blocks))
-
-
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
 
 
 @dataclass(frozen=True)
@@ -178,14 +124,17 @@ class LifePool:
         ]
 
     def support(self, totals: Totals) -> Array:
-        """The effective lives for each set, or 0 if its weights' mean shows that its typical lives are missing."""
-        return np.where(np.abs(totals.log_weight - np.log(self.size)) < _MOST_LOST, totals.effective_lives, 0.0)
+        """Each set's effective lives, or 0 if a mean weight far from 1 shows that its typical lives are missing."""
+        return np.where(
+            np.abs(totals.log_weight - np.log(self.size)) < _MOST_LOG_MEAN_WEIGHT, totals.effective_lives, 0.0
+        )
 
     def pilot(self) -> "LifePool":
         """A fair part of the lives, for a rough search."""
         return replace(self, blocks=self.blocks[:1], counts=self.counts * (len(self.blocks[0]) / self.size))
 
     def joined(self, *others: "LifePool") -> "LifePool":
+        """One pool, with every life weighed against the mixture of all the pools' references."""
         pools = (self, *others)
         size, blocks = sum(pool.size for pool in pools), []
         for own in pools:
@@ -205,7 +154,7 @@ class Engine:
         self._layout: Layout | None = None
         self._shapes: dict[str, tuple[int, ...]] = {}
         # The columns in which some life has had NaN or an infinite value.
-        self._spoilt: Any = False
+        self._non_finite: Any = False
 
     def simulate(self, references: Sequence[Laws], n: int, rng: np.random.Generator, replicates: int) -> LifePool:
         """`n` lives, shared evenly among the references."""
@@ -224,8 +173,11 @@ class Engine:
         )
 
     def named(self, means: Array, n: int) -> dict[str, Any]:
-        """One set's means by outcome. They are NaN where a run of `n` lives would be likely to hold one."""
-        means = np.where(self._spoilt, np.nan, means[:-1]) if means[-1] * n > 0.5 else means[:-1].copy()
+        """One set's means by outcome.
+
+        An outcome that was not finite for some lives is NaN if a run of `n` lives would probably include such a life.
+        """
+        means = np.where(self._non_finite, np.nan, means[:-1]) if means[-1] * n > 0.5 else means[:-1].copy()
         named, start = {}, 0
         for name, shape in self._shapes.items():
             named[name] = means[start : (start := start + math.prod(shape))].reshape(shape)[()]
@@ -253,7 +205,7 @@ class Engine:
         np.concatenate(parts, axis=1, out=table[:, :-1])
         finite = np.isfinite(table)
         if not finite.all():
-            self._spoilt = self._spoilt | ~finite[:, :-1].all(axis=0)
+            self._non_finite = self._non_finite | ~finite[:, :-1].all(axis=0)
             table[~finite], table[:, -1] = 0, ~finite.all(axis=1)
         return table
 
@@ -268,7 +220,7 @@ def _sparse(table: Array) -> Table:
 def _rebased(
     layout: Layout, blocks: Sequence[Lives], log_share: float, references: Sequence[Laws], shares: Array
 ) -> list[Lives]:
-    """The blocks against a mixture of their present base, at `log_share`, and these references."""
+    """The blocks with new denominators: exp(`log_share`) × the present one + Σ `shares` × the references' densities."""
     coefficients, rebased = layout.coefficients(references), []
     for block in blocks:
         step, base = max(_MOST_VALUES // len(block), 1), block.log_base + log_share
@@ -283,6 +235,75 @@ def _rebased(
     return rebased
 
 
+def _totals_of(blocks: Sequence[Lives], sets: Sequence[Laws], coefficients: Array) -> list[Totals]:
+    """Each block's totals. The order of the sums is fixed, so the number of threads does not change them."""
+    if not any(block.raw for block in blocks):
+        work = sum(map(len, blocks)) * len(sets)
+        return _map_blocks(lambda block: _tiled(block, coefficients, None), blocks, work >= _WORTH_THREADS)
+    # Raw draws call the user's laws, which stay in the caller's thread.
+    return [_with_raw_draws(block, sets, coefficients) for block in blocks]
+
+
+def _with_raw_draws(block: Lives, sets: Sequence[Laws], coefficients: Array) -> Totals:
+    step = max(_MOST_RAW_VALUES // max(len(block), *(len(draws.values) for draws in block.raw), 1), 1)
+    parts = [
+        _tiled(block, coefficients[:, at : at + step], block.raw_log_densities(sets[at : at + step]))
+        for at in range(0, len(sets), step)
+    ]
+    return _side_by_side(parts)
+
+
+def _tiled(block: Lives, coefficients: Array, raw: Array | None) -> Totals:
+    """One block's totals, computed in tiles of lives × sets. `raw` holds the log densities of its raw draws."""
+    count = coefficients.shape[1]
+    # A few sets do not repay making sparse outcomes dense, or even slicing them.
+    whole = count <= _FEW_SETS and not isinstance(block.outcomes, np.ndarray)
+    length, parts = len(block) if whole else _TILE // min(count, _SETS_IN_A_TILE), []
+    groups = [slice(at, at + _SETS_IN_A_TILE) for at in range(0, count, _SETS_IN_A_TILE)]
+    for start in range(0, len(block), length):
+        rows, tiles = slice(start, start + length), []
+        sums, outcomes = (block.sums, block.outcomes) if whole else (block.sums[rows], dense(block.outcomes[rows]))
+        for group in groups:
+            logs = np.ascontiguousarray(coefficients[:, group].T @ sums.T)
+            logs -= block.log_base[rows]
+            if raw is not None:
+                logs += raw[group, rows]
+            top = logs.max(axis=1)
+            logs -= top[:, None]
+            weights = np.exp(np.maximum(logs, _NEGLIGIBLE, out=logs), out=logs)
+            if block.squared_shares is None:
+                squares = np.vecdot(weights, weights)
+            else:
+                squares = (weights * weights) @ block.squared_shares[rows]
+            tiles.append(Totals(top, weights.sum(axis=1), squares, weights @ outcomes))
+        parts.append(_side_by_side(tiles))
+    return added(parts)
+
+
+def _side_by_side(parts: list[Totals]) -> Totals:
+    if len(parts) == 1:
+        return parts[0]
+    return Totals(*(np.concatenate(field) for field in zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def _map_blocks(function: Callable[[Lives], T], blocks: Sequence[Lives], threaded: bool) -> list[T]:
+    """`function` of each block, on as many threads as BLAS is allowed. Tiles are too small for BLAS to share out."""
+    blas = _blas()
+    threads = min(len(blocks), max((library["num_threads"] for library in blas.info()), default=os.cpu_count() or 1))
+    with blas.limit(limits=1):
+        if not threaded or threads < 2:
+            return [function(block) for block in blocks]
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(function, blocks))
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
 def merged(pool: LifePool, centre: Laws, probes: Sequence[Laws], directions: int, coarseness: float = 1.0) -> LifePool:
     """A pool that is exact at `centre`, and close wherever the probes range. Unchanged if few lives are alike.
 
@@ -293,11 +314,11 @@ def merged(pool: LifePool, centre: Laws, probes: Sequence[Laws], directions: int
     coefficients = pool.layout.coefficients(sets)
     last = pool.blocks[-1]
     studied = last.take(np.arange(0, len(last), max(len(last) // _STUDIED_LIVES, 1)))
-    grid = _grid(*_moves(studied, sets, coefficients), directions) / coarseness
+    grid = _grid(*_log_weight_changes(studied, sets, coefficients), directions) / coarseness
     mixer = np.random.default_rng(0).integers(2**63, size=grid.shape[1]) | 1
     keys, log_weights = [], []
     for block in pool.blocks:
-        moves, logs = _moves(block, sets, coefficients)
+        moves, logs = _log_weight_changes(block, sets, coefficients)
         keys.append(np.rint(moves @ grid).astype(np.int64) @ mixer)
         log_weights.append(logs)
     _, first, cells = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
@@ -308,8 +329,8 @@ def merged(pool: LifePool, centre: Laws, probes: Sequence[Laws], directions: int
     return replace(pool, blocks=(_by_cell(pool.blocks, cells, first, np.concatenate(log_weights)),))
 
 
-def _moves(block: Lives, sets: Sequence[Laws], coefficients: Array) -> tuple[Array, Array]:
-    """How each life's log weight at each probe differs from that at the centre, and the latter."""
+def _log_weight_changes(block: Lives, sets: Sequence[Laws], coefficients: Array) -> tuple[Array, Array]:
+    """Each life's log weight at each probe less that at the centre, `sets[0]`; and its log weight at the centre."""
     logs = block.log_densities(sets, coefficients)
     moves = logs[1:]
     moves -= logs[0]
@@ -317,26 +338,27 @@ def _moves(block: Lives, sets: Sequence[Laws], coefficients: Array) -> tuple[Arr
 
 
 def _grid(moves: Array, log_weights: Array, directions: int) -> Array:
-    """The map from a life's moves to its position, in cells."""
+    """The matrix that maps a life's changes in log weight to its position on the grid, in cells."""
     weights, count = normalised(log_weights), moves.shape[1]
     centred = moves - weights @ moves
     variances, axes = np.linalg.eigh((centred.T * weights) @ centred / count)
     sds, axes = np.sqrt(np.maximum(variances[::-1], 0)), axes[:, ::-1]
-    felt = (np.arange(count) < directions) & (sds > 1e-4 * sds[0])
-    widths = np.where(felt, np.minimum(sds / _CELLS_TO_AN_SD, _WIDTH), _WIDTH)
+    leading = (np.arange(count) < directions) & (sds > 1e-4 * sds[0])
+    widths = np.where(leading, np.minimum(sds / _CELLS_TO_AN_SD, _WIDTH), _WIDTH)
     return np.asarray((axes / (widths * np.sqrt(count)))[:, : 2 * directions + 2])
 
 
 def _by_cell(blocks: Sequence[Lives], cells: Array, first: Array, log_weights: Array) -> Lives:
+    """One life for each cell, the `first` in it, with the cell's total weight and weighted mean outcomes."""
     relative = np.exp(np.clip(log_weights - log_weights[first][cells], -_FAR, _FAR))
     masses = np.bincount(cells, relative)
     shares, starts = relative / masses[cells], np.cumsum([0, *map(len, blocks)])
-    outcomes, standing = np.zeros((len(first), blocks[0].outcomes.shape[1])), []
+    outcomes, representatives = np.zeros((len(first), blocks[0].outcomes.shape[1])), []
     for block, start, end in zip(blocks, starts, starts[1:], strict=False):
         positions = (shares[start:end], cells[start:end], np.arange(len(block) + 1))
         outcomes += dense(scipy.sparse.csc_array(positions, (len(first), len(block))) @ block.outcomes)
-        standing.append(block.take(first[(first >= start) & (first < end)] - start))
-    lives = Lives.join(standing)
+        representatives.append(block.take(first[(first >= start) & (first < end)] - start))
+    lives = Lives.join(representatives)
     return replace(
-        lives, outcomes=outcomes, log_base=lives.log_base - np.log(masses), concentration=np.bincount(cells, shares**2)
+        lives, outcomes=outcomes, log_base=lives.log_base - np.log(masses), squared_shares=np.bincount(cells, shares**2)
     )

@@ -1,4 +1,8 @@
-"""Simulated lives, stored with all that their likelihood ratios need."""
+"""Simulated lives, stored with all that their likelihood ratios need.
+
+Most laws are exponential families, so a life keeps only the sums of its draws' sufficient statistics, and its log
+density is those sums times a set's coefficients. For any other law it keeps the raw draws.
+"""
 
 import copy
 from collections import defaultdict
@@ -18,7 +22,7 @@ Laws = Mapping[str, Any]
 
 # Stands for the log of 0, so that a draw which no life made adds 0 and not NaN.
 IMPOSSIBLE = -1e30
-# Beyond these, as for a life table's hundred pieces, the draws themselves are cheaper than their sums.
+# Statistics of one law, and columns over all its groups. Beyond these, raw draws are cheaper than their sums.
 _MOST_STATISTICS, _MOST_SUMS = 24, 4096
 
 # A NumPy array, or a SciPy CSR array where most entries are 0.
@@ -26,7 +30,10 @@ Table = Any
 
 
 class Layout:
-    """Learnt from the laws at the first reference, the `anchor`, and at `probes` from across the prior."""
+    """How each law is stored: not at all if no parameter moves it, as sums if it can be, and otherwise raw.
+
+    That is decided by comparing the laws at the first reference, the `anchor`, with those at `probes` from the prior.
+    """
 
     def __init__(self, anchor: Laws, probes: Sequence[Laws]) -> None:
         self.anchor, self.probes = anchor, probes
@@ -92,6 +99,7 @@ def _form(law: Any) -> Any:
 
 
 def _identity(law: Any) -> Any:
+    """Laws that agree in this are the same distribution."""
     return _form(law), [getattr(law, name).tobytes() for name in getattr(law, "_arguments", ())]
 
 
@@ -104,7 +112,7 @@ class RawDraws:
     counts: Table
 
     def log_densities(self, sets: Sequence[Laws]) -> Array:
-        """(set, life)."""
+        """The log density of each life's draws (columns) under each set (rows)."""
         table = np.empty((len(sets), len(self.values)))
         for row, laws in zip(table, sets, strict=True):
             try:
@@ -151,17 +159,18 @@ class Lives:
     log_base: Array
     replicate: int = 0
     # For groups: the sum of the members' squared shares of the group's weight.
-    concentration: Array | None = None
+    squared_shares: Array | None = None
 
     def __len__(self) -> int:
         return len(self.log_base)
 
     def raw_log_densities(self, sets: Sequence[Laws]) -> Array | None:
+        """The part of `log_densities` that comes from raw draws. None if there are none."""
         parts = [draws.log_densities(sets) for draws in self.raw if len(draws.values)]
         return sum(parts[1:], parts[0]) if parts else None
 
     def log_densities(self, sets: Sequence[Laws], coefficients: Array) -> Array:
-        """(set, life)."""
+        """The log density of each life (columns) under each set (rows), up to a term that no set changes."""
         logs = np.ascontiguousarray(coefficients.T @ self.sums.T)
         if (raw := self.raw_log_densities(sets)) is not None:
             logs += raw
@@ -207,7 +216,10 @@ def _stacked(tables: list[Table]) -> Table:
 
 
 def _alike(request: DrawRequest, values: Array) -> tuple[Array, Array] | None:
-    """Discrete draws often repeat with the same covariates. One of each kind, and each draw's kind."""
+    """Find repeats among discrete draws, so that each density is computed once.
+
+    Returns one position for each distinct draw, and which of those each draw equals. None if repeats are rare.
+    """
     columns = [values, *request.index, *request.given.values()]
     if values.dtype.kind == "f" or any(column.ndim > 1 or column.dtype == object for column in columns):
         return None

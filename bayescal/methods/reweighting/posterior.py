@@ -1,4 +1,8 @@
-"""A posterior from a few samples of lives."""
+"""The method 'reweighting': a posterior from a few samples of lives.
+
+Each round samples the posterior on the lives so far, measures their Monte Carlo error, and adds lives at references
+in that posterior. Early rounds are cheap pilots. A draw is covered if it has enough effective lives.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,29 +22,38 @@ from bayescal.methods.reweighting.estimation import (
     imprecise_notice,
     with_monte_carlo_error,
 )
-from bayescal.methods.reweighting.recording import in_a_chain
-from bayescal.methods.reweighting.source import LifeSource, stand_in
+from bayescal.methods.reweighting.recording import nearest_neighbour_order
+from bayescal.methods.reweighting.source import LifeSource, reweighted_model
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.weights import normalised, resample
 from bayescal.targets.objectives import Objective
 
-_SCOUTING_ESS = 300
+# A pilot round only has to place the next references, so it needs few effective draws.
+_PILOT_ESS = 300
 # The sd of the error in the log-likelihood that merging lives may add.
 _MERGING_ERROR = 0.03
 
+# Prior draws at which the first lives are checked; and the references of a later sample, whose region is smaller.
 _PRIOR_PROBES, _REFERENCES = 32, 16
+# Samples across the prior. The remaining runs are better spent on the posterior.
 _MOST_PRIOR_SAMPLES = 3
-_SCOUTING_COARSENESS = 5.0
+# A pilot round merges lives on cells this many times wider, for speed.
+_PILOT_COARSENESS = 5.0
 # The share of the posterior that may lie where too few lives are effective.
 _MOST_UNCOVERED = 0.005
+# From this share up, the posterior found is too unreliable to spend a final round or a larger sample on.
+_MOSTLY_UNCOVERED = 0.5
 # How far other lives may move a mean, in posterior sds: the aim, and the most for a converged result.
 _PRECISE, _TOLERABLE = 0.03, 0.1
+# The error is itself an estimate, so a final round may exceed the aim by this factor without being repeated.
+_LEEWAY = 1.4
+# The least n while draws are uncovered, which allows for 2% being effective; and a limit on a pool's memory.
 _ENOUGH_TO_COVER, _MOST_POOLED_LIVES = 50 * FEWEST_EFFECTIVE_LIVES, 5_000_000
 
 
 @dataclass(frozen=True)
 class Precision:
-    """Of the log-likelihood at some posterior draws, by the jackknife over the lives' replicates."""
+    """The Monte Carlo error of the log-likelihood at some posterior draws, by a jackknife over replicates."""
 
     log_likelihood: Array
     # How far other lives would move the posterior's means.
@@ -48,44 +61,6 @@ class Precision:
     # The sd of the log-likelihood's own error, and of that error's differences among the draws.
     noise: float
     unevenness: float
-
-
-def _precision_at(source: LifeSource, pool: LifePool, x: Array) -> Precision:
-    objective = Objective("likelihood", source.task.targets, source.space)
-    totals = pool.by_replicate(source.usable(x)[1])
-    whole = -source.values(objective, added(totals).means, x)
-    partial = -np.array([source.values(objective, others.means, x) for others in leaving_one_out(totals)])
-    # Where a few lives decide whether a draw has any likelihood, as at an Interval's edge, it counts as a fall of 1.
-    with np.errstate(invalid="ignore"):
-        changes = np.where(np.isfinite(partial - whole), partial - whole, -1.0 * np.isfinite(whole))
-    changes = (changes - changes.mean(axis=0)) * np.sqrt(len(changes) - 1)
-    sds = x.std(axis=0)
-    z = (x - x.mean(axis=0)) / np.where(sds > 0, sds, 1)
-    # Tilting a density by a small log factor moves each mean by its covariance with that log.
-    shares = np.sqrt(((changes @ z / len(x)) ** 2).mean(axis=0))
-    error = MonteCarloError(shares * sds, float(shares.max()))
-    return Precision(whole, error, float(np.sqrt((changes**2).mean())), float(np.sqrt(changes.var(axis=1).mean())))
-
-
-def _references_for(
-    scores: Array, log_weights: Array, log_likelihood: Array, noise: float, count: int, rng: np.random.Generator
-) -> Array:
-    """Positions among a sampler's points: half from the posterior, half far apart among all that might belong to it.
-
-    The second half reaches the tails, and any mode that only the lives' `noise` has made look low.
-    """
-    chosen = resample(log_weights, count // 2, rng).tolist()
-    heights = log_likelihood - (scores**2).sum(axis=1) / 2
-    floor = heights[chosen].max() - scores.shape[1] / 2 - np.sqrt(2 * scores.shape[1]) - 2 - 4 * noise
-    candidates = np.flatnonzero(heights >= floor)
-    weights = normalised(log_weights)
-    spread = np.sqrt(weights @ (scores - weights @ scores) ** 2)
-    points = scores / np.where(spread > 0, spread, 1)
-    distances = ((points[candidates, None] - points[chosen]) ** 2).sum(axis=2).min(axis=1)
-    while len(chosen) < count:
-        chosen.append(candidates[distances.argmax()])
-        distances = np.minimum(distances, ((points[candidates] - points[chosen[-1]]) ** 2).sum(axis=1))
-    return np.array(chosen)
 
 
 class Round(NamedTuple):
@@ -96,44 +71,28 @@ class Round(NamedTuple):
     # Some of its draws, at which the lives are judged.
     probes: Array
     precision: Precision
+    # The share of the posterior with too few effective lives, and the posterior mean of their number.
     uncovered: float
     support: float
-
-
-def _sampled(source: LifeSource, pool: LifePool, probes: Array, final: bool, coarseness: float = 1.0) -> Round:
-    """A round that is not `final` only scouts. If merging moved the answer, it is run on finer cells, then on none."""
-    task, size = source.task, source.space.size
-    sets = source.usable(probes)[1]
-    lives = merged(pool, sets[0], sets[1:], size, coarseness) if coarseness and len(sets) > 1 else pool
-    budget = 40_000 + 2000 * size + 20 * task.ess if final else 2000 + 800 * size
-    with stand_in(source, lives, budget) as reweighted:
-        density = SimulatorDensity(reweighted.task)
-        found = sample(density, task.ess if final else _SCOUTING_ESS, task.rng)
-        fit = weighted_fit(reweighted.task, density, found.points, found.log_weights, [])
-        fit, support = reweighted.detached(fit), reweighted.support(found.points.runs)
-    picks = _central_first(found, resample(found.log_weights, 20 + 4 * size, task.rng))
-    x, weights = source.space.from_scores(found.points.scores[picks]), normalised(found.log_weights)
-    precision = _precision_at(source, pool, x)
-    with np.errstate(invalid="ignore"):
-        gaps = precision.log_likelihood - found.points.log_likelihood[picks]
-    if final and lives is not pool and np.isfinite(gaps).any() and gaps[np.isfinite(gaps)].std() > _MERGING_ERROR:
-        return _sampled(source, pool, x, final, coarseness / 2 if coarseness == 1 else 0)
-    return Round(
-        found, fit, x, precision, float(weights @ (support < FEWEST_EFFECTIVE_LIVES)), float(weights @ support)
-    )
-
-
-def _central_first(found: Sample, picks: Array) -> Array:
-    return picks[np.argsort(-found.points.log_posterior[picks])]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reweighting(Method):
     """The posterior of a Microsimulation from a few samples of lives, reweighted for every parameter set.
 
-    The first sample's lives follow references from across the prior, and later ones from across the posterior.
-    The default sampler runs on their likelihood-ratio estimates, until the lives cover its draws and other lives
-    would barely move them.
+    The first lives are simulated at parameter sets from across the prior, and later ones at sets from across the
+    posterior. Weighting them by likelihood ratios estimates the outputs at any other set, and the default sampler
+    runs on those estimates. Lives are added until enough are effective at nearly every draw, and the Monte Carlo
+    error of each posterior mean is about 0.03 posterior sds. It has no options.
+
+    Example:
+        >>> model = bc.Microsimulation(
+        ...     lambda p: {"death": bc.laws.Bernoulli(p["risk"])}, lambda draw: {"dead": draw("death")}
+        ... )
+        >>> problem = bc.Problem(model, {"risk": (0.1, 0.6)}, {"dead": bc.targets.Binomial(60, n=200)}, n=4096)
+        >>> result = bc.calibrate(problem, bc.methods.Reweighting(), ess=200, seed=1)
+        >>> round(float(result["posterior"]["risk"].mean()), 1)
+        0.3
     """
 
     name = "reweighting"
@@ -150,13 +109,13 @@ class Reweighting(Method):
         final, rounds = not task.evaluator.remaining, []
         while True:
             task.evaluator.progress.report(f"sampling on {pool.size:,} lives")
-            rounds.append(last := _sampled(source, pool, probes, final, 1.0 if final else _SCOUTING_COARSENESS))
-            if final and not _lacks(last.uncovered, last.precision, 1.4 * _PRECISE):
+            rounds.append(last := _sampled(source, pool, probes, final, 1.0 if final else _PILOT_COARSENESS))
+            if final and not _needs_more_lives(last.uncovered, last.precision, _LEEWAY * _PRECISE):
                 break
-            more = _reinforced(source, pool, last)
+            more = _with_more_lives(source, pool, last)
             if more is pool and final:
                 break
-            final = last.uncovered < 0.5 or more is pool or not _has_room(source, more)
+            final = last.uncovered < _MOSTLY_UNCOVERED or more is pool or not _has_room(source, more)
             pool, probes = more, last.probes
         history = {
             "uncovered": (("round",), np.array([each.uncovered for each in rounds])),
@@ -184,7 +143,55 @@ def _across_the_prior(source: LifeSource) -> tuple[LifePool, Array]:
     return pool, probes
 
 
-def _reinforced(source: LifeSource, pool: LifePool, last: Round) -> LifePool:
+def _sampled(source: LifeSource, pool: LifePool, probes: Array, final: bool, coarseness: float = 1.0) -> Round:
+    """Sample the posterior on a merged pool: roughly for a pilot round, and in full for a `final` one.
+
+    If merging changed the log-likelihood too much, a final round is repeated with finer cells, and then unmerged.
+    """
+    task, size = source.task, source.space.size
+    sets = source.usable(probes)[1]
+    lives = merged(pool, sets[0], sets[1:], size, coarseness) if coarseness and len(sets) > 1 else pool
+    budget = 40_000 + 2000 * size + 20 * task.ess if final else 2000 + 800 * size
+    with reweighted_model(source, lives, budget) as reweighted:
+        density = SimulatorDensity(reweighted.task)
+        found = sample(density, task.ess if final else _PILOT_ESS, task.rng)
+        fit = weighted_fit(reweighted.task, density, found.points, found.log_weights, [])
+        fit, support = reweighted.detached(fit), reweighted.support(found.points.runs)
+    picks = _central_first(found, resample(found.log_weights, 20 + 4 * size, task.rng))
+    x, weights = source.space.from_scores(found.points.scores[picks]), normalised(found.log_weights)
+    precision = _precision_at(source, pool, x)
+    with np.errstate(invalid="ignore"):
+        gaps = precision.log_likelihood - found.points.log_likelihood[picks]
+    if final and lives is not pool and np.isfinite(gaps).any() and gaps[np.isfinite(gaps)].std() > _MERGING_ERROR:
+        return _sampled(source, pool, x, final, coarseness / 2 if coarseness == 1 else 0)
+    return Round(
+        found, fit, x, precision, float(weights @ (support < FEWEST_EFFECTIVE_LIVES)), float(weights @ support)
+    )
+
+
+def _central_first(found: Sample, picks: Array) -> Array:
+    """The picks by falling density. Merging is exact at the first."""
+    return picks[np.argsort(-found.points.log_posterior[picks])]
+
+
+def _precision_at(source: LifeSource, pool: LifePool, x: Array) -> Precision:
+    objective = Objective("likelihood", source.task.targets, source.space)
+    totals = pool.by_replicate(source.usable(x)[1])
+    whole = -source.values(objective, added(totals).means, x)
+    partial = -np.array([source.values(objective, others.means, x) for others in leaving_one_out(totals)])
+    # Where a few lives decide whether a draw has any likelihood, as at an Interval's edge, it counts as a fall of 1.
+    with np.errstate(invalid="ignore"):
+        changes = np.where(np.isfinite(partial - whole), partial - whole, -1.0 * np.isfinite(whole))
+    changes = (changes - changes.mean(axis=0)) * np.sqrt(len(changes) - 1)
+    sds = x.std(axis=0)
+    z = (x - x.mean(axis=0)) / np.where(sds > 0, sds, 1)
+    # Tilting a density by a small log factor moves each mean by its covariance with that log.
+    shares = np.sqrt(((changes @ z / len(x)) ** 2).mean(axis=0))
+    error = MonteCarloError(shares * sds, float(shares.max()))
+    return Precision(whole, error, float(np.sqrt((changes**2).mean())), float(np.sqrt(changes.var(axis=1).mean())))
+
+
+def _with_more_lives(source: LifeSource, pool: LifePool, last: Round) -> LifePool:
     """More lives where the posterior lies: one sample, and larger ones while its error calls for them."""
     points, rng = last.found.points, source.task.rng
     if last.uncovered > _MOST_UNCOVERED:
@@ -193,13 +200,13 @@ def _reinforced(source: LifeSource, pool: LifePool, last: Round) -> LifePool:
         chosen = _references_for(
             points.scores, last.found.log_weights, points.log_likelihood, last.precision.noise, _REFERENCES, rng
         )
-        if (fresh := source.sample(source.space.from_scores(in_a_chain(points.scores[chosen])))) is None:
+        if (fresh := source.sample(source.space.from_scores(nearest_neighbour_order(points.scores[chosen])))) is None:
             break
         pool = pool.joined(fresh)
-        if last.uncovered >= 0.5:
+        if last.uncovered >= _MOSTLY_UNCOVERED:
             break
         precision = _precision_at(source, pool, last.probes)
-        if not _lacks(0, precision, _PRECISE):
+        if not _needs_more_lives(0, precision, _PRECISE):
             break
         last = last._replace(precision=precision)
         # On Sobol points the error falls somewhat faster than one over the root of the lives.
@@ -208,20 +215,43 @@ def _reinforced(source: LifeSource, pool: LifePool, last: Round) -> LifePool:
     return pool
 
 
+def _references_for(
+    scores: Array, log_weights: Array, log_likelihood: Array, noise: float, count: int, rng: np.random.Generator
+) -> Array:
+    """Choose references among a sampler's points: half are posterior draws, and half a maximin design.
+
+    The design covers all points of plausible density. It reaches the tails, and any mode that only the `noise` of
+    the log-likelihood has made look low.
+    """
+    chosen = resample(log_weights, count // 2, rng).tolist()
+    log_posterior = log_likelihood - (scores**2).sum(axis=1) / 2
+    floor = log_posterior[chosen].max() - scores.shape[1] / 2 - np.sqrt(2 * scores.shape[1]) - 2 - 4 * noise
+    candidates = np.flatnonzero(log_posterior >= floor)
+    weights = normalised(log_weights)
+    spread = np.sqrt(weights @ (scores - weights @ scores) ** 2)
+    points = scores / np.where(spread > 0, spread, 1)
+    distances = ((points[candidates, None] - points[chosen]) ** 2).sum(axis=2).min(axis=1)
+    while len(chosen) < count:
+        chosen.append(candidates[distances.argmax()])
+        distances = np.minimum(distances, ((points[candidates] - points[chosen[-1]]) ** 2).sum(axis=1))
+    return np.array(chosen)
+
+
 def _has_room(source: LifeSource, pool: LifePool) -> bool:
     return source.evaluator.remaining > 0 and pool.size < max(_MOST_POOLED_LIVES, 2 * source.n)
 
 
-def _lacks(uncovered: float, precision: Precision, goal: float) -> bool:
+def _needs_more_lives(uncovered: float, precision: Precision, goal: float) -> bool:
     return uncovered > _MOST_UNCOVERED or _shift(precision) > goal
 
 
 def _shift(precision: Precision) -> float:
-    """Errors that move no mean may still bend the posterior, or favour one of its modes."""
+    """The Monte Carlo error in posterior sds. It allows for errors that change the shape without moving a mean."""
     return max(precision.error.share, precision.unevenness / 2 / np.sqrt(len(precision.error.sds)))
 
 
 def _faults(source: LifeSource, last: Round) -> list[Notice]:
+    """The reasons why the result has not converged. There are none if it has."""
     faults = []
     if last.uncovered > _MOST_UNCOVERED:
         text = (

@@ -17,22 +17,27 @@ from bayescal.fit import Fit, Task
 from bayescal.methods.failures import account_for_failures
 from bayescal.methods.reweighting.engine import REPLICATES, Engine, LifePool
 from bayescal.methods.reweighting.lives import Laws
-from bayescal.methods.reweighting.recording import in_a_chain
+from bayescal.methods.reweighting.recording import nearest_neighbour_order
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import normal_scores
 from bayescal.problem.model import Call, Failure, Model, Outcome
 from bayescal.simulators.microsimulation import Microsimulation
 from bayescal.targets.objectives import Objective
 
+# Prior draws that show which laws the parameters move; and the references of a sample that must cover the prior.
 _PROBES, _PRIOR_REFERENCES = 24, 32
+# The most that n is multiplied by, so that a run's cost stays related to what the user chose.
 _MOST_GROWTH = 100
 # A method raises n no further than this, since every life stays in memory.
 _MOST_LIVES = 2_000_000
 
+# Sets that are reweighted in one pass over the lives. All their laws are in memory together.
 _SETS_AT_ONCE = 512
 
 
 class LifeSource:
+    """Simulates samples of lives, charging one run for each, and turns their means into outputs."""
+
     def __init__(self, task: Task, method: str) -> None:
         self.task, self.space, self.evaluator = task, task.space, task.evaluator
         model = task.evaluator.model
@@ -47,11 +52,13 @@ class LifeSource:
         self._most_lives = max(self.n, min(_MOST_GROWTH * self.n, _MOST_LIVES))
         self._summarizer = Model(self._summarize, task.space, task.targets, model.extras, False, None)
         self._means, self._summaries = np.empty(0), FirstRuns()
+        # Far corners of the prior reveal a law that changes only at extreme values.
         corners = self.space.from_scores(3 * task.rng.choice([-1.0, 1.0], (_PROBES // 3, self.space.size)))
         probes = np.concatenate([self.space.sample_prior(_PROBES, task.rng), corners[self.space.allowed(corners)]])
         self._engine = Engine(self._simulator, self.usable(probes)[1])
 
     def laws(self, point: Array) -> Laws | Failure:
+        """The model's laws at one parameter set, or the failure that it raised."""
         try:
             return self._simulator._laws_at(self.space.params(point))
         except SimulatorError:
@@ -82,10 +89,11 @@ class LifeSource:
         return None
 
     def sample_across_prior(self) -> LifePool | None:
+        """One sample, whose references are spread over the prior."""
         scores = normal_scores(_PRIOR_REFERENCES, self.space.size, self.task.rng)
         if self.space.constrained:
             scores = self.space.to_scores(self.space.sample_prior(_PRIOR_REFERENCES, self.task.rng))
-        return self.sample(self.space.from_scores(in_a_chain(scores)))
+        return self.sample(self.space.from_scores(nearest_neighbour_order(scores)))
 
     def raise_n(self, factor: float) -> bool:
         """Multiply the lives in later samples. False if they cannot rise."""
@@ -137,7 +145,7 @@ class LifeSource:
 
 
 class ReweightedModel:
-    """Its `task` has an evaluator whose runs are reweightings of one pool of lives."""
+    """A pool of lives as a deterministic model. Any method can run on its `task`, at no cost in real runs."""
 
     def __init__(self, source: LifeSource, pool: LifePool, archive: Archive, budget: int) -> None:
         self._source, self._pool = source, pool
@@ -179,6 +187,7 @@ class ReweightedModel:
 
 
 @contextmanager
-def stand_in(source: LifeSource, pool: LifePool, budget: int = 10**9) -> Iterator[ReweightedModel]:
+def reweighted_model(source: LifeSource, pool: LifePool, budget: int = 10**9) -> Iterator[ReweightedModel]:
+    """A ReweightedModel, whose stored outputs are released on leaving the block."""
     with Archive({name: target.observed.shape for name, target in source.task.targets.items()}) as archive:
         yield ReweightedModel(source, pool, archive, budget)

@@ -33,11 +33,25 @@ class Law:
     _vector: ClassVar[str | None] = None
 
     def ppf(self, u: Any) -> Array:
-        """The value below which the share `u` of draws lies."""
+        """The quantile function, which turns uniform random numbers into draws.
+
+        Args:
+            u: Probabilities from 0 to 1: a number or an array.
+
+        Returns:
+            For each, the value below which that share of draws lies.
+        """
         raise NotImplementedError
 
     def logpdf(self, x: Any) -> Array:
-        """The log density at `x`, or for a discrete law the log probability."""
+        """The log density, or for a discrete law the log probability.
+
+        Args:
+            x: Values that the law can draw: a number or an array.
+
+        Returns:
+            The log density of each.
+        """
         raise NotImplementedError
 
     def _statistics(self, x: Array) -> list[Array]:

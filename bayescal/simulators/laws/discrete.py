@@ -14,7 +14,15 @@ _ROUNDING = 1e-6
 
 
 class Bernoulli(Law):
-    """True with probability `p`."""
+    """True with probability `p`.
+
+    Args:
+        p: The probability of the event, from 0 to 1.
+
+    Example:
+        >>> bc.laws.Bernoulli(0.2).ppf(np.array([0.5, 0.9])).tolist()
+        [False, True]
+    """
 
     _arguments = ("p",)
 
@@ -42,6 +50,13 @@ class Categorical(Law):
     """One of 0, 1, 2, ..., with the probabilities along the last axis of `p`.
 
     A transition matrix is drawn from with `draw(name, index=state)`.
+
+    Args:
+        p: The probabilities, which sum to 1 along the last axis.
+
+    Example:
+        >>> bc.laws.Categorical([0.5, 0.3, 0.2]).ppf([0.1, 0.6, 0.9]).tolist()
+        [0, 1, 2]
     """
 
     _arguments = ("p",)
@@ -81,7 +96,15 @@ class Categorical(Law):
 
 
 class Poisson(Law):
-    """A count with mean `rate`."""
+    """A count with mean `rate`.
+
+    Args:
+        rate: The mean count, 0 or more.
+
+    Example:
+        >>> int(bc.laws.Poisson(4).ppf(0.5))
+        4
+    """
 
     _arguments = ("rate",)
 

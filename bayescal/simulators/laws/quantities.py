@@ -16,7 +16,16 @@ _INSIDE = float(np.finfo(float).tiny), 1 - 2.0**-53
 
 
 class Normal(Law):
-    """The normal law."""
+    """The normal law.
+
+    Args:
+        mean: The mean.
+        sd: The standard deviation, above 0.
+
+    Example:
+        >>> round(float(bc.laws.Normal(0, 1).ppf(0.975)), 2)
+        1.96
+    """
 
     _arguments = ("mean", "sd")
 
@@ -37,7 +46,16 @@ class Normal(Law):
 
 
 class LogNormal(Law):
-    """A value whose logarithm is normal, with mean `meanlog` and sd `sdlog`."""
+    """A value whose logarithm is normal.
+
+    Args:
+        meanlog: The mean of the logarithm.
+        sdlog: The standard deviation of the logarithm, above 0.
+
+    Example:
+        >>> round(float(bc.laws.LogNormal(np.log(3), 0.5).ppf(0.5)), 2)
+        3.0
+    """
 
     _arguments = ("meanlog", "sdlog")
 
@@ -60,7 +78,16 @@ class LogNormal(Law):
 
 
 class Beta(Law):
-    """A share between 0 and 1, with mean `a` / (`a` + `b`)."""
+    """A share between 0 and 1, with mean `a` / (`a` + `b`).
+
+    Args:
+        a: The first shape, above 0; `shape1` in R.
+        b: The second shape, above 0; `shape2` in R.
+
+    Example:
+        >>> round(float(bc.laws.Beta(2, 1).ppf(0.25)), 2)
+        0.5
+    """
 
     _arguments = ("a", "b")
 
@@ -85,7 +112,16 @@ class Beta(Law):
 
 
 class Uniform(Law):
-    """Even between `low` and `high`. For likelihood ratios, neither end may depend on a parameter."""
+    """Even between `low` and `high`. For likelihood ratios, neither end may depend on a parameter.
+
+    Args:
+        low: The lower end.
+        high: The upper end.
+
+    Example:
+        >>> round(float(bc.laws.Uniform(50, 70).ppf(0.25)), 2)
+        55.0
+    """
 
     _arguments = ("low", "high")
 

@@ -10,22 +10,24 @@ from bayescal.errors import InputError
 from bayescal.numerics.arrays import Array
 from bayescal.simulators.laws.base import Law, along_last, log
 
-_REACH, _PIECES = 12.0, 768
+# A spline of the gamma quantile function, which is slow to compute: nine digits, for all but 1 draw in 80,000.
+_MOST_LOG_ODDS, _PIECES = 12.0, 768
 # Below this many draws the table costs more than it saves.
 _WORTH_A_TABLE = 4 * _PIECES
 
+# Times are raised to this, so that their logarithms are finite.
 _SHORTEST = float(np.finfo(float).tiny)
 
 
 def _tabulated(exact: Callable[[Array], Array], u: Array) -> Array:
     """`exact(u)` to about nine digits, for a function that is smooth in the log odds of `u`."""
-    nodes = np.linspace(-_REACH, _REACH, _PIECES + 1)
+    nodes = np.linspace(-_MOST_LOG_ODDS, _MOST_LOG_ODDS, _PIECES + 1)
     values = exact(scipy.special.expit(nodes))
     if not np.isfinite(values).all():
         return exact(u)
     cubics = scipy.interpolate.CubicSpline(np.arange(_PIECES + 1), values).c
     with np.errstate(divide="ignore"):
-        position = (np.log(u / (1 - u)) + _REACH) * (_PIECES / (2 * _REACH))
+        position = (np.log(u / (1 - u)) + _MOST_LOG_ODDS) * (_PIECES / (2 * _MOST_LOG_ODDS))
     beyond = ~((position >= 0) & (position < _PIECES))
     position[beyond] = 0
     piece = position.astype(np.intp)
@@ -38,34 +40,34 @@ def _tabulated(exact: Callable[[Array], Array], u: Array) -> Array:
     return result
 
 
-class _Hazard(Law):
-    """A time whose cumulative hazard is `rate` times a clock that `_form` fixes."""
+class _ProportionalHazard(Law):
+    """A time whose hazard is `rate` times a baseline hazard, which `_form` fixes and is 1 by default."""
 
     rate: Array
 
-    def _clock(self, time: Array) -> Array:
+    def _cumulative_baseline(self, time: Array) -> Array:
         return time
 
-    def _time(self, clock: Array) -> Array:
-        return clock
+    def _inverse_baseline(self, hazard: Array) -> Array:
+        return hazard
 
-    def _log_speed(self, time: Array) -> Any:
+    def _log_baseline(self, time: Array) -> Any:
         return 0.0
 
     def ppf(self, u: Any) -> Array:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            return self._time(np.log1p(-np.asarray(u)) / -self.rate)
+            return self._inverse_baseline(np.log1p(-np.asarray(u)) / -self.rate)
 
     def logpdf(self, x: Any) -> Array:
         x = np.asarray(x, dtype=float)
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-            exposure = np.where(self.rate > 0, self.rate * self._clock(x), 0.0)
-            event = np.where(x < np.inf, np.log(self.rate) + self._log_speed(x), 0.0)
+            exposure = np.where(self.rate > 0, self.rate * self._cumulative_baseline(x), 0.0)
+            event = np.where(x < np.inf, np.log(self.rate) + self._log_baseline(x), 0.0)
         return np.where(x >= 0, event - exposure, -np.inf)
 
     def _statistics(self, x: Array) -> list[Array]:
         with np.errstate(invalid="ignore"):
-            return [x < np.inf, np.where(self.rate > 0, self.rate * self._clock(x), 0.0)]
+            return [x < np.inf, np.where(self.rate > 0, self.rate * self._cumulative_baseline(x), 0.0)]
 
     def _coefficients(self, anchor: Self) -> list[Any]:
         return [log(self.rate), -self.rate / np.where(anchor.rate > 0, anchor.rate, 1.0)]
@@ -75,8 +77,16 @@ class _Hazard(Law):
         return np.asarray(self.rate == 0)
 
 
-class Exponential(_Hazard):
-    """A constant hazard, `rate`."""
+class Exponential(_ProportionalHazard):
+    """A time with a constant hazard.
+
+    Args:
+        rate: The hazard, 0 or more. The mean time is 1 / `rate`.
+
+    Example:
+        >>> round(float(bc.laws.Exponential(rate=0.1).ppf(0.5)), 2)
+        6.93
+    """
 
     _arguments = ("rate",)
 
@@ -84,21 +94,30 @@ class Exponential(_Hazard):
         self.rate = self._read("rate", rate, "rate")
 
 
-class Gompertz(_Hazard):
-    """The hazard `rate` · exp(`shape` · t). With a negative shape, some waits are infinite."""
+class Gompertz(_ProportionalHazard):
+    """The hazard `rate` · exp(`shape` · t). With a negative shape, some waits are infinite.
+
+    Args:
+        shape: The growth of the log hazard in one unit of time.
+        rate: The hazard at time 0, which is 0 or more.
+
+    Example:
+        >>> round(float(bc.laws.Gompertz(shape=0.1, rate=0.01).ppf(0.5)), 2)
+        20.71
+    """
 
     _arguments = ("shape", "rate")
 
     def __init__(self, shape: Any, rate: Any) -> None:
         self.shape, self.rate = self._read("shape", shape, "finite"), self._read("rate", rate, "rate")
 
-    def _clock(self, time: Array) -> Array:
+    def _cumulative_baseline(self, time: Array) -> Array:
         return np.where(self.shape == 0, time, np.expm1(self.shape * time) / np.where(self.shape == 0, 1, self.shape))
 
-    def _time(self, clock: Array) -> Array:
-        return np.where(self.shape == 0, clock, np.log1p(np.maximum(self.shape * clock, -1)) / self.shape)
+    def _inverse_baseline(self, hazard: Array) -> Array:
+        return np.where(self.shape == 0, hazard, np.log1p(np.maximum(self.shape * hazard, -1)) / self.shape)
 
-    def _log_speed(self, time: Array) -> Any:
+    def _log_baseline(self, time: Array) -> Any:
         return self.shape * time
 
     @property
@@ -107,7 +126,16 @@ class Gompertz(_Hazard):
 
 
 class Weibull(Law):
-    """Survival exp(-(t / `scale`) ** `shape`)."""
+    """Survival exp(-(t / `scale`) ** `shape`).
+
+    Args:
+        shape: Above 0. The hazard rises with time if it is above 1, and falls if it is below.
+        scale: The time by which 63% have had the event, above 0.
+
+    Example:
+        >>> round(float(bc.laws.Weibull(shape=2, scale=10).ppf(0.5)), 2)
+        8.33
+    """
 
     _arguments = ("shape", "scale")
 
@@ -136,7 +164,16 @@ class Weibull(Law):
 
 
 class Gamma(Law):
-    """The gamma law, with mean `shape` / `rate`."""
+    """The gamma law, with mean `shape` / `rate`.
+
+    Args:
+        shape: The shape, above 0.
+        rate: The inverse of the scale, above 0.
+
+    Example:
+        >>> round(float(bc.laws.Gamma(shape=2, rate=1).ppf(0.5)), 2)
+        1.68
+    """
 
     _arguments = ("shape", "rate")
 
@@ -169,6 +206,14 @@ class PiecewiseExponential(Law):
     `edges` may instead hold only the times at which the rate changes, one fewer than the rates, with the
     first rate starting at 0. Or it may hold both ends of every piece, one more than the rates; the last
     rate then still goes on past the last edge. The pieces are the last axis of `rates`.
+
+    Args:
+        edges: The rising times at which the pieces start.
+        rates: The hazard in each piece, 0 or more.
+
+    Example:
+        >>> round(float(bc.laws.PiecewiseExponential(edges=[0, 50], rates=[0, 0.1]).ppf(0.5)), 2)
+        56.93
     """
 
     _arguments = ("rates",)

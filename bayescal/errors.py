@@ -4,11 +4,30 @@ from dataclasses import dataclass
 
 
 class InputError(ValueError):
-    """Something given to bayescal cannot be used. The message names the value and the remedy."""
+    """An argument or a file cannot be used. The message names the value and the remedy.
+
+    Example:
+        >>> try:
+        ...     bc.priors.normal(mean=0, sd=-1)
+        ... except bc.InputError as error:
+        ...     print(error)
+        The normal prior's sd is -1. Give a number above 0.
+    """
 
 
 class SimulatorError(RuntimeError):
-    """The simulator cannot be run."""
+    """The simulator cannot be run at all: it has a bug, it cannot be started, or every run fails.
+
+    A run that fails only for some parameter values does not raise this. It gives a warning.
+
+    Example:
+        >>> problem = bc.Problem.from_log_likelihood(lambda p: p["rsik"], {"risk": (0, 1)})
+        >>> try:
+        ...     problem.log_likelihood({"risk": 0.1})
+        ... except bc.SimulatorError as error:
+        ...     print(error)
+        The simulator raised KeyError: 'rsik'
+    """
 
 
 class OutputError(SimulatorError, InputError):
@@ -16,7 +35,18 @@ class OutputError(SimulatorError, InputError):
 
 
 class CalibrationWarning(UserWarning):
-    """A reason to doubt a result. Each is also kept in the result's `warnings`."""
+    """A reason to doubt a result. Its message starts with a code, which the manual explains.
+
+    A calibration also keeps its warnings in `result["posterior"].attrs["warnings"]`.
+
+    Example:
+        >>> import warnings
+        >>> problem = bc.Problem.from_log_likelihood(lambda p: 1 / p["x"], {"x": (0, 1)})
+        >>> with warnings.catch_warnings(record=True, action="always", category=bc.CalibrationWarning) as caught:
+        ...     _ = problem.log_likelihood({"x": 0})
+        >>> print(caught[0].message)
+        failed-runs: The simulator raised ZeroDivisionError: ...
+    """
 
 
 @dataclass(frozen=True)

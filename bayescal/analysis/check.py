@@ -146,15 +146,33 @@ def check(
     timeout: float | None = None,
     progress: bool | None = None,
 ) -> Check:
-    """Try a problem out in a few dozen runs, and return what they show. Print it, or read its attributes.
+    """Try a problem out in a few dozen runs, before you spend thousands on a calibration.
 
-    It tells how the targets were read, which of them the priors cannot reach, how noisy the simulator
-    is, and how long a calibration will take. Each finding is also raised as a `CalibrationWarning`.
-    The arguments are those of `calibrate`.
+    It tells how the targets were read, which of them no parameters from the priors come near, how noisy the
+    simulator is, and how long a calibration will take. Each finding is also raised as a `CalibrationWarning`.
+
+    Args:
+        problem: The simulator, priors and targets.
+        seed: The same seed gives the same trial runs.
+        max_runs: The most simulator runs to make, at least 12.
+        workers: The number of local processes that run the simulator.
+        timeout: The seconds that one run may take, or one call of a vectorised simulator.
+        progress: Whether to show progress. By default, only in terminals and notebooks.
+
+    Returns:
+        The findings. Print them, or read the attributes `runs`, `seconds_per_run`, `noise_sd`, `unreachable`
+        and `warnings`.
 
     Raises:
         InputError: If the simulator's outputs do not match the targets.
         SimulatorError: If no run succeeds.
+
+    Example:
+        >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
+        >>> problem = bc.Problem(lambda p: {"cases": p["risk"]}, {"risk": (0, 1)}, targets)
+        >>> found = bc.check(problem, seed=1)
+        >>> found.noise_sd, found.unreachable
+        (0.0, ())
     """
     model, seeds = model_of(problem), Seeds(read_seed(seed))
     max_runs, rng = whole_number("max_runs", max_runs, _FEWEST_RUNS), seeds.method_generator()

@@ -91,35 +91,49 @@ def predict(
     timeout: float | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """A copy of the result, with the simulator's outputs at its draws.
+    """Run the simulator, or another scenario, at the draws of a result.
 
     Args:
         problem: The problem that was calibrated.
         result: Its result, or the path of a saved one.
-        draws: How many to run, evenly spread; the default is all. The copy holds only these, so that
-            its `posterior` and `model_outputs` match draw for draw.
-        simulator: Another model of the same parameters, such as a treatment's. Its outputs fill
-            `model_outputs`, and are not compared with the targets.
-        outputs: The entries of `simulator` to keep. The default is all that hold numbers.
-        vectorized: Whether `simulator` takes arrays. The default is as the problem's does.
+        draws: How many draws to run, evenly spaced. The default is all.
+        simulator: Another model of the same parameters, such as one with a treatment. Its outputs are not
+            compared with the targets.
+        outputs: The names of the outputs of `simulator` to keep. The default is all that hold numbers.
+        vectorized: Whether `simulator` takes arrays. The default is the same as for the problem.
         seed: The default is the result's, so that two scenarios share their random numbers.
+        workers: The number of local processes that run the simulator.
+        executor: A `concurrent.futures.Executor` or a Dask client, in place of `workers`.
+        store: A SQLite file that keeps every run. Calling again with it resumes.
+        timeout: The seconds that one run may take, or one call of a vectorised simulator.
+        progress: Whether to show progress. By default, only in terminals and notebooks.
 
-    The other arguments are those of `calibrate`. A failed run leaves NaN, with a warning.
+    Returns:
+        A copy of the result with the outputs in `model_outputs`. It holds only the draws that were run, so
+        `posterior` and `model_outputs` match draw for draw. A failed run leaves NaN, with a warning.
+
+    Example:
+        >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
+        >>> problem = bc.Problem(lambda p: {"cases": p["risk"]}, {"risk": (0, 1)}, targets)
+        >>> result = bc.calibrate(problem, "bfgs", seed=1)
+        >>> treated = bc.predict(problem, result, 100, simulator=lambda p: {"risk": 0.8 * p["risk"]})
+        >>> round(float(treated["model_outputs"]["risk"].mean()), 1)
+        0.1
     """
-    calibrated, reading = model_of(problem), ResultView(result)
+    calibrated, view = model_of(problem), ResultView(result)
     model = _model_to_run(calibrated, simulator, outputs, vectorized)
     if store is not None and simulator is not None and outputs is None:
         raise InputError("A store must know what to keep of another simulator. Name its entries with outputs=.")
-    rows = _picked_rows(reading, draws)
-    x = _parameter_sets(model, reading)[rows.ravel()]
-    seeds = Seeds(read_seed(int(reading.attrs["seed"]) if seed is None else seed))
+    rows = _picked_rows(view, draws)
+    x = _parameter_sets(model, view)[rows.ravel()]
+    seeds = Seeds(read_seed(int(view.attrs["seed"]) if seed is None else seed))
     where = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
     # A vectorised block that fails is run again row by row, which may double the runs.
     with open_evaluator(model, seeds, 2 * len(x), "predict", progress, **where) as evaluator:
         runs = _run_draws(evaluator, x).reshape(rows.shape)
         evaluator.first_runs.require_a_success()
         notices = [*evaluator.notices, *_failure_notices(evaluator, runs)]
-        predicted = with_predictions(reading, rows, calibrated, evaluator, runs, notices, seeds)
+        predicted = with_predictions(view, rows, calibrated, evaluator, runs, notices, seeds)
     for notice in notices:
         warnings.warn(str(notice), CalibrationWarning, stacklevel=2)
     return predicted
@@ -140,22 +154,22 @@ def _model_to_run(calibrated: Model, simulator: Callable | None, outputs: Any, v
     return Scenario(calibrated, simulator, outputs, arrays)
 
 
-def _picked_rows(reading: ResultView, draws: int | None) -> Array:
+def _picked_rows(view: ResultView, draws: int | None) -> Array:
     """(chain, draw): positions among the result's draws, counted with its chains end to end."""
-    held = len(reading.draws)
+    held = len(view.draws)
     if draws is None or whole_number("draws", draws) >= held:
-        return np.arange(held).reshape(reading.groups["posterior"].sizes["chain"], -1)
+        return np.arange(held).reshape(view.groups["posterior"].sizes["chain"], -1)
     return in_chains(spread_rows(held, int(draws)))
 
 
-def _parameter_sets(model: Model, reading: ResultView) -> Array:
-    lacking = [name for name in model.space.names if name not in reading.names]
+def _parameter_sets(model: Model, view: ResultView) -> Array:
+    lacking = [name for name in model.space.names if name not in view.names]
     if lacking:
         raise InputError(
-            f"The result has no draws of {listed(lacking)}; it has {listed(reading.names)}. "
+            f"The result has no draws of {listed(lacking)}; it has {listed(view.names)}. "
             "Give the problem that was calibrated."
         )
-    return np.column_stack([reading.column(name) for name in model.space.names])
+    return np.column_stack([view.column(name) for name in model.space.names])
 
 
 def _run_draws(evaluator: Evaluator, x: Array) -> Array:

@@ -17,7 +17,22 @@ _WIDTH_IN_SDS = 2 * 1.959963984540054
 
 
 def normal(*, mean: float | None = None, sd: float | None = None, interval: Sequence[float] | None = None) -> Any:
-    """A normal prior with this mean and sd, or with this central 95% interval."""
+    """A normal prior, for a parameter of either sign, such as a log odds ratio.
+
+    Give either `mean` and `sd`, or `interval`.
+
+    Args:
+        mean: The mean.
+        sd: The parameter's standard deviation.
+        interval: The 2.5% and 97.5% quantiles, as (low, high).
+
+    Returns:
+        A frozen SciPy distribution, to use in a problem's `priors`.
+
+    Example:
+        >>> float(bc.priors.normal(interval=(-1, 3)).mean())
+        1.0
+    """
     first, second = _read("normal", mean, sd, interval, -math.inf, math.inf)
     if interval is None:
         return scipy.stats.norm(first, second)
@@ -25,7 +40,22 @@ def normal(*, mean: float | None = None, sd: float | None = None, interval: Sequ
 
 
 def lognormal(*, mean: float | None = None, sd: float | None = None, interval: Sequence[float] | None = None) -> Any:
-    """A lognormal prior. `mean` and `sd` are those of the parameter itself, not of its logarithm."""
+    """A lognormal prior, for a positive parameter such as a hazard ratio.
+
+    Give either `mean` and `sd`, or `interval`.
+
+    Args:
+        mean: The mean of the parameter itself, not of its logarithm. It must be above 0.
+        sd: The parameter's standard deviation.
+        interval: The 2.5% and 97.5% quantiles, as (low, high).
+
+    Returns:
+        A frozen SciPy distribution, to use in a problem's `priors`.
+
+    Example:
+        >>> round(float(bc.priors.lognormal(interval=(0.5, 8)).median()), 2)
+        2.0
+    """
     first, second = _read("lognormal", mean, sd, interval, 0, math.inf)
     if interval is None:
         variance = math.log1p((second / first) ** 2)
@@ -34,7 +64,22 @@ def lognormal(*, mean: float | None = None, sd: float | None = None, interval: S
 
 
 def gamma(*, mean: float | None = None, sd: float | None = None, interval: Sequence[float] | None = None) -> Any:
-    """A gamma prior, for a rate or a cost."""
+    """A gamma prior, for a rate or a cost.
+
+    Give either `mean` and `sd`, or `interval`.
+
+    Args:
+        mean: The mean, above 0.
+        sd: The parameter's standard deviation.
+        interval: The 2.5% and 97.5% quantiles, as (low, high).
+
+    Returns:
+        A frozen SciPy distribution, to use in a problem's `priors`.
+
+    Example:
+        >>> round(float(bc.priors.gamma(mean=500, sd=100).std()))
+        100
+    """
     first, second = _read("gamma", mean, sd, interval, 0, math.inf)
     if interval is None:
         return scipy.stats.gamma((first / second) ** 2, scale=second**2 / first)
@@ -48,7 +93,22 @@ def gamma(*, mean: float | None = None, sd: float | None = None, interval: Seque
 
 
 def beta(*, mean: float | None = None, sd: float | None = None, interval: Sequence[float] | None = None) -> Any:
-    """A beta prior, for a probability."""
+    """A beta prior, for a probability.
+
+    Give either `mean` and `sd`, or `interval`.
+
+    Args:
+        mean: The mean, strictly between 0 and 1.
+        sd: The parameter's standard deviation.
+        interval: The 2.5% and 97.5% quantiles, as (low, high).
+
+    Returns:
+        A frozen SciPy distribution, to use in a problem's `priors`.
+
+    Example:
+        >>> bc.priors.beta(interval=(0.1, 0.4)).ppf([0.025, 0.975]).round(3).tolist()
+        [0.1, 0.4]
+    """
     first, second = _read("beta", mean, sd, interval, 0, 1)
     if interval is None:
         size = first * (1 - first) / second**2 - 1

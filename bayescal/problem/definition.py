@@ -20,18 +20,25 @@ from bayescal.targets.collection import GivenLogLikelihood, TargetSet
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What to calibrate. It is immutable, and any method can take it.
+    """A model, its priors and the data to fit. Any method can calibrate it, and it cannot be changed.
 
     Args:
-        simulator: From a dict of parameters to a mapping with an entry for each target. If it has an
-            argument `rng`, it gets a NumPy generator.
-        priors: For each parameter, a uniform range (low, high), a frozen SciPy distribution, or a
-            number to hold it fixed.
-        targets: For each output to fit, a family from `bayescal.targets` or a class of your own.
-        outputs: Further entries of the simulator's mapping to keep with each draw.
+        simulator: The model: a function from a dict of parameters to a dict with an entry for each target.
+            If it has an argument `rng`, it gets a seeded NumPy generator.
+        priors: For each parameter's name, a uniform range (low, high), a prior from `bayescal.priors`, a
+            frozen SciPy distribution, or a number to hold it fixed.
+        targets: For each output to fit, its data in a family from `bayescal.targets` or a class of your own.
+        outputs: The names of other outputs to keep with each draw, such as costs.
         vectorized: Whether the simulator takes an array for each parameter and runs all sets at once.
-        n: The number of lives, passed to the simulator as `n`. A method may raise it.
-        constraint: Gets what the simulator would. False rules a set out, with no run spent.
+        n: The number of individuals to simulate, passed to the simulator as `n`. A method may raise it.
+        constraint: A function of the same dict of parameters. Where it returns False the set is ruled out,
+            and the simulator is not run.
+
+    Example:
+        >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
+        >>> problem = bc.Problem(lambda p: {"cases": p["risk"]}, {"risk": (0, 1)}, targets)
+        >>> problem
+        Problem(parameters=['risk'], targets=['cases'])
     """
 
     simulator: Callable[..., Any]
@@ -78,15 +85,42 @@ class Problem:
         n: int | None = None,
         constraint: Callable[..., Any] | None = None,
     ) -> "Problem":
-        """A problem from `f(params) -> float` alone. `-inf` is zero likelihood; NaN is a failed run."""
+        """A problem from a function that computes the log-likelihood itself, and so needs no targets.
+
+        Args:
+            f: A function from a dict of parameters to a number. -inf is zero likelihood, and NaN is a failed run.
+            priors: Each parameter's prior, as for `Problem`.
+            vectorized: Whether `f` takes an array for each parameter and returns a value for each set.
+            n: The number of individuals to simulate, passed to `f` as `n`.
+            constraint: A function of the parameters that returns False to rule a set out.
+
+        Returns:
+            The problem. Its results have no fit to targets to check or plot.
+
+        Example:
+            >>> problem = bc.Problem.from_log_likelihood(lambda p: -p["x"] ** 2 / 2, {"x": (-5, 5)})
+            >>> problem.log_likelihood({"x": 2})
+            -2.0
+        """
         targets = {"log_likelihood": GivenLogLikelihood()}
         return cls(f, priors, targets, vectorized=vectorized, n=n, constraint=constraint)
 
     def log_likelihood(self, params: Any, seed: int | None = None) -> float:
-        """The log-likelihood of one parameter set, with all normalising constants.
+        """Run the simulator once, and score its outputs against the targets.
 
-        `params` is a dict, or the free parameters' values in the order of `priors`, as emcee and SciPy
-        pass them. A set that the constraint rules out, or whose run fails, gives `-inf`.
+        Args:
+            params: A dict, or the free parameters' values in the order of `priors`, as emcee and SciPy pass them.
+            seed: The seed for a stochastic simulator. The default is a new one at each call.
+
+        Returns:
+            The log-likelihood, with the targets' weights and all normalising constants. It is -inf if the
+            constraint rules the set out or the run fails.
+
+        Example:
+            >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
+            >>> problem = bc.Problem(lambda p: {"cases": p["risk"]}, {"risk": (0, 1)}, targets)
+            >>> round(problem.log_likelihood({"risk": 0.1}), 2)
+            -2.31
         """
         model, space = self._model, self._model.space
         if not hasattr(params, "keys"):

@@ -22,7 +22,7 @@ _AT_EACH_DRAW = ("model_outputs", "posterior_predictive", "log_likelihood")
 
 
 def with_predictions(
-    reading: ResultView,
+    view: ResultView,
     rows: Array,
     calibrated: Model,
     evaluator: Evaluator,
@@ -31,19 +31,19 @@ def with_predictions(
     seeds: Seeds,
 ) -> Result:
     """`rows` and `runs` are (chain, draw): the draws that are kept, and the evaluator's run for each."""
-    built = {name: group.copy(deep=True) for name, group in reading.groups.items() if name not in _AT_EACH_DRAW}
+    built = {name: group.copy(deep=True) for name, group in view.groups.items() if name not in _AT_EACH_DRAW}
     for name in ("posterior", "sample_stats"):
         if name in built:
             built[name] = _picked(built[name], rows)
-    if evaluator.model is calibrated and _has_same_data(calibrated.targets, reading):
-        built.update(_compared(reading, rows, evaluator, runs, seeds))
+    if evaluator.model is calibrated and _has_same_data(calibrated.targets, view):
+        built.update(_compared(view, rows, evaluator, runs, seeds))
     else:
         built["model_outputs"] = _outputs_alone(calibrated.targets, evaluator, runs)
     built["model_outputs"].attrs.update(simulator_runs=evaluator.runs, seed=seeds.seed)
     attrs = built["posterior"].attrs
     attrs.pop("outputs_are", None)
     # An earlier prediction's outputs are gone, and its warning with them.
-    kept = [notice for notice in reading.notices if notice.code != "failed-predictions"]
+    kept = [notice for notice in view.notices if notice.code != "failed-predictions"]
     attrs.update(ess=min(float(attrs["ess"]), float(rows.size)), warnings="\n".join(map(str, [*kept, *notices])))
     return to_result(built)
 
@@ -58,31 +58,31 @@ def _picked(group: Any, rows: Array) -> Any:
     return renamed.assign_coords(chain=np.arange(rows.shape[0]), draw=np.arange(rows.shape[1]))
 
 
-def _has_same_data(targets: TargetSet, reading: ResultView) -> bool:
-    observed = reading.groups.get("observed_data", {})
+def _has_same_data(targets: TargetSet, view: ResultView) -> bool:
+    observed = view.groups.get("observed_data", {})
     return set(observed) == set(targets) and all(
         np.array_equal(observed[name].values, target.observed, equal_nan=True) for name, target in targets.items()
     )
 
 
-def _compared(reading: ResultView, rows: Array, evaluator: Evaluator, runs: Array, seeds: Seeds) -> dict[str, Any]:
+def _compared(view: ResultView, rows: Array, evaluator: Evaluator, runs: Array, seeds: Seeds) -> dict[str, Any]:
     """All the groups about targets, as a calibration that had made these runs would have built them."""
-    columns = [reading.names.index(name) for name in evaluator.model.space.names]
+    columns = [view.names.index(name) for name in evaluator.model.space.names]
     fit = Fit(
-        draws=reading.draws[rows][..., columns],
-        draws_are=reading.attrs["draws_are"],
-        point=reading.point[columns],
-        converged=reading.converged,
+        draws=view.draws[rows][..., columns],
+        draws_are=view.attrs["draws_are"],
+        point=view.point[columns],
+        converged=view.converged,
         ess=rows.size,
         runs=runs,
-        point_outputs=_known_at_point(reading, evaluator.model),
+        point_outputs=_known_at_point(view, evaluator.model),
     )
     rng = seeds.result_generator()
     return target_groups(Task(evaluator, rng, rows.size, None, None), fit, rng, most_values=np.inf)
 
 
-def _known_at_point(reading: ResultView, model: Model) -> Columns | None:
-    known = reading.groups.get("point_outputs", {})
+def _known_at_point(view: ResultView, model: Model) -> Columns | None:
+    known = view.groups.get("point_outputs", {})
     if not all(name in known for name in model.targets):
         return None
     return {name: known[name].values[None] for name in (*model.targets, *model.extras) if name in known}

@@ -9,7 +9,7 @@ from bayescal.results.diagnostics.edges import bound_notices, tail_notices
 from bayescal.results.diagnostics.misfit import misfit_notices
 from bayescal.results.diagnostics.modes import find_modes, mode_notices
 from bayescal.results.diagnostics.ridges import find_ridges, loose_in_runs, ridge_notices
-from bayescal.results.diagnostics.unique_draws import cloud_of
+from bayescal.results.diagnostics.unique_draws import unique_draws
 
 _UNEXPLAINED = "The method ended before it had converged. Give a larger max_runs, or try another method."
 
@@ -25,7 +25,7 @@ def review(task: Task, fit: Fit) -> Fit:
 
 def _diagnose(task: Task, fit: Fit) -> list[Notice]:
     # The other kinds of draws describe one optimum, and their methods have looked at its shape.
-    modes = find_modes(cloud_of(task, fit)) if fit.draws_are in ("posterior", "best-fitting") else []
+    modes = find_modes(unique_draws(task, fit)) if fit.draws_are in ("posterior", "best-fitting") else []
     space, ridges = task.space, find_ridges(task, fit, modes)
     # A ridge runs on until a prior stops it, which says nothing against that prior's range.
     on_ridges = {column for ridge in ridges for column in ridge.columns}

@@ -31,7 +31,23 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
 
 
 def save(result: Result, path: str | PathLike[str]) -> Path:
-    """Write a result. A file already at `path` is replaced only once the new one is whole."""
+    """Write a result to a netCDF file, which `bc.load` reads under any version of ArviZ.
+
+    Args:
+        result: What `bc.calibrate` or `bc.predict` returned.
+        path: The file to write, by custom ending in .nc. Missing folders are made. A file that is already
+            there is replaced only once the new one is complete.
+
+    Returns:
+        The path of the file.
+
+    Example:
+        >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
+        >>> problem = bc.Problem(lambda p: {"cases": p["risk"]}, {"risk": (0, 1)}, targets)
+        >>> result = bc.calibrate(problem, "bfgs", seed=1)
+        >>> bc.save(result, "fit.nc").name
+        'fit.nc'
+    """
     import xarray
     from h5netcdf import CompatibilityError
 
@@ -48,7 +64,22 @@ def save(result: Result, path: str | PathLike[str]) -> Path:
 
 
 def load(path: str | PathLike[str]) -> Result:
-    """Read a whole result into memory, and leave its file closed."""
+    """Read a saved result into memory. The file is closed afterwards, so it can be moved or replaced.
+
+    Args:
+        path: A file that `bc.save` or the command line wrote.
+
+    Returns:
+        The result: an `arviz.InferenceData` under ArviZ 0.x, and an `xarray.DataTree` under 1.x.
+
+    Example:
+        >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
+        >>> problem = bc.Problem(lambda p: {"cases": p["risk"]}, {"risk": (0, 1)}, targets)
+        >>> result = bc.calibrate(problem, "bfgs", seed=1)
+        >>> path = bc.save(result, "fit.nc")
+        >>> bc.load(path)["posterior"].attrs["method"]
+        'bfgs'
+    """
     import xarray
 
     file = Path(path)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescal.results.view import ResultView, parameters_of, read_several
+from bayescal.results.view import ResultView, parameters_of, views_of
 
 INTERVALS = {
     "posterior": "credible",
@@ -19,50 +19,58 @@ INTERVALS = {
 
 
 def compare(results: Any) -> pd.DataFrame:
-    """Estimates and 95% intervals, with a row for each parameter and calibration.
+    """A table of estimates and 95% intervals, for one calibration or several.
 
     Args:
-        results: A dict from a label to each result, a list of results, or one. A path to a saved
-            result may stand for any of them.
+        results: One result, a list of them, or a dict from a label to each. The path of a saved result may
+            stand for any of them.
 
     Returns:
-        `estimate` is the posterior median, or a point method's optimum. `lower` and `upper` end its
-        95% interval, and `interval` says what kind that is. `mean` and `sd` are those of the draws.
-        `narrowed` is the share of the prior's 95% width that the data took away. `runs`, `seconds`,
-        `converged` and the codes in `warnings` describe the whole calibration.
+        A DataFrame with a row for each parameter and calibration. `estimate` is the posterior median, or a
+        point method's optimum. `lower` and `upper` are the ends of the 95% interval, and `interval` says what
+        kind it is. `mean` and `sd` are those of the draws. `narrowed` is 1 less the ratio of the draws' 95%
+        width to the prior's. `runs`, `seconds`, `converged` and `warnings` describe the whole calibration.
+
+    Example:
+        >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
+        >>> problem = bc.Problem(lambda p: {"cases": p["risk"]}, {"risk": (0, 1)}, targets)
+        >>> result = bc.calibrate(problem, "bfgs", seed=1)
+        >>> table = bc.compare({"base case": result})
+        >>> round(float(table.loc[("risk", "base case"), "estimate"]), 2)
+        0.12
     """
-    return summaries(read_several(results))
+    return summaries(views_of(results))
 
 
-def summaries(readings: Mapping[str, ResultView]) -> pd.DataFrame:
-    tables = {label: estimates(reading).assign(**_costs(reading)) for label, reading in readings.items()}
-    rows = [(name, label) for name in parameters_of(readings) for label in tables if name in tables[label].index]
+def summaries(views: Mapping[str, ResultView]) -> pd.DataFrame:
+    tables = {label: estimates(view).assign(**_costs(view)) for label, view in views.items()}
+    rows = [(name, label) for name in parameters_of(views) for label in tables if name in tables[label].index]
     return pd.concat(tables, names=["calibration"]).swaplevel().loc[rows]
 
 
-def estimates(reading: ResultView) -> pd.DataFrame:
+def estimates(view: ResultView) -> pd.DataFrame:
     """A row for each parameter of one calibration."""
-    draws = np.full(reading.draws.shape, np.nan) if reading.draws_are == "point" else reading.draws
+    draws = np.full(view.draws.shape, np.nan) if view.draws_are == "point" else view.draws
     lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
-    estimate = median if reading.draws_are == "posterior" else reading.point
-    narrowed = json.loads(reading.attrs.get("narrowed", "{}"))
+    estimate = median if view.draws_are == "posterior" else view.point
+    narrowed = json.loads(view.attrs.get("narrowed", "{}"))
     columns = {
         "estimate": estimate,
         # An optimum on a bound has all its draws to one side, and still belongs to its own interval.
         "lower": np.minimum(lower, estimate),
         "upper": np.maximum(upper, estimate),
-        "interval": INTERVALS[reading.draws_are],
+        "interval": INTERVALS[view.draws_are],
         "mean": draws.mean(axis=0),
         "sd": draws.std(axis=0, ddof=1) if len(draws) > 1 else np.nan,
-        "narrowed": [narrowed.get(name, np.nan) for name in reading.names],
+        "narrowed": [narrowed.get(name, np.nan) for name in view.names],
     }
-    return pd.DataFrame(columns, index=pd.Index(reading.names, name="parameter"))
+    return pd.DataFrame(columns, index=pd.Index(view.names, name="parameter"))
 
 
-def _costs(reading: ResultView) -> dict[str, Any]:
+def _costs(view: ResultView) -> dict[str, Any]:
     return {
-        "runs": int(reading.attrs["simulator_runs"]),
-        "seconds": float(reading.attrs["seconds"]),
-        "converged": reading.converged,
-        "warnings": ", ".join(dict.fromkeys(notice.code for notice in reading.notices)),
+        "runs": int(view.attrs["simulator_runs"]),
+        "seconds": float(view.attrs["seconds"]),
+        "converged": view.converged,
+        "warnings": ", ".join(dict.fromkeys(notice.code for notice in view.notices)),
     }

@@ -66,10 +66,10 @@ class FitTable:
         return rows
 
 
-def fit_tables(reading: ResultView) -> dict[str, FitTable]:
+def fit_tables(view: ResultView) -> dict[str, FitTable]:
     """Empty for a result that has no targets, or no outputs."""
-    group = reading.groups.get("target_fit", {})
-    return {name: _table(reading, name) for name in reading.settings["targets"] if name in group}
+    group = view.groups.get("target_fit", {})
+    return {name: _table(view, name) for name in view.settings["targets"] if name in group}
 
 
 def worst_of(tables: Sequence[FitTable], most: int) -> list[FitTable]:
@@ -89,8 +89,8 @@ def place_text(titles: Sequence[str], labels: Sequence[Any]) -> str:
     return ", ".join(f"{title} " * (not isinstance(label, str)) + _label_text(label) for title, label in named)
 
 
-def _table(reading: ResultView, name: str) -> FitTable:
-    observed, fit = reading.groups["observed_data"][name], reading.groups["target_fit"][name]
+def _table(view: ResultView, name: str) -> FitTable:
+    observed, fit = view.groups["observed_data"][name], view.groups["target_fit"][name]
     present = np.flatnonzero(~np.isnan(observed.values))
     statistics = fit.values.reshape(len(fit), -1)[:, present]
     cells = pd.DataFrame(dict(zip(fit[fit.dims[0]].values.tolist(), statistics, strict=True)))
@@ -102,7 +102,7 @@ def _table(reading: ResultView, name: str) -> FitTable:
             title = printable(coord.attrs.get("long_name", "position"))
             title = f"{title} {labels.shape[1] + 1}" if title in labels else title
             labels[title] = coord.values[positions.ravel()[present]]
-    return FitTable(name, reading.settings["targets"][name]["family"], labels, cells)
+    return FitTable(name, view.settings["targets"][name]["family"], labels, cells)
 
 
 @dataclass(frozen=True)
@@ -113,12 +113,12 @@ class TextTable:
     text_columns: int = 1
 
 
-def estimates_table(readings: Mapping[str, ResultView]) -> TextTable:
+def estimates_table(views: Mapping[str, ResultView]) -> TextTable:
     """Several calibrations take a column for their labels, and one has room to say how the priors narrowed."""
-    only_ranges = all(reading.draws_are == "best-fitting" for reading in readings.values())
+    only_ranges = all(view.draws_are == "best-fitting" for view in views.values())
     headers = ["Estimate", "Central 95% of sets" if only_ranges else "95% interval"]
-    table = summaries(readings)
-    if len(readings) == 1:
+    table = summaries(views)
+    if len(views) == 1:
         rows = [[row.Index[0], *estimate_and_interval(row), percent(row.narrowed)] for row in table.itertuples()]
         filled = [column for column in range(4) if any(row[column] for row in rows)]
         titles, *rows = ([row[at] for at in filled] for row in [["Parameter", *headers, "Prior narrowed"], *rows])
@@ -131,10 +131,10 @@ def estimates_table(readings: Mapping[str, ResultView]) -> TextTable:
     return TextTable(["Parameter", "Calibration", *headers], rows, text_columns=2)
 
 
-def costs_table(readings: Mapping[str, ResultView]) -> TextTable:
+def costs_table(views: Mapping[str, ResultView]) -> TextTable:
     rows = [
         [label, INTERVALS[each.draws_are], f"{each.attrs['simulator_runs']:,}", seconds(each.attrs["seconds"])]
-        for label, each in readings.items()
+        for label, each in views.items()
     ]
     return TextTable(["Calibration", "Kind of interval", "Runs", "Time"], rows, text_columns=2)
 

@@ -13,7 +13,7 @@ from bayescal.results.tables import (
     worst_of,
 )
 from bayescal.results.verdict import verdict
-from bayescal.results.view import ResultView, leading, read_several
+from bayescal.results.view import ResultView, main_label, views_of
 from bayescal.results.wording import printable
 
 # With more cells than this, the fit is shown by target.
@@ -23,23 +23,23 @@ _COLOURS = {"sound": "green", "caution": "yellow", "unreliable": "red"}
 
 
 def show(results: Any, console: Any = None) -> None:
-    """Print the estimates, the leading calibration's fit, and each verdict, to a `rich` console."""
+    """Print the estimates, the main calibration's fit, and each verdict, to a `rich` console."""
     from rich.console import Console
 
     console = console or Console()
-    readings = read_several(results)
-    drawn = [_rich_table(title, table) for title, table in _tables(readings)]
-    for part in [*drawn, *(_rich_verdict(label, reading) for label, reading in readings.items())]:
+    views = views_of(results)
+    drawn = [_rich_table(title, table) for title, table in _tables(views)]
+    for part in [*drawn, *(_rich_verdict(label, view) for label, view in views.items())]:
         console.print(part)
         console.print()
 
 
-def _tables(readings: Mapping[str, ResultView]) -> Iterator[tuple[str, TextTable]]:
-    yield "Estimates", estimates_table(readings)
-    if len(readings) > 1:
-        yield "Calibrations", costs_table(readings)
-    label = leading(readings)
-    fits = list(fit_tables(readings[label]).values())
+def _tables(views: Mapping[str, ResultView]) -> Iterator[tuple[str, TextTable]]:
+    yield "Estimates", estimates_table(views)
+    if len(views) > 1:
+        yield "Calibrations", costs_table(views)
+    label = main_label(views)
+    fits = list(fit_tables(views[label]).values())
     if sum(len(fit.cells) for fit in fits) > _MOST_CELLS:
         which = "the targets" if len(fits) <= _MOST_TARGETS else f"the worst {_MOST_TARGETS} of {len(fits):,} targets"
         yield f"Fit to {which} ({label})", targets_table(worst_of(fits, _MOST_TARGETS))
@@ -50,10 +50,10 @@ def _tables(readings: Mapping[str, ResultView]) -> Iterator[tuple[str, TextTable
         yield f"Fit to the targets ({label})", TextTable(["Target", *cells_table(fits[0]).headers[1:]], rows)
 
 
-def _rich_verdict(label: str, reading: ResultView) -> Any:
+def _rich_verdict(label: str, view: ResultView) -> Any:
     from rich.text import Text
 
-    found = verdict(reading)
+    found = verdict(view)
     text = Text.assemble((f"Verdict on {printable(label)}: ", "bold"), (found.headline, _COLOURS[found.level]))
     for notice in found.warnings:
         text.append(f"\n- {printable(notice)}")

@@ -31,10 +31,10 @@ class Verdict:
         return "\n".join([self.headline, *(f"- {notice}" for notice in self.warnings), " ".join(self.remarks)])
 
 
-def verdict(reading: ResultView) -> Verdict:
-    warnings = tuple(reading.notices)
-    remarks = tuple(filter(None, [_effort(reading), _DRAWS[reading.draws_are], _fit(reading), *_narrowing(reading)]))
-    if not reading.converged:
+def verdict(view: ResultView) -> Verdict:
+    warnings = tuple(view.notices)
+    remarks = tuple(filter(None, [_effort(view), _DRAWS[view.draws_are], _fit(view), *_narrowing(view)]))
+    if not view.converged:
         return Verdict("unreliable", "Do not rely on this result: the method did not converge.", warnings, remarks)
     if warnings:
         headline = f"Use with care: the method converged, but with {counted(len(warnings), 'warning')}."
@@ -42,27 +42,27 @@ def verdict(reading: ResultView) -> Verdict:
     return Verdict("sound", "The calibration converged, and no check found a problem.", warnings, remarks)
 
 
-def _effort(reading: ResultView) -> str:
-    runs = counted(int(reading.attrs["simulator_runs"]), "simulator run")
-    if reading.draws_are != "posterior":
+def _effort(view: ResultView) -> str:
+    runs = counted(int(view.attrs["simulator_runs"]), "simulator run")
+    if view.draws_are != "posterior":
         return f"It took {runs}."
-    return f"It holds {counted(round(float(reading.attrs['ess'])), 'effective draw')}, from {runs}."
+    return f"It holds {counted(round(float(view.attrs['ess'])), 'effective draw')}, from {runs}."
 
 
-def _fit(reading: ResultView) -> str:
-    if "observed_data" not in reading.groups or reading.warns("targets-missed"):
+def _fit(view: ResultView) -> str:
+    if "observed_data" not in view.groups or view.warns("targets-missed"):
         return ""
-    group = reading.groups.get("target_fit", {})
-    names = [str(name) for name in reading.groups["observed_data"].data_vars]
+    group = view.groups.get("target_fit", {})
+    names = [str(name) for name in view.groups["observed_data"].data_vars]
     unchecked = [name for name in names if name not in group or not group[name].attrs["checked"]]
     if unchecked:
         return f"The fit to {joined(unchecked)} could not be checked."
     return "The model fits every target about as well as its sampling error allows."
 
 
-def _narrowing(reading: ResultView) -> list[str]:
-    narrowed = estimates(reading)["narrowed"].dropna()
-    if not reading.converged or narrowed.empty:
+def _narrowing(view: ResultView) -> list[str]:
+    narrowed = estimates(view)["narrowed"].dropna()
+    if not view.converged or narrowed.empty:
         return []
     learnt, kept = narrowed[narrowed >= _LITTLE], list(narrowed.index[narrowed < _LITTLE])
     sentences = []

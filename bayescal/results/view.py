@@ -52,24 +52,24 @@ class ResultView:
         return np.column_stack([np.ravel(self.groups[group][name].values) for name in self.names])
 
 
-def read_several(results: Any) -> dict[str, ResultView]:
+def views_of(results: Any) -> dict[str, ResultView]:
     """Calibrations by their label. One result, or a list of them, is labelled by method."""
     # A result is itself a mapping, of its groups.
     if isinstance(results, Mapping) and not hasattr(results, "to_netcdf"):
-        readings = {str(label): ResultView(result, f"The entry {label!r}") for label, result in results.items()}
+        views = {str(label): ResultView(result, f"The entry {label!r}") for label, result in results.items()}
     else:
-        readings = {}
+        views = {}
         for result in results if isinstance(results, list | tuple) else [results]:
-            reading = ResultView(result)
-            earlier = sum(other.method == reading.method for other in readings.values())
-            readings[f"{reading.method} ({earlier + 1})" if earlier else reading.method] = reading
-    if not readings:
+            view = ResultView(result)
+            earlier = sum(other.method == view.method for other in views.values())
+            views[f"{view.method} ({earlier + 1})" if earlier else view.method] = view
+    if not views:
         raise InputError(f"results is {results!r}. Give a dict from a label to each result of bc.calibrate.")
-    return readings
+    return views
 
 
-def parameters_of(readings: Mapping[str, ResultView]) -> list[str]:
-    return list(dict.fromkeys(name for reading in readings.values() for name in reading.names))
+def parameters_of(views: Mapping[str, ResultView]) -> list[str]:
+    return list(dict.fromkeys(name for view in views.values() for name in view.names))
 
 
 def chosen(what: str, wanted: str | Sequence[str] | None, known: Sequence[str]) -> list[str]:
@@ -82,16 +82,16 @@ def chosen(what: str, wanted: str | Sequence[str] | None, known: Sequence[str]) 
     return list(dict.fromkeys(one_of(what, name, known) for name in names))
 
 
-def leading(readings: Mapping[str, ResultView]) -> str:
+def main_label(views: Mapping[str, ResultView]) -> str:
     """The label of the calibration to show in full: the first posterior, with those that converged ahead."""
-    return max(readings, key=lambda label: (readings[label].converged, readings[label].draws_are == "posterior"))
+    return max(views, key=lambda label: (views[label].converged, views[label].draws_are == "posterior"))
 
 
-def optima(reading: ResultView) -> Array:
+def optima(view: ResultView) -> Array:
     """(optimum, parameter), with the estimate first. Others count only if one rivals it. A posterior has none."""
-    if reading.draws_are == "posterior":
-        return np.empty((0, len(reading.names)))
-    history = reading.groups.get("history", {})
-    if "optima" not in history or not reading.warns("several-optima"):
-        return reading.point[None]
-    return np.vstack([reading.point, history["optima"].sel(parameter=reading.names).values[1:]])
+    if view.draws_are == "posterior":
+        return np.empty((0, len(view.names)))
+    history = view.groups.get("history", {})
+    if "optima" not in history or not view.warns("several-optima"):
+        return view.point[None]
+    return np.vstack([view.point, history["optima"].sel(parameter=view.names).values[1:]])

@@ -40,7 +40,20 @@ class Target:
         return self._axes[0] if len(self._axes) == 1 else self._axes
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
-        """The log-likelihood of each run and cell, with its normalising constants and without `weight`."""
+        """The log-likelihood of each observation, with its normalising constants and without `weight`.
+
+        Args:
+            predicted: The simulator's outputs, with shape (runs, *observed.shape).
+            params: For each parameter, an array with its value in each run.
+
+        Returns:
+            An array of the same shape as `predicted`.
+
+        Example:
+            >>> target = bc.targets.Binomial([12], n=100)
+            >>> target.log_likelihood(np.array([[0.1]]), {}).round(2).tolist()
+            [[-2.31]]
+        """
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -149,6 +162,46 @@ class Target:
             position = tuple(int(at) for at in np.unravel_index(np.argmax(wrong), np.shape(wrong)))
             where = f" at {cell_label(self._axes, position)}" if position else ""
             raise InputError(f"{self._title} has {argument} = {values[position]:.10g}{where}. {remedy}")
+
+
+class SamplingTarget(Target):
+    """A target whose data have a sampling distribution, with a mean and variance, that can be simulated."""
+
+    def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
+        """The mean and variance that each observation would have if the simulator's output were the truth.
+
+        Args:
+            predicted: The simulator's outputs, with shape (runs, *observed.shape).
+            params: For each parameter, an array with its value in each run.
+
+        Returns:
+            The means and the variances, each of the same shape as `predicted`.
+
+        Example:
+            >>> target = bc.targets.Binomial([12], n=100)
+            >>> mean, variance = target.moments(np.array([[0.5]]), {})
+            >>> mean.tolist(), variance.tolist()
+            ([[50.0]], [[25.0]])
+        """
+        raise NotImplementedError
+
+    def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
+        """Simulate new data, as if the simulator's output were the truth.
+
+        Args:
+            predicted: The simulator's outputs, with shape (runs, *observed.shape).
+            params: For each parameter, an array with its value in each run.
+            rng: The NumPy generator to draw from.
+
+        Returns:
+            One data set for each run, in an array of the same shape as `predicted`.
+
+        Example:
+            >>> target = bc.targets.Binomial([12], n=100)
+            >>> target.replicate(np.array([[0.0], [1.0]]), {}, np.random.default_rng(1)).tolist()
+            [[0.0], [100.0]]
+        """
+        raise NotImplementedError
 
 
 def output_numbers(name: str, output: Any) -> Array:

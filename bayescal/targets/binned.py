@@ -13,7 +13,7 @@ import numpy as np
 from bayescal.checks import one_of
 from bayescal.errors import InputError, OutputError
 from bayescal.numerics.arrays import Array, Columns
-from bayescal.targets.base import Target
+from bayescal.targets.base import SamplingTarget
 from bayescal.targets.binning import (
     REMEDIES,
     CensoredCounts,
@@ -91,7 +91,7 @@ def _simulation_variance(criterion: Callable[[Array], Array], shares: Array, siz
     return float(flat @ (slopes - flat @ slopes) ** 2 / size)
 
 
-class Binned(Target):
+class Binned(SamplingTarget):
     """A sample, such as times to an event. The simulator gives a sample too, of any size.
 
     Both are counted in the same bins, and the simulated shares stand for the bins' probabilities in a
@@ -109,6 +109,11 @@ class Binned(Target):
     Attributes:
         observed: The count in each bin, with censored observations spread over the later ones.
         edges: From -inf to inf; for two variables, a pair.
+
+    Example:
+        >>> target = bc.targets.Binned([1, 2, 3, 4, 5, 6], bins=2)
+        >>> target.edges.tolist(), target.observed.tolist()
+        ([-inf, 3.5, inf], [3.0, 3.0])
     """
 
     _family = "binned"
@@ -144,14 +149,36 @@ class Binned(Target):
         return self._edges[0] if len(self._edges) == 1 else self._edges
 
     def criterion(self, simulated: Any, name: str = "s1") -> Criterion:
-        """S1, S2 or S3 for one simulated sample, with its `value`, `variance` and `signal_to_noise`."""
+        """Score one simulated sample by a criterion of Thompson, Atkinson and Brown (1986).
+
+        Args:
+            simulated: The simulated sample, of any size.
+            name: "s1" is the multinomial log-likelihood without its constant. "s2" is the sum of the logs of
+                the simulated shares, for bins of equal counts. "s3" is Pearson's distance between the shares.
+
+        Returns:
+            An object with the criterion's `value`, its `variance` over simulations, and `signal_to_noise`.
+
+        Example:
+            >>> target = bc.targets.Binned([1, 2, 3, 4, 5, 6], bins=2)
+            >>> target.criterion([0, 1, 7, 8], "s3").value
+            0.0
+        """
         counts = self._read_output("simulated", simulated, None)
         if np.isnan(counts).any():
             raise InputError("The simulated sample is empty or holds NaN. Give inf for an event that never comes.")
         return self._assess(one_of("criterion", name, SIGNS), counts)
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
-        """`predicted` holds each run's simulated counts."""
+        """The log-likelihood of each bin, with its normalising constants and without `weight`.
+
+        Args:
+            predicted: The simulated count in each bin, with a row for each run.
+            params: For each parameter, an array with its value in each run. It is not used.
+
+        Returns:
+            An array of the same shape as `predicted`.
+        """
         return self._law.s1_cells(self.observed, self._shares(predicted)) + self._law.log_ways(self.observed)
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import scipy
 
 from bayescal.errors import InputError
 from bayescal.numerics.arrays import Array, Columns
-from bayescal.targets.base import Target
+from bayescal.targets.base import SamplingTarget
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _ZERO_ERROR = (
@@ -23,8 +23,22 @@ def _normal_log_density(residuals: Array, sd: Array) -> Array:
     return np.where(np.isnan(cells), -np.inf, cells)
 
 
-class Normal(Target):
-    """Observations with normal errors about the simulator's output. `sd` may name a parameter."""
+class Normal(SamplingTarget):
+    """Estimates with standard errors. Each is normally distributed about the simulator's output.
+
+    Args:
+        observed: A number, list, array, Series or DataFrame. NaN marks a missing value.
+        sd: The standard error: one number, one for each observation, or the name of a parameter to calibrate.
+        index: Labels for the observations, such as ages. A pandas object brings its own. An output that has
+            labels is matched to them, and a plain array is matched by position.
+        weight: What each observation's log-likelihood is multiplied by: one number, or one for each.
+
+    Example:
+        >>> target = bc.targets.Normal(0.8, sd=0.05)
+        >>> problem = bc.Problem(lambda p: {"y": p["survival"]}, {"survival": (0, 1)}, {"y": target})
+        >>> round(problem.log_likelihood({"survival": 0.75}), 2)
+        1.58
+    """
 
     _family = "normal"
 
@@ -45,8 +59,23 @@ class Normal(Target):
         return {} if isinstance(self.sd, str) else {"sd": self.sd}
 
 
-class LogNormal(Target):
-    """Positive observations whose median is the simulator's output. `sdlog` may name a parameter."""
+class LogNormal(SamplingTarget):
+    """Positive observations with relative errors. The simulator gives their median.
+
+    Args:
+        observed: A number, list, array, Series or DataFrame. NaN marks a missing value.
+        sdlog: The standard deviation of log(observed), so 0.1 is an error of about 10%. Give one number, one
+            for each observation, or the name of a parameter to calibrate.
+        index: Labels for the observations, such as ages. A pandas object brings its own. An output that has
+            labels is matched to them, and a plain array is matched by position.
+        weight: What each observation's log-likelihood is multiplied by: one number, or one for each.
+
+    Example:
+        >>> target = bc.targets.LogNormal(0.3, sdlog=0.1)
+        >>> problem = bc.Problem(lambda p: {"y": p["rate"]}, {"rate": (0, 1)}, {"y": target})
+        >>> round(problem.log_likelihood({"rate": 0.3}), 2)
+        2.59
+    """
 
     _family = "lognormal"
 
@@ -72,10 +101,23 @@ class LogNormal(Target):
         return {} if isinstance(self.sdlog, str) else {"sdlog": self.sdlog}
 
 
-class MultivariateNormal(Target):
-    """Observations with correlated normal errors. `cov` has a row for each cell, in flattened order.
+class MultivariateNormal(SamplingTarget):
+    """Estimates with correlated normal errors. The simulator gives their means.
 
-    A cell's log-likelihood is conditional on the cells before it, so that the cells sum to the whole.
+    Each observation's log-likelihood is conditional on those before it, so that they sum to the joint one.
+
+    Args:
+        observed: A number, list, array, Series or DataFrame. NaN marks a missing value.
+        cov: The covariance matrix of the errors. A table of observations is taken row by row.
+        index: Labels for the observations, such as ages. A pandas object brings its own. An output that has
+            labels is matched to them, and a plain array is matched by position.
+        weight: What each observation's log-likelihood is multiplied by: one number, or one for each.
+
+    Example:
+        >>> target = bc.targets.MultivariateNormal([0.5, 0.2], cov=[[0.02, 0.01], [0.01, 0.02]])
+        >>> problem = bc.Problem(lambda p: {"y": [p["s"], p["s"] ** 2]}, {"s": (0, 1)}, {"y": target})
+        >>> round(problem.log_likelihood({"s": 0.5}), 2)
+        2.13
     """
 
     _family = "multivariate-normal"

@@ -7,13 +7,13 @@ import scipy
 
 from bayescal.errors import InputError
 from bayescal.numerics.arrays import Array, Columns
-from bayescal.targets.base import Target
+from bayescal.targets.base import SamplingTarget
 
 # A cohort's shares often leave [0, 1] by rounding alone.
 _ROUNDING = 1e-12
 
 
-class _Counts(Target):
+class _Counts(SamplingTarget):
     def __init__(self, counts: Any, index: Any, weight: Any) -> None:
         super().__init__(counts, index, weight)
         self._refuse("a count", self.observed, self.observed < 0, "Give counts of 0 or more.")
@@ -46,7 +46,21 @@ def _impossible_as_zero(cells: Array) -> Array:
 
 
 class Binomial(_Counts):
-    """Events among `n` people. The simulator gives the probability."""
+    """Events among `n` people. The simulator gives the probability of the event.
+
+    Args:
+        counts: The numbers of events: a number, list, array, Series or DataFrame. NaN marks a missing value.
+        n: The number of people: one number, or one for each count.
+        index: Labels for the observations, such as ages. A pandas object brings its own. An output that has
+            labels is matched to them, and a plain array is matched by position.
+        weight: What each observation's log-likelihood is multiplied by: one number, or one for each.
+
+    Example:
+        >>> target = bc.targets.Binomial(12, n=100)
+        >>> problem = bc.Problem(lambda p: {"y": p["risk"]}, {"risk": (0, 1)}, {"y": target})
+        >>> round(problem.log_likelihood({"risk": 0.1}), 2)
+        -2.31
+    """
 
     _family = "binomial"
 
@@ -80,7 +94,22 @@ class Binomial(_Counts):
 
 
 class Poisson(_Counts):
-    """Events in an `exposure`, such as person-years. The simulator gives the rate."""
+    """Events in an exposure, such as person-years. The simulator gives the rate.
+
+    Args:
+        counts: The numbers of events: a number, list, array, Series or DataFrame. NaN marks a missing value.
+        exposure: The time or population at risk: one number, or one for each count. With the default of 1,
+            the simulator gives the expected count.
+        index: Labels for the observations, such as ages. A pandas object brings its own. An output that has
+            labels is matched to them, and a plain array is matched by position.
+        weight: What each observation's log-likelihood is multiplied by: one number, or one for each.
+
+    Example:
+        >>> target = bc.targets.Poisson(18, exposure=1000)
+        >>> problem = bc.Problem(lambda p: {"y": p["rate"]}, {"rate": (0, 1)}, {"y": target})
+        >>> round(problem.log_likelihood({"rate": 0.02}), 2)
+        -2.47
+    """
 
     _family = "poisson"
 
@@ -104,10 +133,25 @@ class Poisson(_Counts):
 
 
 class NegativeBinomial(_Counts):
-    """Overdispersed events. The simulator gives the rate, and the variance is mean + mean² / dispersion.
+    """Counts that vary more than Poisson counts do. The simulator gives the rate.
 
-    So `dispersion` is the k of epidemiology, and R's `size`: large values approach the Poisson. It may
-    name a parameter.
+    The mean is rate × exposure, and the variance is mean + mean² / dispersion.
+
+    Args:
+        counts: The numbers of events: a number, list, array, Series or DataFrame. NaN marks a missing value.
+        dispersion: The k of epidemiology, and R's `size`: large values approach the Poisson. Give one number,
+            one for each count, or the name of a parameter to calibrate.
+        exposure: The time or population at risk: one number, or one for each count. With the default of 1,
+            the simulator gives the expected count.
+        index: Labels for the observations, such as ages. A pandas object brings its own. An output that has
+            labels is matched to them, and a plain array is matched by position.
+        weight: What each observation's log-likelihood is multiplied by: one number, or one for each.
+
+    Example:
+        >>> target = bc.targets.NegativeBinomial(18, dispersion=5, exposure=1000)
+        >>> problem = bc.Problem(lambda p: {"y": p["rate"]}, {"rate": (0, 1)}, {"y": target})
+        >>> round(problem.log_likelihood({"rate": 0.02}), 2)
+        -3.17
     """
 
     _family = "negative-binomial"
@@ -143,9 +187,21 @@ class NegativeBinomial(_Counts):
 
 
 class Multinomial(_Counts):
-    """Counts by category, along the last axis. The simulator gives the categories' probabilities.
+    """Counts by category, such as stage at diagnosis. The simulator gives the categories' probabilities.
 
-    They are scaled to sum to 1 over the categories that were observed.
+    The probabilities are scaled to sum to 1 over the categories that are not missing.
+
+    Args:
+        counts: The count in each category. In a table, each row is a separate sample. NaN marks a missing value.
+        index: Labels for the observations, such as ages. A pandas object brings its own. An output that has
+            labels is matched to them, and a plain array is matched by position.
+        weight: What each observation's log-likelihood is multiplied by: one number, or one for each.
+
+    Example:
+        >>> target = bc.targets.Multinomial([30, 10])
+        >>> problem = bc.Problem(lambda p: {"y": [p["early"], 1 - p["early"]]}, {"early": (0, 1)}, {"y": target})
+        >>> round(problem.log_likelihood({"early": 0.7}), 2)
+        -2.18
     """
 
     _family = "multinomial"

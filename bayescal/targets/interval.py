@@ -13,7 +13,20 @@ from bayescal.targets.labels import read_axes
 class Interval(Target):
     """A range that the simulator's output must lie in: the likelihood is 1 inside and 0 outside.
 
-    One end may be infinite. `observed` is the middle of the range, or its finite end.
+    The attribute `observed` is the middle of the range, or its finite end.
+
+    Args:
+        low: The lower end: one number, or one for each output. It may be -inf if `high` is finite.
+        high: The upper end, likewise. It may be inf if `low` is finite.
+        index: Labels for the observations, such as ages. A pandas object brings its own. An output that has
+            labels is matched to them, and a plain array is matched by position.
+        weight: 0 leaves a range out. Any positive weight acts as 1 does.
+
+    Example:
+        >>> target = bc.targets.Interval(0.1, 0.2)
+        >>> problem = bc.Problem(lambda p: {"y": p["risk"]}, {"risk": (0, 1)}, {"y": target})
+        >>> problem.log_likelihood({"risk": 0.15}), problem.log_likelihood({"risk": 0.3})
+        (0.0, -inf)
     """
 
     _family = "interval"

@@ -30,12 +30,12 @@ _LEAST_DIP = 0.5
 _WIDE_GAP = 0.5
 
 
-def find_modes(cloud: UniqueDraws) -> list[UniqueDraws]:
+def find_modes(unique: UniqueDraws) -> list[UniqueDraws]:
     """The draws of each mode, the heaviest first."""
-    side = _split(cloud) if len(cloud) >= max(_FEWEST_DRAWS, 4 * cloud.x.shape[1]) else None
+    side = _split(unique) if len(unique) >= max(_FEWEST_DRAWS, 4 * unique.x.shape[1]) else None
     if side is None:
-        return [cloud]
-    modes = [*find_modes(cloud.part(side)), *find_modes(cloud.part(~side))]
+        return [unique]
+    modes = [*find_modes(unique.part(side)), *find_modes(unique.part(~side))]
     return sorted(modes, key=lambda mode: -mode.mass.sum())
 
 
@@ -72,9 +72,9 @@ def _differing(modes: list[UniqueDraws]) -> list[int]:
     return np.flatnonzero(apart >= min(2.0, apart.max() / 2)).tolist()
 
 
-def _split(cloud: UniqueDraws) -> Array | None:
+def _split(unique: UniqueDraws) -> Array | None:
     """Which draws lie on one side of the deepest valley, if there is any."""
-    projections = np.column_stack([cloud.scores, *_pursued(cloud.scores)]).T
+    projections = np.column_stack([unique.scores, *_pursued(unique.scores)]).T
     order = np.argsort(projections, axis=1)
     ordered = np.take_along_axis(projections, order, axis=1)
     for _, line, start, stop in sorted(_valleys(ordered), reverse=True):
@@ -84,16 +84,16 @@ def _split(cloud: UniqueDraws) -> Array | None:
         wide = sides[1][0] - sides[0][-1] > _WIDE_GAP * min(side.std() for side in sides)
         below, above = order[line, :cut], order[line, cut:]
         valley = order[line, min(start + 1, cut - 8) : max(stop, cut + 8)]
-        heavy = min(cloud.mass[below].sum(), cloud.mass[above].sum()) >= _LEAST_MASS
-        if heavy and (wide or _dips(cloud, below, valley, above)):
-            return np.isin(np.arange(len(cloud)), below)
+        heavy = min(unique.mass[below].sum(), unique.mass[above].sum()) >= _LEAST_MASS
+        if heavy and (wide or _dips(unique, below, valley, above)):
+            return np.isin(np.arange(len(unique)), below)
     return None
 
 
-def _dips(cloud: UniqueDraws, below: Array, valley: Array, above: Array) -> bool:
-    if cloud.log_likelihood is None:
+def _dips(unique: UniqueDraws, below: Array, valley: Array, above: Array) -> bool:
+    if unique.log_likelihood is None:
         return True
-    inside, *sides = (np.quantile(cloud.log_likelihood[rows], 0.75) for rows in (valley, below, above))
+    inside, *sides = (np.quantile(unique.log_likelihood[rows], 0.75) for rows in (valley, below, above))
     return bool(inside < min(sides) - _LEAST_DIP)
 
 

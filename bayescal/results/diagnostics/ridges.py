@@ -58,14 +58,14 @@ def _tightest_sum(values: Array) -> tuple[float, Array]:
     return float(variances[0]), weights / np.copysign(np.abs(weights).mean(), weights[0])
 
 
-def _left_to_priors(task: Task, fit: Fit, cloud: UniqueDraws, ranks: Array) -> Array:
-    """A mask over the parameters. `ranks` are the cloud's, as shares."""
-    if cloud.log_likelihood is None:
-        return np.asarray(cloud.scores.std(axis=0) > 0.5)
-    if (shares := _shares_by_outputs(task, fit, cloud, ranks)) is not None:
+def _left_to_priors(task: Task, fit: Fit, unique: UniqueDraws, ranks: Array) -> Array:
+    """A mask over the parameters. `ranks` are the unique's, as shares."""
+    if unique.log_likelihood is None:
+        return np.asarray(unique.scores.std(axis=0) > 0.5)
+    if (shares := _shares_by_outputs(task, fit, unique, ranks)) is not None:
         return np.asarray(shares < _LEAST_SHARE)
     # The log-likelihood alone gives a rougher measure.
-    heights = cloud.log_likelihood
+    heights = unique.log_likelihood
     if fit.draws_are == "best-fitting":
         heights = heights / _shrinkage(heights.std())
     shares, errors = np.transpose([_share_by_likelihood(heights, column) for column in ranks.T])
@@ -77,17 +77,17 @@ def _shrinkage(spread: Any) -> float:
     return min(float(spread), 1.0) or 1.0
 
 
-def _shares_by_outputs(task: Task, fit: Fit, cloud: UniqueDraws, ranks: Array) -> Array | None:
+def _shares_by_outputs(task: Task, fit: Fit, unique: UniqueDraws, ranks: Array) -> Array | None:
     """The variance of the outputs, in standard errors, that follows each parameter. None if those are unknown."""
     targets = task.targets
     if not all(target._can("moments") or target._family == "interval" for target in targets.values()):
         return None
     cells = sum(target.observed.size for target in targets.values())
-    kept = spread_rows(len(cloud), int(np.clip(_MOST_VALUES // cells, 200, _MOST_DRAWS)))
-    runs = outputs_at(task, fit, cloud.rows[kept])
+    kept = spread_rows(len(unique), int(np.clip(_MOST_VALUES // cells, 200, _MOST_DRAWS)))
+    runs = outputs_at(task, fit, unique.rows[kept])
     if runs is None:
         return None
-    weights = cloud.mass[kept] / cloud.mass[kept].sum()
+    weights = unique.mass[kept] / unique.mass[kept].sum()
     signals = np.hstack([_in_standard_errors(target, name, runs) for name, target in targets.items()])
     signals -= weights @ signals
     if fit.draws_are == "best-fitting":
@@ -131,7 +131,7 @@ def _share_by_likelihood(log_likelihood: Array, ranks: Array) -> tuple[float, fl
 @dataclass(frozen=True)
 class Ridge:
     columns: tuple[int, ...]
-    cloud: UniqueDraws
+    unique: UniqueDraws
 
 
 def find_ridges(task: Task, fit: Fit, modes: list[UniqueDraws]) -> list[Ridge]:
@@ -166,15 +166,15 @@ def ridge_notices(space: ParameterSpace, ridges: list[Ridge]) -> list[Notice]:
 
 
 def _describe(space: ParameterSpace, ridge: Ridge) -> str:
-    names, x = [space.names[column] for column in ridge.columns], ridge.cloud.x[:, ridge.columns]
+    names, x = [space.names[column] for column in ridge.columns], ridge.unique.x[:, ridge.columns]
     formula = _formula_of(names, x, _looseness(x))
     return f"{joined(names, limit=30)} only in combination{f', as {formula}' if formula else ''}"
 
 
-def _tied_groups(task: Task, fit: Fit, cloud: UniqueDraws) -> list[tuple[int, ...]]:
-    ranks = _ranks(cloud.x)
-    free = np.flatnonzero(_left_to_priors(task, fit, cloud, ranks)).tolist()
-    if len(free) < 2 or len(cloud) < _DRAWS_A_TERM * _DEGREE * len(free):
+def _tied_groups(task: Task, fit: Fit, unique: UniqueDraws) -> list[tuple[int, ...]]:
+    ranks = _ranks(unique.x)
+    free = np.flatnonzero(_left_to_priors(task, fit, unique, ranks)).tolist()
+    if len(free) < 2 or len(unique) < _DRAWS_A_TERM * _DEGREE * len(free):
         return []
     dependence = _Dependence(ranks[:, free])
     groups: list[set[int]] = []

@@ -33,7 +33,7 @@ class UniqueDraws:
         return UniqueDraws(self.rows[rows], self.x[rows], self.scores[rows], self.mass[rows], known)
 
 
-def cloud_of(task: Task, fit: Fit) -> UniqueDraws:
+def unique_draws(task: Task, fit: Fit) -> UniqueDraws:
     draws = fit.draws.reshape(-1, task.space.size)
     thinned = spread_rows(len(draws), _MOST_DRAWS)
     _, first, copies = np.unique(draws[thinned], axis=0, return_index=True, return_counts=True)

@@ -19,10 +19,23 @@ _SHARES = {"binomial": "Proportion", "multinomial": "Share", "binned": "Share"}
 
 
 def fit(result: Any, targets: str | Sequence[str] | None = None) -> Figure:
-    """Each target's observations against the model, with 95% bands for the model and for new data.
+    """Plot each target's observations against the model, with 95% bands for the model and for new data.
 
-    Counts are shown as rates or proportions. A point method has a band for the model only after
-    `bc.predict`. Without `targets`, the 30 worst-fitting panels stand for a larger number.
+    Counts are shown as rates or proportions. A point method has a band for the model only after `bc.predict`.
+
+    Args:
+        result: What `bc.calibrate` returned, or the path of a saved result.
+        targets: The name, or names, of the targets to show. The default is all, up to the 30 panels that fit worst.
+
+    Returns:
+        A matplotlib figure, to show, change or save.
+
+    Example:
+        >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
+        >>> problem = bc.Problem(lambda p: {"cases": p["risk"]}, {"risk": (0, 1)}, targets)
+        >>> result = bc.calibrate(problem, "bfgs", seed=1)
+        >>> figure = bc.plots.fit(result)
+        >>> figure.savefig("fit.png")
     """
     tables = fit_tables(ResultView(result))
     if not tables:

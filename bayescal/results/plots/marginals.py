@@ -21,7 +21,7 @@ from bayescal.results.plots.canvas import (
     wrapped,
 )
 from bayescal.results.summary import estimates, summaries
-from bayescal.results.view import ResultView, chosen, optima, parameters_of, read_several
+from bayescal.results.view import ResultView, chosen, optima, parameters_of, views_of
 from bayescal.results.wording import percent
 
 _BINS = 256
@@ -67,12 +67,12 @@ def density(draws: Array, logarithmic: bool = False) -> tuple[Array, Array]:
     return np.exp(x) if logarithmic else x, heights / heights.max()
 
 
-def _prior_density(reading: ResultView, name: str, ends: tuple[float, float], logarithmic: bool) -> tuple[Array, Array]:
+def _prior_density(view: ResultView, name: str, ends: tuple[float, float], logarithmic: bool) -> tuple[Array, Array]:
     """Between `ends`, with the prior's peak at 1. It is exact unless a constraint or a user's own law shapes it."""
-    arguments = dict(reading.settings["priors"][name])
-    family, draws = arguments.pop("family"), reading.prior[:, reading.names.index(name)]
+    arguments = dict(view.settings["priors"][name])
+    family, draws = arguments.pop("family"), view.prior[:, view.names.index(name)]
     law = getattr(scipy.stats, family, None)
-    if reading.settings["constraint"] or not isinstance(law, scipy.stats.rv_continuous):
+    if view.settings["constraint"] or not isinstance(law, scipy.stats.rv_continuous):
         return density(draws, logarithmic)
     if family == "uniform":
         arguments = {"loc": arguments["low"], "scale": arguments["high"] - arguments["low"]}
@@ -86,29 +86,43 @@ def _prior_density(reading: ResultView, name: str, ends: tuple[float, float], lo
 
 
 def prior_posterior(result: Any, parameters: str | Sequence[str] | None = None) -> Figure:
-    """Each parameter's prior and posterior, scaled to the same height, with its estimate and 95% interval.
+    """Plot each parameter's prior and posterior, scaled to the same height, with its estimate and 95% interval.
 
-    For a point method, the draws that stand for its uncertainty take the posterior's place.
+    For a point method, the normal approximation, the bootstrap or the best sets take the posterior's place.
+
+    Args:
+        result: What `bc.calibrate` returned, or the path of a saved result.
+        parameters: The name, or names, of the parameters to show. The default is all.
+
+    Returns:
+        A matplotlib figure, to show, change or save.
+
+    Example:
+        >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
+        >>> problem = bc.Problem(lambda p: {"cases": p["risk"]}, {"risk": (0, 1)}, targets)
+        >>> result = bc.calibrate(problem, "bfgs", seed=1)
+        >>> figure = bc.plots.prior_posterior(result)
+        >>> figure.savefig("prior_posterior.png")
     """
-    reading = ResultView(result)
-    return grid(marginal_panels(reading, chosen("parameter", parameters, reading.names)), _SIZE)
+    view = ResultView(result)
+    return grid(marginal_panels(view, chosen("parameter", parameters, view.names)), _SIZE)
 
 
-def marginal_panels(reading: ResultView, names: Sequence[str]) -> list[Panel]:
-    table = estimates(reading)
-    return [Panel(name, partial(_draw, reading, name, table.loc[name])) for name in names]
+def marginal_panels(view: ResultView, names: Sequence[str]) -> list[Panel]:
+    table = estimates(view)
+    return [Panel(name, partial(_draw, view, name, table.loc[name])) for name in names]
 
 
-def _draw(reading: ResultView, name: str, row: Any, ax: Any) -> None:
-    draws, prior = reading.column(name), reading.prior[:, reading.names.index(name)]
+def _draw(view: ResultView, name: str, row: Any, ax: Any) -> None:
+    draws, prior = view.column(name), view.prior[:, view.names.index(name)]
     logarithmic = is_logarithmic(prior) and bool(draws.min() > 0)
     ends, whole = _window(prior, draws, logarithmic)
-    x, heights = _prior_density(reading, name, ends, logarithmic)
+    x, heights = _prior_density(view, name, ends, logarithmic)
     ax.fill_between(x, heights, facecolor=PALE_GREY, edgecolor=GREY, linewidth=0.6, label="Prior")
-    if reading.draws_are != "point":
+    if view.draws_are != "point":
         x, heights = density(draws, logarithmic)
-        ax.fill_between(x, heights, facecolor=(BLUE, 0.45), edgecolor=BLUE, label=DRAWS[reading.draws_are])
-    has_interval = reading.draws_are not in ("point", "best-fitting")
+        ax.fill_between(x, heights, facecolor=(BLUE, 0.45), edgecolor=BLUE, label=DRAWS[view.draws_are])
+    has_interval = view.draws_are not in ("point", "best-fitting")
     ax.plot([row.estimate], [-0.07], "o", color=INK, markersize=3.5, label="Estimate", clip_on=False)
     if has_interval:
         ax.plot([row.lower, row.upper], [-0.07, -0.07], color=INK, linewidth=1.1, label="95% interval")
@@ -116,7 +130,7 @@ def _draw(reading: ResultView, name: str, row: Any, ax: Any) -> None:
     notes += ["prior shown in part"] * (not whole) + ["log scale"] * logarithmic
     # Refits can end exactly on a bound, and a smooth curve hides that.
     piled = max((draws == end).mean() for end in (draws.min(), draws.max()))
-    if reading.draws_are == "bootstrap" and piled > max(0.01, 1 / len(draws)):
+    if view.draws_are == "bootstrap" and piled > max(0.01, 1 / len(draws)):
         notes.append(f"{percent(piled)} on a bound")
     ax.set(xlim=ends, ylim=(-0.15, 1.08), yticks=[])
     ax.set_xlabel(wrapped("; ".join(notes).capitalize(), 44), color="#555555", fontsize=7.5)
@@ -136,44 +150,58 @@ def _window(prior: Any, draws: Any, logarithmic: bool) -> tuple[tuple[float, flo
 
 
 def comparison(results: Any, parameters: str | Sequence[str] | None = None) -> Figure:
-    """For each parameter, every calibration's estimate and 95% interval over the shape of its draws.
+    """Plot several calibrations side by side: for each parameter, their estimates, 95% intervals and densities.
 
-    `results` is what `bc.compare` takes. A point method's other optima are marked too.
+    If a point method found other optima that fit about as well, they are marked too.
+
+    Args:
+        results: One result, a list of them, or a dict from a label to each. The path of a saved result may
+            stand for any of them.
+        parameters: The name, or names, of the parameters to show. The default is all.
+
+    Returns:
+        A matplotlib figure, to show, change or save.
+
+    Example:
+        >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
+        >>> problem = bc.Problem(lambda p: {"cases": p["risk"]}, {"risk": (0, 1)}, targets)
+        >>> result = bc.calibrate(problem, "bfgs", seed=1)
+        >>> other = bc.calibrate(problem, "nelder-mead", seed=1)
+        >>> figure = bc.plots.comparison({"BFGS": result, "Nelder-Mead": other})
+        >>> figure.savefig("comparison.png")
     """
-    readings = read_several(results)
-    names = chosen("parameter", parameters, parameters_of(readings))
-    return grid(comparison_panels(readings, names), comparison_size(readings))
+    views = views_of(results)
+    names = chosen("parameter", parameters, parameters_of(views))
+    return grid(comparison_panels(views, names), comparison_size(views))
 
 
-def comparison_size(readings: Mapping[str, ResultView]) -> tuple[float, float]:
-    return 3.2, 0.75 + 0.42 * len(readings)
+def comparison_size(views: Mapping[str, ResultView]) -> tuple[float, float]:
+    return 3.2, 0.75 + 0.42 * len(views)
 
 
-def comparison_panels(readings: Mapping[str, ResultView], names: Sequence[str]) -> list[Panel]:
-    table = summaries(readings)
-    return [Panel(name, partial(_draw_intervals, readings, name, table.loc[name])) for name in names]
+def comparison_panels(views: Mapping[str, ResultView], names: Sequence[str]) -> list[Panel]:
+    table = summaries(views)
+    return [Panel(name, partial(_draw_intervals, views, name, table.loc[name])) for name in names]
 
 
-def _draw_intervals(readings: Mapping[str, ResultView], name: str, rows: Any, ax: Any) -> None:
-    pooled = np.concatenate([readings[label].column(name) for label in rows.index])
+def _draw_intervals(views: Mapping[str, ResultView], name: str, rows: Any, ax: Any) -> None:
+    pooled = np.concatenate([views[label].column(name) for label in rows.index])
     logarithmic = is_logarithmic(pooled)
-    for level, (label, reading) in enumerate(readings.items()):
+    for level, (label, view) in enumerate(views.items()):
         if label not in rows.index:
             continue
         row, colour = rows.loc[label], COLOURS[level % len(COLOURS)]
-        if reading.draws_are != "point":
-            x, heights = density(reading.column(name), logarithmic)
+        if view.draws_are != "point":
+            x, heights = density(view.column(name), logarithmic)
             ax.fill_between(x, level, level - 0.6 * heights, color=colour, alpha=0.35, linewidth=0)
-            style = (
-                (":", "Range of best-fitting sets") if reading.draws_are == "best-fitting" else ("-", "95% interval")
-            )
+            style = (":", "Range of best-fitting sets") if view.draws_are == "best-fitting" else ("-", "95% interval")
             ax.plot([row.lower, row.upper], [level, level], style[0], color=INK, linewidth=1.1, label=style[1])
         ax.plot([row.estimate], [level], "o", color=INK, markersize=4, label="Estimate")
-        if len(others := optima(reading)[1:, reading.names.index(name)]):
+        if len(others := optima(view)[1:, view.names.index(name)]):
             ax.plot(others, np.full(len(others), level), "o", color=INK, mfc="white", ms=4, label="Other optimum")
-    labels = [wrapped(label, 16, 2) + "\n(not converged)" * (not each.converged) for label, each in readings.items()]
-    ax.set_yticks(range(len(readings)), labels)
-    ax.set_ylim(len(readings) - 0.7, -0.7)
+    labels = [wrapped(label, 16, 2) + "\n(not converged)" * (not each.converged) for label, each in views.items()]
+    ax.set_yticks(range(len(views)), labels)
+    ax.set_ylim(len(views) - 0.7, -0.7)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     numeric_axis(ax.xaxis, logarithmic, ticks=3)

@@ -13,7 +13,7 @@ from bayescal.numerics.arrays import Array
 from bayescal.results.plots.canvas import BLUE, COLOURS, INK, Figure, Panel, numeric_axis, panels, wrapped
 from bayescal.results.plots.marginals import DRAWS, density, is_logarithmic, span
 from bayescal.results.predictions import spread_rows
-from bayescal.results.view import ResultView, chosen, leading, optima, read_several
+from bayescal.results.view import ResultView, chosen, main_label, optima, views_of
 
 _MARKERS = "XPD^sv"
 
@@ -30,28 +30,28 @@ def _read_regions(regions: Any, names: Sequence[str]) -> list[Any]:
     return given
 
 
-def _overlaid(readings: Mapping[str, ResultView], names: Sequence[str]) -> list[tuple[str, str, ResultView, str]]:
+def _overlaid(views: Mapping[str, ResultView], names: Sequence[str]) -> list[tuple[str, str, ResultView, str]]:
     """The point methods that have these parameters, each with its colour, marker and label."""
-    points = {label: reading for label, reading in readings.items() if reading.draws_are != "posterior"}
+    points = {label: view for label, view in views.items() if view.draws_are != "posterior"}
     looks = zip(itertools.cycle(COLOURS[1:]), itertools.cycle(_MARKERS), points.values(), points)
     return [look for look in looks if set(names) <= set(look[2].names)]
 
 
-def columns(reading: ResultView, rows: Array, names: Sequence[str]) -> Array:
-    return rows[:, [reading.names.index(name) for name in names]]
+def columns(view: ResultView, rows: Array, names: Sequence[str]) -> Array:
+    return rows[:, [view.names.index(name) for name in names]]
 
 
-def _ellipse(reading: ResultView, pair: tuple[str, str]) -> Array:
+def _ellipse(view: ResultView, pair: tuple[str, str]) -> Array:
     """The normal 95% region about the estimate. A Hessian's draws are cut at the bounds, so its own matrix is used."""
-    history = reading.groups.get("history", {})
-    if reading.draws_are == "hessian" and "covariance" in history:
+    history = view.groups.get("history", {})
+    if view.draws_are == "hessian" and "covariance" in history:
         covariance = history["covariance"].sel(parameter=list(pair), other_parameter=list(pair)).values
     else:
-        covariance = np.cov(columns(reading, reading.draws, pair), rowvar=False)
+        covariance = np.cov(columns(view, view.draws, pair), rowvar=False)
     sds = np.sqrt(np.diag(covariance))
     phase = np.arccos(np.clip(covariance[0, 1] / max(sds.prod(), np.finfo(float).tiny), -1, 1))
     angles = np.linspace(0, 2 * np.pi, 181)[:, None] + [0, phase]
-    return columns(reading, reading.point[None], pair) + np.sqrt(-2 * np.log(0.05)) * sds * np.cos(angles)
+    return columns(view, view.point[None], pair) + np.sqrt(-2 * np.log(0.05)) * sds * np.cos(angles)
 
 
 def _reach_of(regions: Sequence[Any], name: str) -> Array:
@@ -66,16 +66,29 @@ def _reach_of(regions: Sequence[Any], name: str) -> Array:
 
 
 def pairs(results: Any, parameters: str | Sequence[str] | None = None, *, regions: Any = ()) -> Figure:
-    """The draws of each pair of parameters, with each parameter's density on the diagonal.
+    """Plot the draws of each pair of parameters, with each parameter's density on the diagonal.
+
+    Of several results, the draws are those of the first posterior, with those that converged preferred. Each
+    point method adds its optima, and the 95% ellipse of its Hessian or bootstrap.
 
     Args:
-        results: What `bc.compare` takes. The draws are those of the first posterior, or else of the first
-            result. Each point method adds its optima, and the 95% ellipse of its Hessian or bootstrap.
-        parameters: The default is all, or the six most correlated of a larger number.
+        results: One result, a list of them, or a dict from a label to each. The path of a saved result may
+            stand for any of them.
+        parameters: The name, or names, of the parameters to show. The default is all, up to the six most correlated.
         regions: One or more results of `bc.confidence_region`, to be drawn in place of the ellipses.
+
+    Returns:
+        A matplotlib figure, to show, change or save.
+
+    Example:
+        >>> targets = {"y": bc.targets.Normal([1, 3], sd=0.2)}
+        >>> problem = bc.Problem(lambda p: {"y": [p["a"], p["a"] + p["b"]]}, {"a": (0, 5), "b": (0, 5)}, targets)
+        >>> result = bc.calibrate(problem, "bfgs", seed=1)
+        >>> figure = bc.plots.pairs(result)
+        >>> figure.savefig("pairs.png")
     """
-    readings = read_several(results)
-    main = readings[leading(readings)]
+    views = views_of(results)
+    main = views[main_label(views)]
     regions = _read_regions(regions, main.names)
     names, note = chosen("parameter", parameters, main.names), ""
     if parameters is None and len(names) > _MOST_PARAMETERS:
@@ -90,9 +103,9 @@ def pairs(results: Any, parameters: str | Sequence[str] | None = None, *, region
                 ax.remove()
                 continue
             if column == row:
-                _draw_alone(readings, regions, names[row], ax)
+                _draw_alone(views, regions, names[row], ax)
             else:
-                _draw_pair(readings, regions, (names[column], names[row]), ax)
+                _draw_pair(views, regions, (names[column], names[row]), ax)
             ax.set_xlabel(wrapped(names[column], int(12 * side)) if row == count - 1 else "")
             ax.set_ylabel(wrapped(names[row], int(12 * side)) if column == 0 < row else "")
             ax.tick_params(labelbottom=row == count - 1, labelleft=column == 0)
@@ -100,33 +113,33 @@ def pairs(results: Any, parameters: str | Sequence[str] | None = None, *, region
     return figure
 
 
-def pair_panels(readings: Mapping[str, ResultView], most: int) -> list[Panel]:
+def pair_panels(views: Mapping[str, ResultView], most: int) -> list[Panel]:
     """The most correlated pairs, each as a panel of its own."""
-    ranked = _ranked_pairs(readings[leading(readings)])[:most]
-    return [Panel(f"{y} against {x}", partial(_draw_pair, readings, [], (x, y))) for x, y in ranked]
+    ranked = _ranked_pairs(views[main_label(views)])[:most]
+    return [Panel(f"{y} against {x}", partial(_draw_pair, views, [], (x, y))) for x, y in ranked]
 
 
-def _ranked_pairs(reading: ResultView) -> list[tuple[str, str]]:
+def _ranked_pairs(view: ResultView) -> list[tuple[str, str]]:
     """By the size of their rank correlation."""
-    strength = pd.DataFrame(reading.draws).rank().corr().abs().fillna(0).to_numpy()
-    positions = sorted(itertools.combinations(range(len(reading.names)), 2), key=lambda pair: -strength[pair])
-    return [(reading.names[first], reading.names[second]) for first, second in positions]
+    strength = pd.DataFrame(view.draws).rank().corr().abs().fillna(0).to_numpy()
+    positions = sorted(itertools.combinations(range(len(view.names)), 2), key=lambda pair: -strength[pair])
+    return [(view.names[first], view.names[second]) for first, second in positions]
 
 
-def _draw_alone(readings: Mapping[str, ResultView], regions: Sequence[Any], name: str, ax: Any) -> None:
-    main = readings[leading(readings)]
+def _draw_alone(views: Mapping[str, ResultView], regions: Sequence[Any], name: str, ax: Any) -> None:
+    main = views[main_label(views)]
     logarithmic = is_logarithmic(main.column(name))
     ax.fill_between(*density(main.column(name), logarithmic), facecolor=(BLUE, 0.35), edgecolor=BLUE)
-    for colour, _, reading, label in _overlaid(readings, [name]):
-        for value in optima(reading)[:, reading.names.index(name)]:
+    for colour, _, view, label in _overlaid(views, [name]):
+        for value in optima(view)[:, view.names.index(name)]:
             ax.axvline(value, color=colour, linewidth=1, label=f"Optimum: {label}" if len(main.names) == 1 else None)
     ax.set(yticks=[], ylim=(0, 1.05))
     ax.spines["left"].set_visible(False)
-    _set_axis(ax.xaxis, readings, regions, name)
+    _set_axis(ax.xaxis, views, regions, name)
 
 
-def _draw_pair(readings: Mapping[str, ResultView], regions: Sequence[Any], pair: tuple[str, str], ax: Any) -> None:
-    main = readings[leading(readings)]
+def _draw_pair(views: Mapping[str, ResultView], regions: Sequence[Any], pair: tuple[str, str], ax: Any) -> None:
+    main = views[main_label(views)]
     shown = columns(main, main.draws, pair)[spread_rows(len(main.draws), _MOST_POINTS)]
     if main.draws_are != "point":
         opacity = float(np.clip(12 / np.sqrt(len(shown)), 0.2, 0.8))
@@ -134,10 +147,10 @@ def _draw_pair(readings: Mapping[str, ResultView], regions: Sequence[Any], pair:
         # The points themselves would be too faint for the legend.
         ax.plot([], [], "o", color=BLUE, markersize=4, mew=0, label=DRAWS[main.draws_are])
     drawn = [region for region in regions if set(pair) <= set(region.parameters)]
-    for colour, marker, reading, label in _overlaid(readings, pair):
-        if reading.draws_are in ("hessian", "bootstrap") and not drawn and len(reading.draws) > 10:
-            ax.plot(*_ellipse(reading, pair).T, color=colour, linewidth=1.1, label=f"95% ellipse: {label}")
-        points = columns(reading, optima(reading), pair).T
+    for colour, marker, view, label in _overlaid(views, pair):
+        if view.draws_are in ("hessian", "bootstrap") and not drawn and len(view.draws) > 10:
+            ax.plot(*_ellipse(view, pair).T, color=colour, linewidth=1.1, label=f"95% ellipse: {label}")
+        points = columns(view, optima(view), pair).T
         ax.plot(*points, marker, color=colour, markersize=7, mec="white", mew=0.6, label=f"Optimum: {label}", zorder=4)
     for style, region in zip(itertools.cycle(["-", "--", ":"]), drawn):
         kind = "credible" if getattr(region, "kind", "") == "posterior" else "confidence"
@@ -145,15 +158,15 @@ def _draw_pair(readings: Mapping[str, ResultView], regions: Sequence[Any], pair:
         ax.plot(*np.transpose(region.boundary(*pair)), style, color=INK, linewidth=1.1, label=label)
     ax.set(xlabel=wrapped(pair[0]), ylabel=wrapped(pair[1], 26))
     for axis, name in zip((ax.xaxis, ax.yaxis), pair, strict=True):
-        _set_axis(axis, readings, regions, name)
+        _set_axis(axis, views, regions, name)
 
 
-def _set_axis(axis: Any, readings: Mapping[str, ResultView], regions: Sequence[Any], name: str) -> None:
+def _set_axis(axis: Any, views: Mapping[str, ResultView], regions: Sequence[Any], name: str) -> None:
     """The same for a parameter in every panel: wide enough for all draws, optima and regions."""
-    held = [reading for reading in readings.values() if name in reading.names]
+    held = [view for view in views.values() if name in view.names]
     values = np.concatenate([[*span(each.column(name)), *optima(each)[:, each.names.index(name)]] for each in held])
     values = np.concatenate([values, _reach_of(regions, name)])
-    logarithmic = is_logarithmic(readings[leading(readings)].column(name)) and values.min() > 0
+    logarithmic = is_logarithmic(views[main_label(views)].column(name)) and values.min() > 0
     scaled = np.log(values) if logarithmic else values
     margin = 0.07 * (np.ptp(scaled) or abs(scaled[0]) or 1)
     ends = np.array([scaled.min() - margin, scaled.max() + margin])

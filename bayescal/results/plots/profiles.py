@@ -15,7 +15,22 @@ _ENDS = {"bound": "{} end set by the prior's bound", "open": "no {} end found"}
 
 
 def profile(profiles: Any, parameters: str | Sequence[str] | None = None) -> Figure:
-    """The curves from `bc.profile`: how the fit worsens as each parameter moves and the others follow."""
+    """Plot profile likelihoods: how the fit worsens as one parameter moves and the others are refitted.
+
+    Args:
+        profiles: What `bc.profile` returned.
+        parameters: The name, or names, of the parameters to show. The default is all.
+
+    Returns:
+        A matplotlib figure, to show, change or save.
+
+    Example:
+        >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
+        >>> problem = bc.Problem(lambda p: {"cases": p["risk"]}, {"risk": (0, 1)}, targets)
+        >>> result = bc.calibrate(problem, "bfgs", seed=1)
+        >>> figure = bc.plots.profile(bc.profile(problem, result))
+        >>> figure.savefig("profile.png")
+    """
     if not hasattr(profiles, "curves"):
         raise InputError(f"profiles is {repr(profiles)[:80]}. Give what bc.profile(problem, result) returned.")
     names = chosen("parameter", parameters, list(profiles.parameters))

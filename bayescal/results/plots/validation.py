@@ -18,9 +18,9 @@ _RELEVANT = 0.05
 _LEAST_ERROR = 1e-4
 
 
-def search_panel(label: str, reading: ResultView) -> Panel | None:
+def search_panel(label: str, view: ResultView) -> Panel | None:
     """None if no run has a log-likelihood."""
-    runs, column = reading.groups.get("evaluations", {}), free_name("log_likelihood", reading.names)
+    runs, column = view.groups.get("evaluations", {}), free_name("log_likelihood", view.names)
     if column not in runs or not np.isfinite(runs[column].values).any():
         return None
     return Panel(label, partial(_draw, runs[column].values))
@@ -43,19 +43,32 @@ def _draw(log_likelihood: Any, ax: Any) -> None:
 
 
 def validation(result: Any) -> Figure:
-    """For a result of "emulator": fresh runs' log-likelihoods beside what was predicted before they were made."""
-    reading = ResultView(result)
-    if not (panels := validation_panels(reading)):
+    """Plot an emulator's test: the log-likelihoods that it predicted, against those of the runs made afterwards.
+
+    Args:
+        result: A result of the method "emulator", or the path of a saved one.
+
+    Returns:
+        A matplotlib figure, to show, change or save.
+
+    Example:
+        >>> problem = bc.Problem(lambda p: {"y": p["a"]}, {"a": (0, 2)}, {"y": bc.targets.Normal(1, sd=0.2)})
+        >>> result = bc.calibrate(problem, "emulator", seed=1, ess=200)
+        >>> figure = bc.plots.validation(result)
+        >>> figure.savefig("validation.png")
+    """
+    view = ResultView(result)
+    if not (panels := validation_panels(view)):
         raise InputError(
-            f"This result of {reading.method!r} holds no test of an emulator. "
+            f"This result of {view.method!r} holds no test of an emulator. "
             "Calibrate with method='emulator', and a max_runs that allows two waves."
         )
     return grid(panels, (3.2, 2.7))
 
 
-def validation_panels(reading: ResultView) -> list[Panel]:
+def validation_panels(view: ResultView) -> list[Panel]:
     """Empty unless an emulator was tested."""
-    history = reading.groups.get("history", {})
+    history = view.groups.get("history", {})
     if "run_wave" not in history:
         return []
     record = {name: history[name].values for name in history.variables}

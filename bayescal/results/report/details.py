@@ -29,36 +29,36 @@ _FIGURES = {
 }
 
 
-def methods_paragraph(reading: ResultView) -> str:
-    settings, observed = reading.settings, reading.groups.get("observed_data")
+def methods_paragraph(view: ResultView) -> str:
+    settings, observed = view.settings, view.groups.get("observed_data")
     data = "a given log-likelihood"
     if observed is not None:
         cells = sum(int(values.count()) for values in observed.data_vars.values())
         data = f"{counted(cells, 'observation')} in {counted(len(observed.data_vars), 'target')}"
     sentences = [
-        f"We calibrated {counted(len(reading.names), 'parameter')} to {data} with bayescal "
-        f"{settings['versions']['bayescal']}, by the method {reading.method}{_method_summary(reading.method)}.",
+        f"We calibrated {counted(len(view.names), 'parameter')} to {data} with bayescal "
+        f"{settings['versions']['bayescal']}, by the method {view.method}{_method_summary(view.method)}.",
         f"The objective was {settings['options']['objective']}." if settings["options"].get("objective") else "",
         "A constraint ruled out part of the prior." if settings["constraint"] else "",
         f"The problem asked for {counted(settings['n'], 'individual')} in each run." if settings["n"] else "",
-        f"The calibration took {counted(int(reading.attrs['simulator_runs']), 'simulator run')}, of which "
-        f"{int(reading.attrs['failed_runs']) or 'none'} failed, and "
-        f"{'converged' if reading.converged else 'did not converge'}.",
-        _UNCERTAINTY[reading.draws_are].format(draws=counted(len(reading.draws), "draw")),
+        f"The calibration took {counted(int(view.attrs['simulator_runs']), 'simulator run')}, of which "
+        f"{int(view.attrs['failed_runs']) or 'none'} failed, and "
+        f"{'converged' if view.converged else 'did not converge'}.",
+        _UNCERTAINTY[view.draws_are].format(draws=counted(len(view.draws), "draw")),
     ]
     return " ".join(filter(None, sentences))
 
 
-def methods_call(reading: ResultView) -> str:
+def methods_call(view: ResultView) -> str:
     """The line of Python that gives the same result from the same problem."""
-    settings = reading.settings
-    given = {"seed": int(reading.attrs["seed"]), **{key: settings[key] for key in ("ess", "draws", "max_runs")}}
-    if reading.draws_are != "posterior" and settings["ess"] == 1000:
+    settings = view.settings
+    given = {"seed": int(view.attrs["seed"]), **{key: settings[key] for key in ("ess", "draws", "max_runs")}}
+    if view.draws_are != "posterior" and settings["ess"] == 1000:
         del given["ess"]
     given.update(settings["options"])
     lines = [
         "problem",
-        repr(reading.method),
+        repr(view.method),
         *(f"{key}={value!r}" for key, value in given.items() if value is not None),
     ]
     if len(line := f"bc.calibrate({', '.join(lines)})") <= 90:
@@ -66,8 +66,8 @@ def methods_call(reading: ResultView) -> str:
     return "bc.calibrate(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 
 
-def software_versions(reading: ResultView) -> str:
-    return joined([f"{name} {version}" for name, version in reading.settings["versions"].items()], limit=30)
+def software_versions(view: ResultView) -> str:
+    return joined([f"{name} {version}" for name, version in view.settings["versions"].items()], limit=30)
 
 
 def _method_summary(name: str) -> str:
@@ -76,39 +76,39 @@ def _method_summary(name: str) -> str:
     return f" ({summary})" if summary else ""
 
 
-def figures_table(reading: ResultView) -> TextTable:
-    rows = [["Converged", "yes" if reading.converged else "no"], ["Time", seconds(reading.attrs["seconds"])]]
+def figures_table(view: ResultView) -> TextTable:
+    rows = [["Converged", "yes" if view.converged else "no"], ["Time", seconds(view.attrs["seconds"])]]
     # For a point method, the effective size is only the number of draws that it was asked for.
-    left_out = {*_PLACED, "converged", "seconds", *(["ess"] if reading.draws_are != "posterior" else [])}
-    for key, value in reading.attrs.items():
+    left_out = {*_PLACED, "converged", "seconds", *(["ess"] if view.draws_are != "posterior" else [])}
+    for key, value in view.attrs.items():
         if key not in left_out:
             rows.append([_FIGURES.get(key, key.replace("_", " ").capitalize()), _figure(key, value)])
     return TextTable([], rows)
 
 
-def chains_table(reading: ResultView) -> TextTable | None:
-    chains = reading.groups["posterior"].sizes["chain"]
-    if reading.draws_are != "posterior" or chains < 2 or len(reading.draws) < 8 * chains:
+def chains_table(view: ResultView) -> TextTable | None:
+    chains = view.groups["posterior"].sizes["chain"]
+    if view.draws_are != "posterior" or chains < 2 or len(view.draws) < 8 * chains:
         return None
-    r_hats, sizes = chain_statistics(reading.draws.reshape(chains, -1, len(reading.names)))
+    r_hats, sizes = chain_statistics(view.draws.reshape(chains, -1, len(view.names)))
     # ArviZ counts every copy of a constant as a draw.
-    sizes = np.minimum(sizes, len(np.unique(reading.draws, axis=0)))
-    rows = [[name, f"{size:,.0f}", f"{r:.3f}"] for name, size, r in zip(reading.names, sizes, r_hats, strict=True)]
+    sizes = np.minimum(sizes, len(np.unique(view.draws, axis=0)))
+    rows = [[name, f"{size:,.0f}", f"{r:.3f}"] for name, size, r in zip(view.names, sizes, r_hats, strict=True)]
     return TextTable(["Parameter", "Effective draws", "R-hat"], rows)
 
 
-def priors_table(reading: ResultView) -> TextTable:
-    ends = dict(zip(reading.names, np.quantile(reading.prior, [0.025, 0.975], axis=0).T, strict=True))
+def priors_table(view: ResultView) -> TextTable:
+    ends = dict(zip(view.names, np.quantile(view.prior, [0.025, 0.975], axis=0).T, strict=True))
     rows = [
         [name, prior_in_words(prior), " to ".join(number(end, 2) for end in ends.get(name, ()))]
-        for name, prior in reading.settings["priors"].items()
+        for name, prior in view.settings["priors"].items()
     ]
     return TextTable(["Parameter", "Prior", "Central 95%"], rows, text_columns=2)
 
 
-def families_table(reading: ResultView) -> TextTable:
-    observed, rows = reading.groups["observed_data"], []
-    for name, target in reading.settings["targets"].items():
+def families_table(view: ResultView) -> TextTable:
+    observed, rows = view.groups["observed_data"], []
+    for name, target in view.settings["targets"].items():
         named = "".join(f", with {key} = {value}" for key, value in target.items() if key != "family")
         rows.append([name, target["family"] + named, f"{int(observed[name].count()):,}"])
     return TextTable(["Target", "Likelihood", "Observations"], rows, text_columns=2)

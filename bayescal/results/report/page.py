@@ -22,7 +22,7 @@ from bayescal.results.report.details import methods_call, methods_paragraph, sof
 from bayescal.results.storage import replacing
 from bayescal.results.tables import fit_tables, worst_of
 from bayescal.results.verdict import verdict
-from bayescal.results.view import ResultView, leading, parameters_of, read_several
+from bayescal.results.view import ResultView, main_label, parameters_of, views_of
 from bayescal.results.wording import printable
 
 # For the clouds of points, which are too many to keep as shapes.
@@ -84,16 +84,27 @@ def report(results: Any, path: str | PathLike[str] = "report.html", *, title: st
     """Write a report of one calibration, or of several, as one HTML file that needs no network.
 
     Args:
-        results: A result, the path of a saved one, or a dict from a label to either. Of several, the
-            first posterior is shown in full, and all are compared.
-        path: The file to write. One that is already there is replaced.
+        results: One result, a list of them, or a dict from a label to each. The path of a saved result may
+            stand for any of them. Of several, all are compared and one is shown in full: the first
+            posterior, with those that converged preferred.
+        path: The file to write, ending in .html. One that is already there is replaced.
         title: The page's heading.
+
+    Returns:
+        The path of the file.
+
+    Example:
+        >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
+        >>> problem = bc.Problem(lambda p: {"cases": p["risk"]}, {"risk": (0, 1)}, targets)
+        >>> result = bc.calibrate(problem, "bfgs", seed=1)
+        >>> bc.report(result, "risk.html", title="Risk of disease").name
+        'risk.html'
     """
     import jinja2
 
     if isinstance(path, str | PathLike) and Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report's path is {str(path)!r}. Give the name of a file that ends in .html.")
-    readings = read_several(results)
+    views = views_of(results)
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "templates"),
         autoescape=True,
@@ -102,35 +113,35 @@ def report(results: Any, path: str | PathLike[str] = "report.html", *, title: st
         lstrip_blocks=True,
     )
     with replacing(path) as partial:
-        page = pages.get_template("report.html").render(title=printable(title), **_contents(readings))
+        page = pages.get_template("report.html").render(title=printable(title), **_contents(views))
         partial.write_text(page, encoding="utf-8", errors="replace")
     return Path(path)
 
 
-def _contents(readings: Mapping[str, ResultView]) -> dict[str, Any]:
-    label, several = leading(readings), len(readings) > 1
-    main, count = readings[label], len(readings[label].names)
-    searches = [search_panel(*item) for item in readings.items()]
-    compared = comparison_panels(readings, parameters_of(readings)) if several else []
+def _contents(views: Mapping[str, ResultView]) -> dict[str, Any]:
+    label, several = main_label(views), len(views) > 1
+    main, count = views[label], len(views[label].names)
+    searches = [search_panel(*item) for item in views.items()]
+    compared = comparison_panels(views, parameters_of(views)) if several else []
     return {
         "label": label,
         "main": main,
         "several": several,
-        "calibrations": [_calibration(label, reading) for label, reading in readings.items()],
+        "calibrations": [_calibration(label, view) for label, view in views.items()],
         "estimates": tables.estimates_table({label: main}),
         "fit": _fit(main),
         "marginals": gallery(marginals.marginal_panels(main, main.names), (3.2, 1.7)),
-        "pairs": gallery(pair_panels(readings, _MOST_PAIRS), (3.2, 2.7)),
+        "pairs": gallery(pair_panels(views, _MOST_PAIRS), (3.2, 2.7)),
         "all_pairs": count * (count - 1) // 2,
-        "compared": tables.estimates_table(readings),
-        "costs": tables.costs_table(readings),
-        "comparison": gallery(compared, comparison_size(readings)),
+        "compared": tables.estimates_table(views),
+        "costs": tables.costs_table(views),
+        "comparison": gallery(compared, comparison_size(views)),
         "searches": gallery([panel for panel in searches if panel]),
     }
 
 
-def _fit(reading: ResultView) -> dict[str, Any] | None:
-    fits = list(fit_tables(reading).values())
+def _fit(view: ResultView) -> dict[str, Any] | None:
+    fits = list(fit_tables(view).values())
     if not fits:
         return None
     panels, note = fit_panels(fits, _MOST_FITS)
@@ -144,18 +155,18 @@ def _fit(reading: ResultView) -> dict[str, Any] | None:
     }
 
 
-def _calibration(label: str, reading: ResultView) -> dict[str, Any]:
+def _calibration(label: str, view: ResultView) -> dict[str, Any]:
     return {
         "label": label,
-        "verdict": verdict(reading),
-        "figures": details.figures_table(reading),
-        "chains": details.chains_table(reading),
-        "validation": gallery(validation_panels(reading), (3.2, 2.7)),
-        "paragraph": methods_paragraph(reading),
-        "call": methods_call(reading),
-        "software": software_versions(reading),
-        "problem": [reading.settings[key] for key in ("priors", "targets", "simulator", "versions")],
-        "simulator": reading.settings["simulator"],
-        "priors": details.priors_table(reading),
-        "families": details.families_table(reading) if "observed_data" in reading.groups else None,
+        "verdict": verdict(view),
+        "figures": details.figures_table(view),
+        "chains": details.chains_table(view),
+        "validation": gallery(validation_panels(view), (3.2, 2.7)),
+        "paragraph": methods_paragraph(view),
+        "call": methods_call(view),
+        "software": software_versions(view),
+        "problem": [view.settings[key] for key in ("priors", "targets", "simulator", "versions")],
+        "simulator": view.settings["simulator"],
+        "priors": details.priors_table(view),
+        "families": details.families_table(view) if "observed_data" in view.groups else None,
     }

@@ -31,7 +31,7 @@ class SimulatorError(RuntimeError):
 
 
 class OutputError(SimulatorError, InputError):
-    """The simulator's outputs do not match the targets. Either side may be the one to mend."""
+    """The simulator's outputs do not match the targets. The mistake may be in either."""
 
 
 class CalibrationWarning(UserWarning):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayescal.analysis.prior_predictive import find_misses, noise_near_a_fit, worked
+from bayescal.analysis.prior_predictive import find_unreachable, noise_near_a_fit, successful_runs
 from bayescal.calibrate import model_of, open_evaluator, read_seed
 from bayescal.checks import whole_number
 from bayescal.errors import CalibrationWarning, Notice
@@ -26,8 +26,16 @@ from bayescal.problem.model import Model
 from bayescal.results.wording import counted, joined, number, printable, seconds
 from bayescal.targets.labels import cell_label
 
+# Half of the runs sample the priors. With fewer in all, too few remain to test the targets and the noise.
+_FEWEST_RUNS = 12
+# Above this sd of the log-likelihood, a run's luck matters more than its parameters.
+_TOLERABLE_NOISE = 1.0
+# A rough rule for the runs that amis needs, from the ready problems: so many for each effective draw and parameter.
+_AMIS_RUNS_PER_DRAW, _AMIS_RUNS_PER_PARAMETER = 1.4, 200
+# The printed account lists no more targets than this, to stay readable.
 _MOST_TARGETS = 30
-_OUTPUTS = {
+
+_EXPECTED_OUTPUT = {
     "normal": "mean",
     "multivariate-normal": "mean",
     "lognormal": "median",
@@ -37,10 +45,6 @@ _OUTPUTS = {
     "multinomial": "probabilities",
     "binned": "sample",
 }
-
-_FEWEST_RUNS = 12
-# Past this sd in the log-likelihood, luck in a run counts for more than its parameters.
-_TOLERABLE_NOISE = 1.0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -71,17 +75,17 @@ class Check:
         """`planned` holds each method to come, with its `ess` and `max_runs` if it has any."""
         lines = [
             f"Outputs  They match the targets, in {counted(self.runs, 'trial run')}.",
-            f"Reach    {self._reach()}",
-            f"Noise    {self._noise()}",
+            f"Reach    {self._prior_range_line()}",
+            f"Noise    {self._noise_line()}",
             f"Time     One run takes {seconds(self.seconds_per_run)}.",
-            *(f"         {self._time(method, limits)}" for method, limits in planned),
+            *(f"         {self._time_line(method, limits)}" for method, limits in planned),
             "",
             f"{counted(len(self.warnings), 'warning')}:" if self.warnings else "No check found a problem.",
             *(f"- {warning}" for warning in self.warnings),
         ]
         return "\n".join(map(printable, lines))
 
-    def _reach(self) -> str:
+    def _prior_range_line(self) -> str:
         unjudged = [name for name in self._model.targets if name not in self._judged]
         if not self._judged:
             return "It cannot be judged from a log-likelihood alone."
@@ -91,50 +95,22 @@ class Check:
             found = f"The priors reach every {'other ' * bool(unjudged)}target."
         return f"It cannot be judged for {joined(unjudged)}. {found}" if unjudged else found
 
-    def _noise(self) -> str:
+    def _noise_line(self) -> str:
         if math.isnan(self.noise_sd):
             return "The simulator is stochastic, but too few repeated runs had any likelihood to say how much."
         if not self.noise_sd:
             return "None: a repeated run gave the same outputs."
         return f"The simulator is stochastic: near a fit, the log-likelihood varies with sd {self.noise_sd:.2g}."
 
-    def _time(self, method: Method, limits: Mapping[str, int]) -> str:
+    def _time_line(self, method: Method, limits: Mapping[str, int]) -> str:
         ess, size = limits.get("ess", 1000), self._model.space.size
         runs, bound = limits.get("max_runs") or method._run_cap(size, ess), "at most"
-        # A rough rule, from the runs that amis takes on the ready problems.
-        if isinstance(method, AMIS) and (usual := int(round(1.4 * ess + 200 * size, -2))) < runs:
+        usual = int(round(_AMIS_RUNS_PER_DRAW * ess + _AMIS_RUNS_PER_PARAMETER * size, -2))
+        if isinstance(method, AMIS) and usual < runs:
             runs, bound = usual, "about"
         workers = f" on {self._workers} workers" if self._workers > 1 else ""
         time = seconds(self.seconds_per_run * math.ceil(runs / self._workers))
         return f"{method.name} will make {bound} {counted(runs, 'run')}: {time} of simulation{workers}."
-
-
-def targets_as_read(model: Model) -> str:
-    """Each target's family and size, with its first and last observation."""
-    if not model.targets.has_data:
-        return "Targets  None: the simulator gives the log-likelihood itself."
-    lines = ["Targets"]
-    for name, target in list(model.targets.items())[:_MOST_TARGETS]:
-        lines += _target_lines(name, target)
-    if len(model.targets) > _MOST_TARGETS:
-        lines.append(f"  and {len(model.targets) - _MOST_TARGETS:,} more")
-    return "\n".join(map(printable, lines))
-
-
-def _target_lines(name: str, target: Any) -> Iterator[str]:
-    cells = [tuple(map(int, cell)) for cell in np.argwhere(target._present)]
-    missing = f" and {lost} missing" if (lost := target.observed.size - len(cells)) else ""
-    wanted = f"; the simulator gives the {_OUTPUTS[target._family]}" if target._family in _OUTPUTS else ""
-    yield f"  {name}: {target._family}, {counted(len(cells), 'observation')}{missing}{wanted}"
-    constants = {title: each for title, each in target._constants().items() if each.shape == target.observed.shape}
-    for at, cell in enumerate(cells):
-        if at in (0, len(cells) - 1) or len(cells) == 3:
-            beside = [f"{title} {number(values[cell], 6)}" for title, values in constants.items()]
-            beside += [f"{title} {parameter}" for title, parameter in target._named.items()]
-            label = f"{cell_label(target._axes, cell)}: " if cell else ""
-            yield f"    {label}{', '.join([number(target.observed[cell], 6), *beside])}"
-        elif at == 1:
-            yield "    ..."
 
 
 def check(
@@ -177,10 +153,11 @@ def check(
     model, seeds = model_of(problem), Seeds(read_seed(seed))
     max_runs, rng = whole_number("max_runs", max_runs, _FEWEST_RUNS), seeds.method_generator()
     with open_evaluator(model, seeds, max_runs, "check", progress, workers=workers, timeout=timeout) as evaluator:
-        seconds = _timed_survey(evaluator, _prior_sets(model.space, max_runs // 2, rng), int(workers))
+        seconds = _run_and_time(evaluator, _prior_sets(model.space, max_runs // 2, rng), int(workers))
         evaluator.first_runs.require_a_success()
         failures = _failure_notices(evaluator)
-        misses = find_misses(evaluator, most_runs=evaluator.remaining * 3 // 5)
+        # Two fifths of the remaining runs are kept back to measure the noise.
+        misses = find_unreachable(evaluator, most_runs=evaluator.remaining * 3 // 5)
         noise = noise_near_a_fit(evaluator, rng)
         notices = [
             *(Notice("unreachable-target", str(miss)) for miss in misses.values() if miss),
@@ -203,18 +180,48 @@ def check(
     )
 
 
+def targets_as_read(model: Model) -> str:
+    """Each target's family and size, with its first and last observation."""
+    if not model.targets.has_data:
+        return "Targets  None: the simulator gives the log-likelihood itself."
+    lines = ["Targets"]
+    for name, target in list(model.targets.items())[:_MOST_TARGETS]:
+        lines += _target_lines(name, target)
+    if len(model.targets) > _MOST_TARGETS:
+        lines.append(f"  and {len(model.targets) - _MOST_TARGETS:,} more")
+    return "\n".join(map(printable, lines))
+
+
+def _target_lines(name: str, target: Any) -> Iterator[str]:
+    cells = [tuple(map(int, cell)) for cell in np.argwhere(target._present)]
+    missing = f" and {lost} missing" if (lost := target.observed.size - len(cells)) else ""
+    wanted = (
+        f"; the simulator gives the {_EXPECTED_OUTPUT[target._family]}" if target._family in _EXPECTED_OUTPUT else ""
+    )
+    yield f"  {name}: {target._family}, {counted(len(cells), 'observation')}{missing}{wanted}"
+    constants = {title: each for title, each in target._constants().items() if each.shape == target.observed.shape}
+    for at, cell in enumerate(cells):
+        if at in (0, len(cells) - 1) or len(cells) == 3:
+            beside = [f"{title} {number(values[cell], 6)}" for title, values in constants.items()]
+            beside += [f"{title} {parameter}" for title, parameter in target._named.items()]
+            label = f"{cell_label(target._axes, cell)}: " if cell else ""
+            yield f"    {label}{', '.join([number(target.observed[cell], 6), *beside])}"
+        elif at == 1:
+            yield "    ..."
+
+
 def _prior_sets(space: ParameterSpace, count: int, rng: np.random.Generator) -> Array:
     if space.constrained:
         return space.sample_prior(count, rng)
     return space.from_unit(latin_hypercube(count, space.size, rng))
 
 
-def _timed_survey(evaluator: Evaluator, x: Array, workers: int) -> float:
-    """Run the sets, and return the seconds of one run. The first runs start processes and compile code."""
+def _run_and_time(evaluator: Evaluator, x: Array, workers: int) -> float:
+    """Run the sets, and return the seconds of one run. The first runs include start-up, and are not timed."""
     first = min(workers, len(x) // 2)
     evaluator.run(x[:first])
     vectorized, times = evaluator.model.vectorized, []
-    # R compiles a function at its second call, and the median of three parts takes no notice.
+    # R compiles a function at its second call. The median time of three parts leaves out that delay.
     for part in np.array_split(x[first:], 1 if vectorized or len(x) - first < 3 * workers else 3):
         started = time.perf_counter()
         evaluator.run(part)
@@ -237,9 +244,9 @@ def _failure_notices(evaluator: Evaluator) -> list[Notice]:
 
 
 def _zero_likelihood_notices(evaluator: Evaluator, explained: bool) -> list[Notice]:
-    runs = len(worked(evaluator))
+    runs = len(successful_runs(evaluator))
     always = [name for name, count in evaluator.ruled_out_by.items() if count == runs]
-    # A narrow range is seldom hit by chance, and the methods steer toward it.
+    # Prior draws seldom land in a narrow Interval, but the methods can search for it, so that is no fault.
     always = [name for name in always if evaluator.model.targets[name]._family != "interval"]
     if explained or not always:
         return []

@@ -1,4 +1,4 @@
-"""Running a simulator on a result's draws."""
+"""Running a simulator at a result's draws, and making a copy of the result that holds the outputs."""
 
 import contextlib
 import inspect
@@ -14,66 +14,21 @@ from bayescal.checks import listed, true_or_false, variable_name, whole_number
 from bayescal.errors import CalibrationWarning, InputError, Notice, OutputError
 from bayescal.evaluation.evaluator import Evaluator
 from bayescal.evaluation.seeds import Seeds
-from bayescal.fit import in_chains
+from bayescal.fit import Fit, Task, in_chains
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.problem.definition import Problem
 from bayescal.problem.model import Model
 from bayescal.problem.outputs import Labels, OutputReader
-from bayescal.results.container import Result
-from bayescal.results.extending import with_predictions
+from bayescal.results import groups
+from bayescal.results.builder import target_groups
+from bayescal.results.container import Result, to_result
+from bayescal.results.dimensions import Dimensions
 from bayescal.results.predictions import spread_rows
 from bayescal.results.view import ResultView
 from bayescal.targets.collection import TargetSet
 
-
-class Scenario(Model):
-    def __init__(self, calibrated: Model, simulator: Callable, outputs: Sequence[str] | None, vectorized: bool) -> None:
-        """Without `outputs`, it keeps every entry that holds numbers."""
-        n = calibrated.n if _takes_n(simulator) else None
-        super().__init__(simulator, calibrated.space, _NoTargets(outputs), tuple(outputs or ["*"]), vectorized, n)
-        if outputs is None:
-            self._reader = _EveryEntry()
-
-
-class _NoTargets(TargetSet):
-    def __init__(self, outputs: Sequence[str] | None) -> None:
-        super().__init__({})
-        # Without data, an outside simulator is asked for all its outputs.
-        self.has_data = outputs is not None
-
-    def by_target(self, outputs: Columns, params: Columns) -> Array:
-        return np.zeros((len(next(iter(params.values()))), 0))
-
-
-class _EveryEntry(OutputReader):
-    """Takes its names from the first run that it reads."""
-
-    def __init__(self) -> None:
-        super().__init__(TargetSet({}), ())
-
-    def read(self, returned: Any, runs: int | None) -> tuple[dict[str, Array], Labels | None]:
-        if not self._extras:
-            names = list(returned.keys()) if hasattr(returned, "keys") else []
-            self._extras = tuple(variable_name("output", name) for name in names if _is_readable(returned, name, runs))
-        if not self._extras:
-            with_runs = "" if runs is None else ", each with the runs along its first axis"
-            raise OutputError(f"The simulator returned {repr(returned)[:80]}. Return a dict of numbers{with_runs}.")
-        return super().read(returned, runs)
-
-
-def _is_readable(returned: Any, name: str, runs: int | None) -> bool:
-    with contextlib.suppress(OutputError):
-        OutputReader(TargetSet({}), (name,)).read(returned, runs)
-        return returned[name] is not None
-    return False
-
-
-def _takes_n(simulator: Callable) -> bool:
-    try:
-        arguments = inspect.signature(simulator).parameters
-    except (TypeError, ValueError):
-        return True
-    return "n" in arguments or any(each.kind is each.VAR_KEYWORD for each in arguments.values())
+# The groups that new runs replace.
+_AT_EACH_DRAW = ("model_outputs", "posterior_predictive", "log_likelihood")
 
 
 def predict(
@@ -133,10 +88,61 @@ def predict(
         runs = _run_draws(evaluator, x).reshape(rows.shape)
         evaluator.first_runs.require_a_success()
         notices = [*evaluator.notices, *_failure_notices(evaluator, runs)]
-        predicted = with_predictions(view, rows, calibrated, evaluator, runs, notices, seeds)
+        predicted = _with_predictions(view, rows, calibrated, evaluator, runs, notices, seeds)
     for notice in notices:
         warnings.warn(str(notice), CalibrationWarning, stacklevel=2)
     return predicted
+
+
+class Scenario(Model):
+    """Another simulator of the calibrated parameters, with no targets. Without `outputs`, it keeps all it can."""
+
+    def __init__(self, calibrated: Model, simulator: Callable, outputs: Sequence[str] | None, vectorized: bool) -> None:
+        n = calibrated.n if _takes_n(simulator) else None
+        super().__init__(simulator, calibrated.space, _NoTargets(outputs), tuple(outputs or ["*"]), vectorized, n)
+        if outputs is None:
+            self._reader = _AllOutputsReader()
+
+
+class _NoTargets(TargetSet):
+    def __init__(self, outputs: Sequence[str] | None) -> None:
+        super().__init__({})
+        # Without data, an outside simulator is asked for all its outputs.
+        self.has_data = outputs is not None
+
+    def by_target(self, outputs: Columns, params: Columns) -> Array:
+        return np.zeros((len(next(iter(params.values()))), 0))
+
+
+class _AllOutputsReader(OutputReader):
+    """Keeps every output that holds numbers, as found in the first run that it reads."""
+
+    def __init__(self) -> None:
+        super().__init__(TargetSet({}), ())
+
+    def read(self, returned: Any, runs: int | None) -> tuple[dict[str, Array], Labels | None]:
+        if not self._extras:
+            names = list(returned.keys()) if hasattr(returned, "keys") else []
+            self._extras = tuple(variable_name("output", name) for name in names if _is_readable(returned, name, runs))
+        if not self._extras:
+            with_runs = "" if runs is None else ", each with the runs along its first axis"
+            raise OutputError(f"The simulator returned {repr(returned)[:80]}. Return a dict of numbers{with_runs}.")
+        return super().read(returned, runs)
+
+
+def _is_readable(returned: Any, name: str, runs: int | None) -> bool:
+    with contextlib.suppress(OutputError):
+        OutputReader(TargetSet({}), (name,)).read(returned, runs)
+        return returned[name] is not None
+    return False
+
+
+def _takes_n(simulator: Callable) -> bool:
+    try:
+        arguments = inspect.signature(simulator).parameters
+    except (TypeError, ValueError):
+        return True
+    return "n" in arguments or any(each.kind is each.VAR_KEYWORD for each in arguments.values())
 
 
 def _model_to_run(calibrated: Model, simulator: Callable | None, outputs: Any, vectorized: bool | None) -> Model:
@@ -155,7 +161,7 @@ def _model_to_run(calibrated: Model, simulator: Callable | None, outputs: Any, v
 
 
 def _picked_rows(view: ResultView, draws: int | None) -> Array:
-    """(chain, draw): positions among the result's draws, counted with its chains end to end."""
+    """The draws to run, in shape (chain, draw), as positions among the result's with its chains end to end."""
     held = len(view.draws)
     if draws is None or whole_number("draws", draws) >= held:
         return np.arange(held).reshape(view.groups["posterior"].sizes["chain"], -1)
@@ -173,7 +179,7 @@ def _parameter_sets(model: Model, view: ResultView) -> Array:
 
 
 def _run_draws(evaluator: Evaluator, x: Array) -> Array:
-    """The run for each row. Copies of a draw share one, unless the simulator gives each another answer."""
+    """The run for each row. Repeated draws share one run, unless a trial repeat shows the simulator is stochastic."""
     _, first, original = np.unique(x, axis=0, return_index=True, return_inverse=True)
     distinct, copies = np.sort(first), np.setdiff1d(np.arange(len(x)), first)
     runs = np.empty(len(x), dtype=np.int64)
@@ -201,3 +207,88 @@ def _failure_notices(evaluator: Evaluator, runs: Array) -> list[Notice]:
         "Mend that: leaving those draws out would bias what you compute from the rest."
     )
     return [Notice("failed-predictions", text)]
+
+
+def _with_predictions(
+    view: ResultView,
+    rows: Array,
+    calibrated: Model,
+    evaluator: Evaluator,
+    runs: Array,
+    notices: Sequence[Notice],
+    seeds: Seeds,
+) -> Result:
+    """A copy of the result with new outputs. `rows` are the draws to keep and `runs` their runs, both (chain, draw)."""
+    built = {name: group.copy(deep=True) for name, group in view.groups.items() if name not in _AT_EACH_DRAW}
+    for name in ("posterior", "sample_stats"):
+        if name in built:
+            built[name] = _select_draws(built[name], rows)
+    if evaluator.model is calibrated and _has_same_data(calibrated.targets, view):
+        built.update(_rebuilt_target_groups(view, rows, evaluator, runs, seeds))
+    else:
+        built["model_outputs"] = _outputs_alone(calibrated.targets, evaluator, runs)
+    built["model_outputs"].attrs.update(simulator_runs=evaluator.runs, seed=seeds.seed)
+    attrs = built["posterior"].attrs
+    attrs.pop("outputs_are", None)
+    # An earlier prediction's outputs are gone, and its warning with them.
+    kept = [notice for notice in view.notices if notice.code != "failed-predictions"]
+    attrs.update(ess=min(float(attrs["ess"]), float(rows.size)), warnings="\n".join(map(str, [*kept, *notices])))
+    return to_result(built)
+
+
+def _select_draws(group: Any, rows: Array) -> Any:
+    import xarray
+
+    positions = np.divmod(rows, group.sizes["draw"])
+    chain, draw = (xarray.DataArray(at, dims=("new chain", "new draw")) for at in positions)
+    picked = group.drop_vars(["chain", "draw"]).isel(chain=chain, draw=draw)
+    renamed = picked.rename_dims({"new chain": "chain", "new draw": "draw"})
+    return renamed.assign_coords(chain=np.arange(rows.shape[0]), draw=np.arange(rows.shape[1]))
+
+
+def _has_same_data(targets: TargetSet, view: ResultView) -> bool:
+    observed = view.groups.get("observed_data", {})
+    return set(observed) == set(targets) and all(
+        np.array_equal(observed[name].values, target.observed, equal_nan=True) for name, target in targets.items()
+    )
+
+
+def _rebuilt_target_groups(
+    view: ResultView, rows: Array, evaluator: Evaluator, runs: Array, seeds: Seeds
+) -> dict[str, Any]:
+    """All the groups about targets, as a calibration that had made these runs would have built them."""
+    columns = [view.names.index(name) for name in evaluator.model.space.names]
+    fit = Fit(
+        draws=view.draws[rows][..., columns],
+        draws_are=view.attrs["draws_are"],
+        point=view.point[columns],
+        converged=view.converged,
+        ess=rows.size,
+        runs=runs,
+        point_outputs=_known_at_point(view, evaluator.model),
+    )
+    rng = seeds.result_generator()
+    return target_groups(Task(evaluator, rng, rows.size, None, None), fit, rng, most_values=np.inf)
+
+
+def _known_at_point(view: ResultView, model: Model) -> Columns | None:
+    known = view.groups.get("point_outputs", {})
+    if not all(name in known for name in model.targets):
+        return None
+    return {name: known[name].values[None] for name in (*model.targets, *model.extras) if name in known}
+
+
+def _outputs_alone(targets: TargetSet, evaluator: Evaluator, runs: Array) -> Any:
+    """An output with a target's name and shape, and no labels of its own, takes the target's."""
+    outputs, labels = evaluator.outputs(runs.ravel()), evaluator.output_labels
+    shapes = {name: values.shape[1:] for name, values in outputs.items()}
+    matching = {name: each for name, each in targets.items() if shapes.get(name) == each.observed.shape}
+    matching = {name: each for name, each in matching.items() if name not in labels}
+    dimensions = Dimensions(
+        TargetSet(matching), {name: shapes[name] for name in shapes if name not in matching}, labels
+    )
+    variables = {
+        name: (("chain", "draw", *dimensions.of[name]), values.reshape(*runs.shape, *shapes[name]))
+        for name, values in outputs.items()
+    }
+    return groups.labelled(variables, dimensions, chain=np.arange(runs.shape[0]), draw=np.arange(runs.shape[1]))

@@ -1,4 +1,4 @@
-"""What runs from the prior say of the targets: which lie out of reach, and how much noise matters."""
+"""Prior predictive checks: targets that no run from the priors comes near, and the simulator's noise."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -16,17 +16,22 @@ from bayescal.results.wording import number
 from bayescal.targets.collection import counted
 from bayescal.targets.labels import cell_label
 
-# How far into the priors' tails a run is pushed, in normal scores.
-_EDGE = 3.0
-# The chance that sampling error alone puts one of a target's cells out of reach.
+# Extra runs go at most this far into the priors' tails, in normal scores. Beyond it a value is implausible.
+_MAX_SCORE = 3.0
+# The chance that sampling error alone makes a target seem unreachable.
 _FALSE_ALARM = 0.002
-
+# One attempt for each kind of step in `_set_toward`.
+_ATTEMPTS = 3
+# A step that the constraint rules out is shortened by this factor, until it is 2% of its length.
+_BACKTRACK_FACTOR, _BACKTRACK_STEPS = 0.7, 12
+# These repeats give the noise's sd to about 20%, which is enough for a warning.
 _MOST_REPEATS = 12
+# Simulated data sets cost no runs, so there are enough to add little error of their own.
 _DATA_SETS = 50
 
 
 @dataclass(frozen=True)
-class Miss:
+class UnreachableCells:
     """The cells of a target that all runs miss on the same side, and the worst of them."""
 
     name: str
@@ -51,43 +56,44 @@ class Miss:
         )
 
 
-def worked(evaluator: Evaluator) -> Array:
+def successful_runs(evaluator: Evaluator) -> Array:
+    """The numbers of the runs that did not fail."""
     return np.setdiff1d(np.arange(evaluator.runs), list(evaluator.ledger.failures))
 
 
-def find_misses(evaluator: Evaluator, most_runs: int) -> dict[str, Miss | None]:
-    """For each target that can be judged, its miss if it has one.
+def find_unreachable(evaluator: Evaluator, most_runs: int) -> dict[str, UnreachableCells | None]:
+    """For each target that has residuals, the cells that every run misses, or None if there are none.
 
-    A few runs cover only the middle of the priors. So before a target is called out of reach, up to
-    `most_runs` more are made at those edges of the priors that seem to favour it.
+    A few runs cover only the middle of the priors. So before a target is called unreachable, up to
+    `most_runs` more are made in the tails of the priors, in the direction that seems to favour it.
     """
     limit = evaluator.runs + most_runs
-    pushes: Counter[tuple[str, tuple[int, ...]]] = Counter()
+    attempts: Counter[tuple[str, tuple[int, ...]]] = Counter()
     while True:
-        misses = _misses(evaluator)
-        waiting = [miss for miss in misses.values() if miss and pushes[miss.name, miss.worst] < 3]
-        if not waiting or evaluator.runs >= limit:
+        misses = _unreachable_so_far(evaluator)
+        pending = [miss for miss in misses.values() if miss and attempts[miss.name, miss.worst] < _ATTEMPTS]
+        if not pending or evaluator.runs >= limit:
             return misses
-        miss = min(waiting, key=lambda each: sum(count for (name, _), count in pushes.items() if name == each.name))
-        evaluator.run(_toward(evaluator, miss, pushes[miss.name, miss.worst]))
-        pushes[miss.name, miss.worst] += 1
+        miss = min(pending, key=lambda each: sum(count for (name, _), count in attempts.items() if name == each.name))
+        evaluator.run(_set_toward(evaluator, miss, attempts[miss.name, miss.worst]))
+        attempts[miss.name, miss.worst] += 1
 
 
-def _misses(evaluator: Evaluator) -> dict[str, Miss | None]:
-    model, runs = evaluator.model, worked(evaluator)
+def _unreachable_so_far(evaluator: Evaluator) -> dict[str, UnreachableCells | None]:
+    model, runs = evaluator.model, successful_runs(evaluator)
     made = Runs(evaluator.outputs(runs), model.space.columns(evaluator.ledger.x[runs]))
-    misses: dict[str, Miss | None] = {}
+    misses: dict[str, UnreachableCells | None] = {}
     for name, target in model.targets.items():
         scores = [_residuals(target, made.outputs[name][[at]], _row(made.params, at)) for at in range(len(runs))]
         if scores[0] is None:
             continue
-        # How far the nearest run stays, or less than 0 where runs lie on both sides.
+        # The smallest residual of any run in size, or a negative number where runs lie on both sides of the data.
         gaps = np.fmax(np.fmin.reduce(scores), -np.fmax.reduce(scores))
         out = gaps > -scipy.special.ndtri(_FALSE_ALARM / 2 / max(counted(target).sum(), 1))
         worst = tuple(map(int, np.unravel_index(np.argmax(np.where(out, gaps, 0)), np.shape(gaps))))
         with np.errstate(all="ignore"):
             at_worst = np.moveaxis(expected(target, name, made), 0, -1)[worst]
-        misses[name] = Miss(name, target, int(out.sum()), worst, at_worst) if out.any() else None
+        misses[name] = UnreachableCells(name, target, int(out.sum()), worst, at_worst) if out.any() else None
     return misses
 
 
@@ -103,27 +109,33 @@ def _residuals(target: Any, predicted: Array, params: Columns) -> Any:
     return np.where(counted(target), (target.observed - mean[0]) / np.sqrt(variance[0]), np.nan)
 
 
-def _toward(evaluator: Evaluator, miss: Miss, attempt: int) -> Array:
-    """A set that should move the worst cell toward its observation: a corner, and then steps from the nearest run."""
+def _set_toward(evaluator: Evaluator, miss: UnreachableCells, attempt: int) -> Array:
+    """A parameter set that should move the worst cell toward its observation.
+
+    The first attempt is the most promising corner of the priors. The second steps from the nearest run along
+    the regression slope, and the third from that run away from the priors' centre.
+    """
     space = evaluator.model.space
-    scores = space.to_scores(evaluator.ledger.x[worked(evaluator)])
+    scores = space.to_scores(evaluator.ledger.x[successful_runs(evaluator)])
     closeness = scipy.stats.rankdata(-np.abs(np.nan_to_num(miss.model) - miss.observed))
     slopes = np.linalg.lstsq(scores - scores.mean(axis=0), closeness - closeness.mean())[0]
     nearest = scores[closeness.argmax()]
-    step = [_EDGE * np.sign(slopes) - nearest, slopes / (np.abs(slopes).max() or 1), nearest / 2][attempt]
-    sets = space.from_scores(np.clip(nearest + np.outer(0.7 ** np.arange(12), step), -_EDGE, _EDGE))
+    step = [_MAX_SCORE * np.sign(slopes) - nearest, slopes / (np.abs(slopes).max() or 1), nearest / 2][attempt]
+    sets = space.from_scores(
+        np.clip(nearest + np.outer(_BACKTRACK_FACTOR ** np.arange(_BACKTRACK_STEPS), step), -_MAX_SCORE, _MAX_SCORE)
+    )
     return np.asarray(sets[space.allowed(sets)][:1])
 
 
 def noise_near_a_fit(evaluator: Evaluator, rng: np.random.Generator) -> Noise | None:
-    """None for a simulator that has no noise.
+    """The noise that the log-likelihood would have near a good fit. None for a deterministic simulator.
 
-    Far from the data, the least jitter moves the log-likelihood by much. So the best run so far is
-    repeated, and the repeats are scored against data drawn from their own mean, which they do fit.
+    Far from the data, a small change in the outputs moves the log-likelihood a lot, which overstates the noise.
+    So the best run so far is repeated, and the repeats are scored against data simulated from their own mean.
     """
     if not is_stochastic(evaluator):
         return None
-    model, runs = evaluator.model, worked(evaluator)
+    model, runs = evaluator.model, successful_runs(evaluator)
     point = evaluator.ledger.x[runs[evaluator.ledger.log_likelihood[runs].argmax()]]
     noise = measure(evaluator, point, repeats=_MOST_REPEATS)
     repeats = noise.runs[np.isfinite(noise.values)]

@@ -12,6 +12,7 @@ import scipy
 from bayescal.checks import finite_number, positive_number
 from bayescal.errors import InputError
 
+# The probability beyond each end of a 95% interval, and that interval's width for a standard normal.
 _TAIL = 0.025
 _WIDTH_IN_SDS = 2 * 1.959963984540054
 
@@ -33,7 +34,7 @@ def normal(*, mean: float | None = None, sd: float | None = None, interval: Sequ
         >>> float(bc.priors.normal(interval=(-1, 3)).mean())
         1.0
     """
-    first, second = _read("normal", mean, sd, interval, -math.inf, math.inf)
+    first, second = _checked_arguments("normal", mean, sd, interval, -math.inf, math.inf)
     if interval is None:
         return scipy.stats.norm(first, second)
     return scipy.stats.norm((first + second) / 2, (second - first) / _WIDTH_IN_SDS)
@@ -56,7 +57,7 @@ def lognormal(*, mean: float | None = None, sd: float | None = None, interval: S
         >>> round(float(bc.priors.lognormal(interval=(0.5, 8)).median()), 2)
         2.0
     """
-    first, second = _read("lognormal", mean, sd, interval, 0, math.inf)
+    first, second = _checked_arguments("lognormal", mean, sd, interval, 0, math.inf)
     if interval is None:
         variance = math.log1p((second / first) ** 2)
         return scipy.stats.lognorm(math.sqrt(variance), scale=first * math.exp(-variance / 2))
@@ -80,7 +81,7 @@ def gamma(*, mean: float | None = None, sd: float | None = None, interval: Seque
         >>> round(float(bc.priors.gamma(mean=500, sd=100).std()))
         100
     """
-    first, second = _read("gamma", mean, sd, interval, 0, math.inf)
+    first, second = _checked_arguments("gamma", mean, sd, interval, 0, math.inf)
     if interval is None:
         return scipy.stats.gamma((first / second) ** 2, scale=second**2 / first)
 
@@ -109,7 +110,7 @@ def beta(*, mean: float | None = None, sd: float | None = None, interval: Sequen
         >>> bc.priors.beta(interval=(0.1, 0.4)).ppf([0.025, 0.975]).round(3).tolist()
         [0.1, 0.4]
     """
-    first, second = _read("beta", mean, sd, interval, 0, 1)
+    first, second = _checked_arguments("beta", mean, sd, interval, 0, 1)
     if interval is None:
         size = first * (1 - first) / second**2 - 1
         if size <= 0:
@@ -133,6 +134,7 @@ def beta(*, mean: float | None = None, sd: float | None = None, interval: Sequen
 
 
 def _positive_root(of_log: Any, family: str, interval: object, lowest: float, highest: float = 40) -> float:
+    """The x > 0 at which `of_log(log x)` is 0. `lowest` and `highest` bracket log x."""
     try:
         return math.exp(scipy.optimize.brentq(of_log, lowest, highest, xtol=1e-13))
     except ValueError:
@@ -141,7 +143,9 @@ def _positive_root(of_log: Any, family: str, interval: object, lowest: float, hi
         ) from None
 
 
-def _read(family: str, mean: Any, sd: Any, interval: Any, floor: float, ceiling: float) -> tuple[float, float]:
+def _checked_arguments(
+    family: str, mean: Any, sd: Any, interval: Any, floor: float, ceiling: float
+) -> tuple[float, float]:
     """Return (mean, sd), or the interval's ends, once they are known to suit the family."""
     by_moments = mean is not None and sd is not None and interval is None
     if not by_moments and not (mean is None and sd is None and interval is not None):

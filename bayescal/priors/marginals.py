@@ -1,4 +1,7 @@
-"""One parameter's prior, and its map to and from normal scores."""
+"""One parameter's prior, and its map to and from normal scores.
+
+The normal score of a value x is Φ⁻¹(F(x)), where F is the prior's distribution function.
+"""
 
 import math
 import warnings
@@ -11,16 +14,19 @@ from bayescal.checks import finite_number, is_number
 from bayescal.errors import InputError
 from bayescal.numerics.arrays import Array
 
-# The normal tail underflows just beyond this score.
-_LAST_SCORE = 37.5
-_FORMS = (
+# The normal tail probability underflows just beyond this score.
+_MAX_SCORE = 37.5
+# exp() overflows near 709, and this leaves room to multiply by a scale.
+_MAX_EXPONENT = 600
+
+_ACCEPTED_FORMS = (
     "Give a pair (low, high) for a uniform range, a number to hold it fixed, a prior from bayescal.priors, "
     "or a frozen continuous SciPy distribution such as scipy.stats.beta(2, 8)."
 )
 
 
 class Marginal:
-    """Any continuous prior. Each tail is mapped from its own end, so that neither rounds to a bound."""
+    """Any continuous prior. The upper tail uses the survival function, since a CDF near 1 loses its digits."""
 
     def __init__(self, law: Any) -> None:
         self.law = law
@@ -28,7 +34,7 @@ class Marginal:
         self.arguments = _arguments(law)
 
     def from_scores(self, scores: Array) -> Array:
-        tail = scipy.special.ndtr(-np.minimum(np.abs(scores), _LAST_SCORE))
+        tail = scipy.special.ndtr(-np.minimum(np.abs(scores), _MAX_SCORE))
         upper = scores > 0
         values = np.empty_like(tail)
         # SciPy's inverses give up far in some tails, with a warning and NaN.
@@ -39,7 +45,7 @@ class Marginal:
     def to_scores(self, values: Array) -> Array:
         below, above = self._tails(values)
         scores = np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
-        return np.clip(scores, -_LAST_SCORE, _LAST_SCORE)
+        return np.clip(scores, -_MAX_SCORE, _MAX_SCORE)
 
     def log_density(self, values: Array) -> Array:
         return self.law.logpdf(values)
@@ -82,7 +88,7 @@ class _NormalMarginal(Marginal):
 
 class _LogNormalMarginal(Marginal):
     def from_scores(self, scores: Array) -> Array:
-        exponent = np.clip(self.arguments["s"] * scores, -600, 600)
+        exponent = np.clip(self.arguments["s"] * scores, -_MAX_EXPONENT, _MAX_EXPONENT)
         return self.arguments["loc"] + self.arguments["scale"] * np.exp(exponent)
 
     def to_scores(self, values: Array) -> Array:
@@ -103,7 +109,7 @@ def read_prior(name: str, prior: Any) -> Marginal | float:
             "Give a continuous prior, and round the value inside the simulator."
         )
     if not isinstance(family, scipy.stats.rv_continuous):
-        raise InputError(f"The prior of {name!r} is {prior!r}. {_FORMS}")
+        raise InputError(f"The prior of {name!r} is {prior!r}. {_ACCEPTED_FORMS}")
     with np.errstate(all="ignore"):
         low, high = prior.support()
     if np.ndim(low) or np.ndim(high):
@@ -122,7 +128,7 @@ def read_prior(name: str, prior: Any) -> Marginal | float:
 
 def _read_range(name: str, pair: Any) -> Marginal | float:
     if np.shape(np.asarray(pair, dtype=object)) != (2,) or not all(is_number(end) for end in pair):
-        raise InputError(f"The prior of {name!r} is {pair!r}. {_FORMS}")
+        raise InputError(f"The prior of {name!r} is {pair!r}. {_ACCEPTED_FORMS}")
     low, high = (finite_number(f"An end of the range of {name!r}", end) for end in pair)
     if low > high:
         raise InputError(f"The range of {name!r} is reversed: {pair!r}. Write ({high!r}, {low!r}).")
@@ -130,6 +136,7 @@ def _read_range(name: str, pair: Any) -> Marginal | float:
 
 
 def _arguments(law: Any) -> dict[str, float]:
+    """A frozen SciPy distribution's arguments by name, however they were passed."""
     names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, law.args, strict=False)), **law.kwds}
     return {name: float(given[name]) for name in names}

@@ -13,15 +13,21 @@ from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import normal_scores
 from bayescal.priors.marginals import Marginal, read_prior
 
+# The prior mass that a constraint allows is estimated from samples of growing size (powers of 2 suit a Sobol
+# sequence), until this many sets pass. That gives a relative error of at most about 1 / sqrt(500), or 4%.
 _CONSTRAINT_SAMPLES = (2**13, 2**17, 2**20)
 _ENOUGH_ALLOWED = 500
+# Rejection sampling proposes this many times the expected need, plus a few, so that one pass nearly always does.
+_OVERSAMPLING, _SPARE_PROPOSALS = 1.2, 50
+# Each proposal may cost a Python call of the constraint, so their number is capped.
+_MAX_PROPOSALS = 200_000
 
 
 class ParameterSpace:
     """Maps between the user's scale and normal scores, in which the prior is a standard normal.
 
-    Every map takes a whole (sets, free parameters) matrix, so that callers assume nothing of how the
-    prior factorises.
+    `x` is always a matrix on the user's scale, with a row for each parameter set and a column for each free
+    parameter. The maps take whole rows, so that callers need not assume independent priors.
     """
 
     def __init__(self, priors: Mapping[str, Any], constraint: Callable | None, vectorized: bool) -> None:
@@ -76,7 +82,7 @@ class ParameterSpace:
         return {name: free[name] if name in free else np.full(len(x), self.fixed[name]) for name in self.all_names}
 
     def params(self, point: Array) -> dict[str, float]:
-        """One set as a plain simulator gets it."""
+        """One parameter set as a dict, fixed values included, as a simulator that is not vectorised gets it."""
         values = dict(zip(self.names, point.tolist(), strict=True))
         if not self.fixed:
             return values
@@ -121,21 +127,22 @@ class ParameterSpace:
             return np.ones(len(x), dtype=bool)
         try:
             if self._vectorized:
-                verdicts = np.asarray(self._constraint(self.columns(x)))
+                answers = np.asarray(self._constraint(self.columns(x)))
             else:
-                verdicts = np.array([self._constraint(self.params(point)) for point in x])
+                answers = np.array([self._constraint(self.params(point)) for point in x])
         except Exception as error:
             hint = " With vectorized=True it gets arrays: join conditions with & and |." * self._vectorized
             raise InputError(f"The constraint raised {type(error).__name__}: {error}. Mend it.{hint}") from error
-        if verdicts.dtype.kind not in "bi" or verdicts.shape not in ((), (len(x),)):
+        if answers.dtype.kind not in "bi" or answers.shape not in ((), (len(x),)):
             raise InputError(
-                f"The constraint returned {verdicts.ravel()[:3].tolist()} for its first parameter sets. "
+                f"The constraint returned {answers.ravel()[:3].tolist()} for its first parameter sets. "
                 "It must return True or False for each."
             )
-        return np.broadcast_to(verdicts, len(x)).astype(bool)
+        return np.broadcast_to(answers, len(x)).astype(bool)
 
     @cached_property
     def _allowed_sample(self) -> tuple[Array, float]:
+        """Prior draws that the constraint allows, and the share of all draws that they are."""
         for size in _CONSTRAINT_SAMPLES:
             x = self.from_scores(normal_scores(size, self.size, np.random.default_rng(size)))
             kept = x[self.allowed(x)]
@@ -155,7 +162,9 @@ class ParameterSpace:
 
     def sample_prior(self, size: int, rng: np.random.Generator) -> Array:
         """Independent draws from the constrained prior."""
-        tries = min(int(1.2 * size / self.allowed_share) + 50, 200_000) if self.constrained else size
+        tries = size
+        if self.constrained:
+            tries = min(int(_OVERSAMPLING * size / self.allowed_share) + _SPARE_PROPOSALS, _MAX_PROPOSALS)
         x = self.from_scores(rng.standard_normal((tries, self.size)))
         x = x[self.allowed(x)][:size]
         if len(x) < size:

@@ -1,1 +1,1 @@
-"""A calibration problem, and one guarded call of its simulator."""
+"""A calibration problem, one call of its simulator, and the matching of the outputs to the targets."""

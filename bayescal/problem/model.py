@@ -1,4 +1,4 @@
-"""One call of the user's simulator, wherever it runs: seeded and guarded."""
+"""One call of the user's simulator, in whichever process: seeding it and catching its errors."""
 
 import inspect
 import random
@@ -18,9 +18,9 @@ from bayescal.problem.outputs import Labels, OutputReader
 from bayescal.problem.outside import OutsideSimulator, RunFailed
 from bayescal.targets.collection import TargetSet
 
-# These speak of the code rather than of the parameter values.
+# These exceptions point to a mistake in the code, rather than to awkward parameter values.
 _BUGS = (NameError, KeyError, TypeError, AttributeError, ImportError, SyntaxError)
-# A run has crashed only once it has taken a process down this often.
+# A process can die for reasons of its own, so a run counts as a crash only after this many attempts.
 TRIES = 3
 
 
@@ -86,7 +86,11 @@ class Model:
             self._simulate = partial(simulator._outputs, (*targets, *extras) if targets.has_data else None)
 
     def __call__(self, call: Call, seed_globals: bool = True, stopped: Callable[[], bool] = lambda: False) -> Outcome:
-        """In the caller's process, call it under `global_generators_kept`. Threads must not seed what they share."""
+        """Run the simulator, and try again after a crash.
+
+        This seeds the global generators, so wrap it in `global_generators_kept` in the user's own process.
+        Threads share those generators, and must pass `seed_globals=False`.
+        """
         for _ in range(TRIES):
             if seed_globals:
                 self.seed_global_generators(call.seed)
@@ -128,6 +132,7 @@ class Model:
 
 @contextmanager
 def global_generators_kept() -> Iterator[None]:
+    """Restore NumPy's and Python's global generators afterwards, so that the user's own draws are unaffected."""
     numpy_state, python_state = np.random.get_state(), random.getstate()
     try:
         yield

@@ -18,13 +18,15 @@ Labels = dict[str, list[Any]]
 class NamedArray(np.ndarray):
     """An array from R, with the names along each axis, or None where it has none.
 
-    R hands names on from one vector to the next unasked, so they count only if they are the target's labels.
+    R's arithmetic copies names from its operands, so they are used only if they include a label of the target.
     """
 
     names: tuple[tuple[str, ...] | None, ...] = ()
 
 
 class OutputReader:
+    """Turns a simulator's return value into an array for each target and each extra output."""
+
     def __init__(self, targets: TargetSet, extras: tuple[str, ...]) -> None:
         self._targets, self._extras = targets, extras
         self._by_cell = {name for name, target in targets.items() if is_read_cell_by_cell(target)}
@@ -44,7 +46,7 @@ class OutputReader:
         outputs = {name: self._for_target(name, self._entry(returned, name), runs) for name in self._targets}
         labels = {}
         for name in self._extras:
-            outputs[name], own_labels = _extra(name, self._entry(returned, name), runs)
+            outputs[name], own_labels = _read_extra(name, self._entry(returned, name), runs)
             if own_labels is not None:
                 labels[name] = own_labels
         # In the order that a store keeps them, since the order in memory decides how a sum is rounded.
@@ -67,11 +69,11 @@ class OutputReader:
         if not isinstance(entry, NamedArray | pd.Series):
             return target._read_output(name, entry, runs)
         values = output_numbers(name, entry)
-        form = (entry.shape, entry.names, runs) if isinstance(entry, NamedArray) else entry.index
+        layout = (entry.shape, entry.names, runs) if isinstance(entry, NamedArray) else entry.index
         known, positions = self._matched.get(name, (None, None))
-        if positions is None or not _same_form(known, form):
-            positions = target._read_output(name, _numbered(entry, target, runs), runs).astype(np.intp)
-            self._matched[name] = form, positions
+        if positions is None or not _same_labels(known, layout):
+            positions = target._read_output(name, _position_table(entry, target, runs), runs).astype(np.intp)
+            self._matched[name] = layout, positions
         return np.asarray(values.ravel()[positions])
 
 
@@ -86,14 +88,14 @@ def _as_sample(entry: Any) -> Any:
     return entry
 
 
-def _same_form(known: Any, form: Any) -> bool:
-    if isinstance(known, tuple) or isinstance(form, tuple):
-        return type(known) is type(form) and known == form
-    return known is form or (known.equals(form) and known.names == form.names)
+def _same_labels(known: Any, layout: Any) -> bool:
+    if isinstance(known, tuple) or isinstance(layout, tuple):
+        return type(known) is type(layout) and known == layout
+    return known is layout or (known.equals(layout) and known.names == layout.names)
 
 
-def _numbered(entry: Any, target: Target, runs: int | None) -> Any:
-    """A twin of the entry that holds each value's position, to show where the target takes its cells from."""
+def _position_table(entry: Any, target: Target, runs: int | None) -> Any:
+    """The entry with each value replaced by its position. Matching this gives positions to reuse in later runs."""
     numbers = np.arange(entry.size).reshape(entry.shape)
     if isinstance(entry, pd.Series):
         return pd.Series(numbers, entry.index)
@@ -103,16 +105,16 @@ def _numbered(entry: Any, target: Target, runs: int | None) -> Any:
         # A product of matrices leaves a vector as a matrix of one row or one column.
         names = tuple(given for given, length in zip(names, numbers.shape, strict=True) if length > 1)
         numbers = numbers.squeeze()
-    if numbers.ndim != len(axes) or numbers.ndim > 2 or not any(map(_names_any_label, names, axes)):
+    if numbers.ndim != len(axes) or numbers.ndim > 2 or not any(map(_matches_any_label, names, axes)):
         return numbers
     labels = [
-        list(given or ()) if _names_any_label(given, axis) else _by_position(axis, length)
+        list(given or ()) if _matches_any_label(given, axis) else _by_position(axis, length)
         for given, axis, length in zip(names, axes, numbers.shape, strict=True)
     ]
     return pd.Series(numbers, *labels) if numbers.ndim == 1 else pd.DataFrame(numbers, *labels)
 
 
-def _names_any_label(names: tuple[str, ...] | None, axis: Any) -> bool:
+def _matches_any_label(names: tuple[str, ...] | None, axis: Any) -> bool:
     if names is None or axis is None:
         return False
     return not set(names).isdisjoint(f"{label:.15g}" if isinstance(label, float) else str(label) for label in axis)
@@ -122,7 +124,7 @@ def _by_position(axis: Any, length: int) -> Any:
     return axis if axis is None or len(axis) == length else [f"position {at}" for at in range(length)]
 
 
-def _extra(name: str, entry: Any, runs: int | None) -> tuple[Array, list[Any] | None]:
+def _read_extra(name: str, entry: Any, runs: int | None) -> tuple[Array, list[Any] | None]:
     labels = None
     if isinstance(entry, dict):
         entry = pd.Series(entry) if runs is None else pd.DataFrame(entry)

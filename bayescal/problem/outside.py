@@ -1,4 +1,4 @@
-"""The form of a simulator that runs outside Python."""
+"""The base class of simulators that run outside Python, such as R functions and commands."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, Literal
@@ -53,5 +53,5 @@ class OutsideSimulator:
         """End every process that it started. It may be run again afterwards."""
 
     def _source(self) -> bytes:
-        """What it is made from, as far as that can be seen, so that a store can tell when to look harder."""
+        """The code or command that defines it, as far as is known. A store uses this to notice a changed model."""
         raise NotImplementedError

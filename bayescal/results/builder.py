@@ -1,4 +1,4 @@
-"""From a method's fit to the result that users get."""
+"""From a method's fit to the ArviZ result that users get, with the record of its settings."""
 
 import json
 import math
@@ -21,67 +21,17 @@ from bayescal.results.predictions import predictions_of
 from bayescal.results.target_fit import fit_groups
 from bayescal.version import __version__
 
-_ENDS = np.array([0.025, 0.975])
-
+_INTERVAL_QUANTILES = np.array([0.025, 0.975])
+# A result records the versions of these.
 _PACKAGES = ("numpy", "scipy", "pandas", "arviz", "xarray", "emcee", "scikit-learn")
-
-# Three groups hold a value for each draw and cell. Past this many values in one, they keep every k-th draw.
+# Three groups hold a value for each draw and cell. Past this many values (128 MB) in one, they keep every k-th draw.
 _MOST_VALUES = 16_000_000
+# As many as a posterior has by default, so that the two plot equally smoothly.
 _PRIOR_DRAWS = 4000
 
 
-def _narrowing(space: ParameterSpace, fit: Fit, prior_draws: Array) -> dict[str, float]:
-    """The share of each prior's 95% width that is gone. Empty unless the draws stand for uncertainty."""
-    if fit.draws_are in ("best-fitting", "point"):
-        return {}
-    exact = space.from_unit(np.outer(_ENDS, np.ones(space.size)))
-    before = np.ptp(np.quantile(prior_draws, _ENDS, axis=0) if space.constrained else exact, axis=0)
-    after = np.ptp(np.quantile(fit.draws.reshape(-1, space.size), _ENDS, axis=0), axis=0)
-    shares = np.maximum(1 - after / np.maximum(before, np.finfo(float).tiny), 0)
-    return {name: float(share) for name, share, width in zip(space.names, shares, after, strict=True) if width > 0}
-
-
-def describe_settings(model: Model, options: Mapping[str, Any], arguments: Mapping[str, Any]) -> str:
-    settings = {
-        **arguments,
-        "options": options,
-        "simulator": _name_of(model.simulator),
-        "priors": model.space.describe(),
-        "constraint": model.space.constrained,
-        "targets": {name: {"family": target._family, **target._named} for name, target in model.targets.items()},
-        "outputs": model.extras,
-        "n": model.n,
-        "vectorized": model.vectorized,
-        "versions": _versions(),
-    }
-    return json.dumps(_plain(settings), ensure_ascii=False)
-
-
-def _name_of(simulator: Any) -> str:
-    """Only a name, since a repr may hold the user's data or paths."""
-    function = simulator.func if isinstance(simulator, partial) else simulator
-    return str(getattr(function, "__name__", type(function).__name__))
-
-
-@cache
-def _versions() -> dict[str, str]:
-    packages = {name: metadata.version(name) for name in _PACKAGES}
-    return {"bayescal": __version__, "python": platform.python_version(), **packages}
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "items"):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if value is None or isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value)):
-        return value
-    return str(value)
-
-
 def build_result(task: Task, fit: Fit, attrs: Mapping[str, Any], rng: np.random.Generator) -> Result:
+    """Assemble every group. `attrs` describes the call, and is stored with the posterior."""
     space, evaluator = task.space, task.evaluator
     prior_draws = space.sample_prior(_PRIOR_DRAWS, rng)
     built = {
@@ -103,7 +53,7 @@ def build_result(task: Task, fit: Fit, attrs: Mapping[str, Any], rng: np.random.
         converged=int(fit.converged),
         warnings="\n".join(map(str, fit.notices)),
         draws_are=fit.draws_are,
-        narrowed=json.dumps(_narrowing(space, fit, prior_draws), ensure_ascii=False),
+        narrowed=json.dumps(_width_reductions(space, fit, prior_draws), ensure_ascii=False),
         **evidence,
         **fit.attrs,
         format_version=FORMAT_VERSION,
@@ -123,6 +73,7 @@ def _sample_stats(task: Task, fit: Fit) -> Any:
 
 
 def target_groups(task: Task, fit: Fit, rng: np.random.Generator, most_values: float = _MOST_VALUES) -> dict[str, Any]:
+    """The groups about the targets: the data, the outputs at the draws and at the estimate, and the fit."""
     kept, outputs = _outputs_at_draws(task, fit, most_values)
     known = outputs or fit.point_outputs or {}
     extras = {name: values.shape[1:] for name, values in known.items() if name not in task.targets}
@@ -145,3 +96,55 @@ def _outputs_at_draws(task: Task, fit: Fit, most_values: float) -> tuple[Array, 
     width = sum(values.size for values in task.evaluator.outputs(fit.runs[0, :1]).values())
     kept = np.arange(0, draws, max(math.ceil(chains * draws * width / most_values), 1))
     return kept, task.evaluator.outputs(fit.runs[:, kept].ravel())
+
+
+def _width_reductions(space: ParameterSpace, fit: Fit, prior_draws: Array) -> dict[str, float]:
+    """For each parameter, 1 − (95% width of the draws) / (that of the prior). Empty if there is no interval."""
+    if fit.draws_are in ("best-fitting", "point"):
+        return {}
+    exact = space.from_unit(np.outer(_INTERVAL_QUANTILES, np.ones(space.size)))
+    before = np.ptp(np.quantile(prior_draws, _INTERVAL_QUANTILES, axis=0) if space.constrained else exact, axis=0)
+    after = np.ptp(np.quantile(fit.draws.reshape(-1, space.size), _INTERVAL_QUANTILES, axis=0), axis=0)
+    shares = np.maximum(1 - after / np.maximum(before, np.finfo(float).tiny), 0)
+    return {name: float(share) for name, share, width in zip(space.names, shares, after, strict=True) if width > 0}
+
+
+def describe_settings(model: Model, options: Mapping[str, Any], arguments: Mapping[str, Any]) -> str:
+    """The problem, the call and the software versions, as the JSON of the attribute `settings`."""
+    settings = {
+        **arguments,
+        "options": options,
+        "simulator": _name_of(model.simulator),
+        "priors": model.space.describe(),
+        "constraint": model.space.constrained,
+        "targets": {name: {"family": target._family, **target._named} for name, target in model.targets.items()},
+        "outputs": model.extras,
+        "n": model.n,
+        "vectorized": model.vectorized,
+        "versions": _versions(),
+    }
+    return json.dumps(_json_ready(settings), ensure_ascii=False)
+
+
+def _name_of(simulator: Any) -> str:
+    """Only a name, since a repr may hold the user's data or paths."""
+    function = simulator.func if isinstance(simulator, partial) else simulator
+    return str(getattr(function, "__name__", type(function).__name__))
+
+
+@cache
+def _versions() -> dict[str, str]:
+    packages = {name: metadata.version(name) for name in _PACKAGES}
+    return {"bayescal": __version__, "python": platform.python_version(), **packages}
+
+
+def _json_ready(value: Any) -> Any:
+    if hasattr(value, "items"):
+        return {str(key): _json_ready(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return _json_ready(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_json_ready(item) for item in value]
+    if value is None or isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value)):
+        return value
+    return str(value)

@@ -11,14 +11,18 @@ from bayescal.targets.collection import TargetSet
 
 
 def free_name(name: str, taken: Collection[str]) -> str:
-    """One of our own names, moved out of the way of the user's."""
+    """`name`, with underscores added until it differs from every name that is taken."""
     while name in taken:
         name += "_"
     return name
 
 
 class Dimensions:
-    """An axis takes its index's name, unless that is a variable's or is used for other labels."""
+    """Assigns a dimension to each axis of each variable. `of[variable]` holds their names.
+
+    An axis takes the name of its index, and axes with the same name and labels share a dimension. If the name
+    is in use for something else, the variable's name is put before it.
+    """
 
     def __init__(
         self,
@@ -41,7 +45,7 @@ class Dimensions:
         return {name: (dim, *stored) for dim in dims for name, stored in self._coords.get(dim, {}).items()}
 
     def add_axis(self, wanted: str, labels: Any) -> str:
-        dim = self._claim(wanted)
+        dim = self._reserve(wanted)
         self._labels[dim], self._coords[dim] = labels, {dim: (_storable(labels), _long_name(labels.name))}
         return dim
 
@@ -50,11 +54,13 @@ class Dimensions:
         for number, (axis, length) in enumerate(zip(axes, shape, strict=True)):
             labels = pd.RangeIndex(length) if axis is None else axis
             title = _title(labels.name)
-            twins = [dim for dim, known in self._labels.items() if _title(known.name) == title and known.equals(labels)]
-            if title and twins and twins[0] not in dims:
-                dims.append(twins[0])
+            identical = [
+                dim for dim, known in self._labels.items() if _title(known.name) == title and known.equals(labels)
+            ]
+            if title and identical and identical[0] not in dims:
+                dims.append(identical[0])
                 continue
-            dims.append(self.add_axis(self._unclaimed(variable, title or f"{variable}_dim_{number}"), labels))
+            dims.append(self.add_axis(self._prefixed_if_taken(variable, title or f"{variable}_dim_{number}"), labels))
             if labels.nlevels > 1:
                 self._add_levels(variable, dims[-1], labels)
         self.of[variable] = tuple(dims)
@@ -62,15 +68,15 @@ class Dimensions:
     def _add_levels(self, variable: str, dim: str, labels: Any) -> None:
         for level, name in enumerate(labels.names):
             # netCDF lists such coordinates in one string, with spaces between them.
-            title = self._unclaimed(variable, _title(name) or f"{variable}_level_{level}")
-            coordinate = self._claim("_".join(title.split()))
+            title = self._prefixed_if_taken(variable, _title(name) or f"{variable}_level_{level}")
+            coordinate = self._reserve("_".join(title.split()))
             attrs = {"level": level, **_long_name(f"level {level + 1}" if name is None else name)}
             self._coords[dim][coordinate] = _storable(labels.get_level_values(level)), attrs
 
-    def _unclaimed(self, variable: str, title: str) -> str:
+    def _prefixed_if_taken(self, variable: str, title: str) -> str:
         return f"{variable}_{title}" if title in self.taken else title
 
-    def _claim(self, wanted: str) -> str:
+    def _reserve(self, wanted: str) -> str:
         name = free_name(wanted, self.taken)
         self.taken.add(name)
         return name

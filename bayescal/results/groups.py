@@ -24,18 +24,19 @@ def dataset(variables: Mapping[str, Any], coords: Mapping[str, Any] | None = Non
 
 
 def by_draw(names: Sequence[str], draws: Array) -> Any:
-    """From (chain, draw, name) values."""
+    """A variable for each name, from an array of shape (chain, draw, name)."""
     variables = {name: (_SAMPLE, np.ascontiguousarray(draws[..., at])) for at, name in enumerate(names)}
     return dataset(variables, {"chain": np.arange(draws.shape[0]), "draw": np.arange(draws.shape[1])})
 
 
 def labelled(variables: Mapping[str, tuple[Any, ...]], dimensions: Dimensions, **coords: Array) -> Any:
-    """Each variable is (dimensions, values), and perhaps its attrs."""
+    """A Dataset with its axes' labels. Each variable is (dimensions, values) or (dimensions, values, attrs)."""
     used = dict.fromkeys(dim for dims, *_ in variables.values() for dim in dims)
     return dataset(variables, {**coords, **dimensions.coords(used)})
 
 
 def data_groups(targets: TargetSet, dimensions: Dimensions) -> dict[str, Any]:
+    """`observed_data`, and `constant_data` for standard errors, sizes and weights."""
     observed = {name: (dimensions.of[name], target.observed.copy()) for name, target in targets.items()}
     constants: dict[str, tuple[tuple[str, ...], Array]] = {}
     for name, target in targets.items():
@@ -63,7 +64,7 @@ def draw_groups(
     dimensions: Dimensions,
     rng: np.random.Generator,
 ) -> dict[str, Any]:
-    """The groups "at each draw". `sample` labels the chains and draws that the rows of `outputs` run over."""
+    """Outputs, replicate data and log-likelihoods at each draw. `sample` numbers the chains and the draws."""
     shape = len(sample["chain"]), len(sample["draw"])
 
     def stacked(rows: Array, dims: tuple[str, ...]) -> tuple[tuple[str, ...], Array]:
@@ -105,6 +106,7 @@ def _replicates(
 
 
 def evaluations(ledger: Ledger, space: ParameterSpace) -> Any:
+    """A row for every simulator run: its parameters, its log-likelihood, and why it failed if it did."""
     failure = np.full(ledger.count, "", dtype=object)
     for run, why in ledger.failures.items():
         failure[run] = why.message.replace("\0", "").encode(errors="replace").decode()

@@ -8,6 +8,7 @@ from bayescal.fit import Fit, Task
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.targets.collection import TargetSet
 
+# Enough for a 95% band, and few enough to read back quickly from a store.
 _MOST_DRAWS = 1000
 
 
@@ -28,7 +29,7 @@ class Runs:
 
 @dataclass(frozen=True)
 class Predictions:
-    """Either part is None where it is not known. A posterior is judged by its draws, so it has no `at_point`."""
+    """Outputs at the estimate and at the draws, each None if unknown. A posterior uses only its draws."""
 
     at_point: Runs | None
     at_draws: Runs | None
@@ -48,13 +49,13 @@ class Predictions:
 
 
 def spread_rows(count: int, most: int) -> Array:
-    """At most `most` positions, evenly spaced, which thins chains and resampled copies alike."""
+    """At most `most` evenly spaced positions among `count`, for thinning draws."""
     size = min(count, most)
     return ((np.arange(size) + 0.5) * count / max(size, 1)).astype(np.int64)
 
 
 def outputs_at(task: Task, fit: Fit, rows: Array) -> Runs | None:
-    """For some of the draws, counted with the chains end to end."""
+    """The outputs at some draws, numbered with the chains end to end. None if the method kept no outputs."""
     if fit.runs is not None:
         outputs = task.evaluator.outputs(fit.runs.ravel()[rows])
     elif fit.outputs:

@@ -1,4 +1,4 @@
-"""The checks that every fit goes through, whatever its method."""
+"""The diagnostics that every fit goes through, whatever its method."""
 
 from dataclasses import replace
 
@@ -8,14 +8,14 @@ from bayescal.methods.failures import account_for_failures
 from bayescal.results.diagnostics.edges import bound_notices, tail_notices
 from bayescal.results.diagnostics.misfit import misfit_notices
 from bayescal.results.diagnostics.modes import find_modes, mode_notices
-from bayescal.results.diagnostics.ridges import find_ridges, loose_in_runs, ridge_notices
+from bayescal.results.diagnostics.ridges import find_ridges, ridge_notices, unidentified_in_runs
 from bayescal.results.diagnostics.unique_draws import unique_draws
 
 _UNEXPLAINED = "The method ended before it had converged. Give a larger max_runs, or try another method."
 
 
 def review(task: Task, fit: Fit) -> Fit:
-    """The fit with the warnings that it has earned. It costs no simulator run."""
+    """The fit, with the diagnostics' warnings added. It costs no simulator run."""
     fit = account_for_failures(task, fit)
     raised = {notice.code for notice in fit.notices}
     new = [notice for notice in _diagnose(task, fit) if notice.code not in raised]
@@ -27,11 +27,11 @@ def _diagnose(task: Task, fit: Fit) -> list[Notice]:
     # The other kinds of draws describe one optimum, and their methods have looked at its shape.
     modes = find_modes(unique_draws(task, fit)) if fit.draws_are in ("posterior", "best-fitting") else []
     space, ridges = task.space, find_ridges(task, fit, modes)
-    # A ridge runs on until a prior stops it, which says nothing against that prior's range.
+    # A ridge extends to a prior's bound however wide the prior is, so that is no reason to warn of the bound.
     on_ridges = {column for ridge in ridges for column in ridge.columns}
     raised = {notice.code for notice in fit.notices}
     if "not-identified" in raised:
-        on_ridges |= loose_in_runs(task)
+        on_ridges |= unidentified_in_runs(task)
     return [
         *mode_notices(space, modes, fit),
         *ridge_notices(space, ridges),

@@ -13,8 +13,16 @@ from bayescal.results.wording import estimate_and_interval, number, percent, pri
 
 
 @dataclass(frozen=True)
+class TextTable:
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    # How many columns at the left hold text. The others hold numbers, and are aligned to the right.
+    text_columns: int = 1
+
+
+@dataclass(frozen=True)
 class FitTable:
-    """Both frames have a row for each observed cell."""
+    """One target's fit. Both frames have a row for each observed cell."""
 
     name: str
     family: str
@@ -24,7 +32,7 @@ class FitTable:
     cells: pd.DataFrame
 
     def cell_names(self) -> list[str]:
-        """Such as "female, 55", which reads as `cell_title` says."""
+        """Each cell's labels, such as "female, 55". `cell_title` is their heading, such as "sex, age"."""
         return [", ".join(map(_label_text, row)) for row in self.labels.to_numpy(dtype=object)]
 
     @property
@@ -69,27 +77,10 @@ class FitTable:
 def fit_tables(view: ResultView) -> dict[str, FitTable]:
     """Empty for a result that has no targets, or no outputs."""
     group = view.groups.get("target_fit", {})
-    return {name: _table(view, name) for name in view.settings["targets"] if name in group}
+    return {name: _fit_table(view, name) for name in view.settings["targets"] if name in group}
 
 
-def worst_of(tables: Sequence[FitTable], most: int) -> list[FitTable]:
-    """All of them in their own order, or else the worst-fitting first."""
-    return list(tables) if len(tables) <= most else sorted(tables, key=lambda table: -table.worst)[:most]
-
-
-def _label_text(label: Any) -> str:
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        return str(label.date())
-    return number(label, 6).replace(",", "") if isinstance(label, float) else printable(label)
-
-
-def place_text(titles: Sequence[str], labels: Sequence[Any]) -> str:
-    """Such as "female, age 55": a number needs its title."""
-    named = zip(titles, labels, strict=True)
-    return ", ".join(f"{title} " * (not isinstance(label, str)) + _label_text(label) for title, label in named)
-
-
-def _table(view: ResultView, name: str) -> FitTable:
+def _fit_table(view: ResultView, name: str) -> FitTable:
     observed, fit = view.groups["observed_data"][name], view.groups["target_fit"][name]
     present = np.flatnonzero(~np.isnan(observed.values))
     statistics = fit.values.reshape(len(fit), -1)[:, present]
@@ -105,16 +96,25 @@ def _table(view: ResultView, name: str) -> FitTable:
     return FitTable(name, view.settings["targets"][name]["family"], labels, cells)
 
 
-@dataclass(frozen=True)
-class TextTable:
-    headers: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    # The rest hold numbers.
-    text_columns: int = 1
+def worst_of(tables: Sequence[FitTable], most: int) -> list[FitTable]:
+    """All the tables in their order if there are at most `most`; otherwise that many, the worst-fitting first."""
+    return list(tables) if len(tables) <= most else sorted(tables, key=lambda table: -table.worst)[:most]
+
+
+def _label_text(label: Any) -> str:
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return number(label, 6).replace(",", "") if isinstance(label, float) else printable(label)
+
+
+def place_text(titles: Sequence[str], labels: Sequence[Any]) -> str:
+    """Such as "female, age 55": a number needs its title."""
+    named = zip(titles, labels, strict=True)
+    return ", ".join(f"{title} " * (not isinstance(label, str)) + _label_text(label) for title, label in named)
 
 
 def estimates_table(views: Mapping[str, ResultView]) -> TextTable:
-    """Several calibrations take a column for their labels, and one has room to say how the priors narrowed."""
+    """Estimates and intervals. Several calibrations get a column of labels; a single one gets "Prior narrowed"."""
     only_ranges = all(view.draws_are == "best-fitting" for view in views.values())
     headers = ["Estimate", "Central 95% of sets" if only_ranges else "95% interval"]
     table = summaries(views)

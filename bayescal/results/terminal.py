@@ -16,9 +16,10 @@ from bayescal.results.verdict import verdict
 from bayescal.results.view import ResultView, main_label, views_of
 from bayescal.results.wording import printable
 
-# With more cells than this, the fit is shown by target.
+# These keep the table of the fit to about one screen. With more cells, it has a row for each target instead.
 _MOST_CELLS = 24
 _MOST_TARGETS = 20
+
 _COLOURS = {"sound": "green", "caution": "yellow", "unreliable": "red"}
 
 

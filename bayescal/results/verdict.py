@@ -8,9 +8,12 @@ from bayescal.results.summary import estimates
 from bayescal.results.view import ResultView
 from bayescal.results.wording import counted, joined, percent
 
-# A prior that kept more than three quarters of its width still speaks louder than the data.
-_LITTLE = 0.25
-_DRAWS = {
+# If the data take less than this share off a prior's 95% width, the interval mostly reflects the prior.
+_LEAST_REDUCTION = 0.25
+# More parameters than this are summed up, since a list would be too long to read.
+_MOST_NAMED = 4
+
+_INTERVAL_REMARKS = {
     "posterior": "The intervals are 95% credible intervals.",
     "hessian": "The 95% confidence intervals come from the curvature at the optimum, so they see no other optimum.",
     "bootstrap": "The 95% confidence intervals come from refits to simulated data.",
@@ -33,7 +36,9 @@ class Verdict:
 
 def verdict(view: ResultView) -> Verdict:
     warnings = tuple(view.notices)
-    remarks = tuple(filter(None, [_effort(view), _DRAWS[view.draws_are], _fit(view), *_narrowing(view)]))
+    remarks = tuple(
+        filter(None, [_cost_remark(view), _INTERVAL_REMARKS[view.draws_are], _fit_remark(view), *_prior_remarks(view)])
+    )
     if not view.converged:
         return Verdict("unreliable", "Do not rely on this result: the method did not converge.", warnings, remarks)
     if warnings:
@@ -42,14 +47,14 @@ def verdict(view: ResultView) -> Verdict:
     return Verdict("sound", "The calibration converged, and no check found a problem.", warnings, remarks)
 
 
-def _effort(view: ResultView) -> str:
+def _cost_remark(view: ResultView) -> str:
     runs = counted(int(view.attrs["simulator_runs"]), "simulator run")
     if view.draws_are != "posterior":
         return f"It took {runs}."
     return f"It holds {counted(round(float(view.attrs['ess'])), 'effective draw')}, from {runs}."
 
 
-def _fit(view: ResultView) -> str:
+def _fit_remark(view: ResultView) -> str:
     if "observed_data" not in view.groups or view.warns("targets-missed"):
         return ""
     group = view.groups.get("target_fit", {})
@@ -60,13 +65,13 @@ def _fit(view: ResultView) -> str:
     return "The model fits every target about as well as its sampling error allows."
 
 
-def _narrowing(view: ResultView) -> list[str]:
+def _prior_remarks(view: ResultView) -> list[str]:
     narrowed = estimates(view)["narrowed"].dropna()
     if not view.converged or narrowed.empty:
         return []
-    learnt, kept = narrowed[narrowed >= _LITTLE], list(narrowed.index[narrowed < _LITTLE])
+    learnt, kept = narrowed[narrowed >= _LEAST_REDUCTION], list(narrowed.index[narrowed < _LEAST_REDUCTION])
     sentences = []
-    if len(learnt) > 4:
+    if len(learnt) > _MOST_NAMED:
         span = f"{percent(learnt.min())} to {percent(learnt.max())}"
         sentences.append(f"The data narrowed the priors of {len(learnt)} parameters by {span}.")
     elif len(learnt):

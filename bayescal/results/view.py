@@ -14,6 +14,8 @@ from bayescal.results.storage import checked_groups
 
 
 class ResultView:
+    """Read-only access to a result's draws, settings and warnings. `what` names the source in errors."""
+
     def __init__(self, source: Any, what: str = "result") -> None:
         self.groups = checked_groups(source, what)
         self.attrs = self.groups["posterior"].attrs
@@ -26,7 +28,7 @@ class ResultView:
 
     @cached_property
     def draws(self) -> Array:
-        """(draw, parameter), with the chains end to end."""
+        """An array of shape (draw, parameter), with the chains end to end."""
         return self._matrix("posterior")
 
     @cached_property
@@ -88,7 +90,7 @@ def main_label(views: Mapping[str, ResultView]) -> str:
 
 
 def optima(view: ResultView) -> Array:
-    """(optimum, parameter), with the estimate first. Others count only if one rivals it. A posterior has none."""
+    """A point method's optima as rows, the estimate first. The others are given only after `several-optima`."""
     if view.draws_are == "posterior":
         return np.empty((0, len(view.names)))
     history = view.groups.get("history", {})

@@ -1,4 +1,4 @@
-"""Numbers, names and priors as people read them."""
+"""Formatting of numbers, lists and priors for messages and tables."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def to_precision(values: Sequence[float], width: float) -> list[str]:
-    """Values that share an interval, all rounded to where its `width` has two digits."""
+    """Values as text, all rounded to the decimal place of the second significant digit of `width`."""
     largest = max((abs(value) for value in values if math.isfinite(value)), default=0.0)
     if not (0 < width < math.inf and largest):
         return [number(value, 4) for value in values]
@@ -51,11 +51,12 @@ def joined(items: Sequence[str], limit: int = 8) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """Such as "1 run" or "2,000 runs"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def printable(text: object) -> str:
-    """A user's text without the control characters that would steer a terminal or break an SVG file."""
+    """A user's text without control characters, which a terminal would obey and an SVG file cannot hold."""
     return "".join(character if character.isprintable() else " " for character in str(text))
 
 

@@ -12,8 +12,9 @@ from bayescal.targets.labels import cell_label, match_labels, read_axes
 
 
 class Target:
-    """Observations, their labels and weights, and the reading of a simulator's output for them.
+    """Observations with their labels and weights, and the matching of a simulator's output to them.
 
+    A cell is one element of `observed`.
     `predicted` always has shape (runs, *observed.shape), and each of `params` has shape (runs,).
     Values at missing cells mean nothing, and callers mask them.
     """
@@ -68,14 +69,14 @@ class Target:
         return {}
 
     def _miss(self, predicted: Array) -> Array:
-        """How far each cell lies from having any likelihood, to steer a search. 0 where that is unknown."""
+        """Each output's distance from the range in which its likelihood is positive; 0 inside it, or if unknown."""
         return np.zeros(predicted.shape)
 
     def _with_observed(self, observed: Array) -> Self:
         """This target with replicate data in place of its own."""
-        twin = copy.copy(self)
-        twin.observed = np.where(self._present, observed, np.nan)
-        return twin
+        replica = copy.copy(self)
+        replica.observed = np.where(self._present, observed, np.nan)
+        return replica
 
     def _read_output(self, name: str, output: Any, runs: int | None) -> Array:
         """A copy of the simulator's output, in this target's shape. `runs` is None unless it is vectorised."""
@@ -130,7 +131,7 @@ class Target:
             if values.index.is_unique and len(values) == len(labels) and set(values.index) == set(labels):
                 values = values.reindex(labels)
         numbers, shape = self._numbers(argument, values), self.observed.shape
-        # An axis of length 1 says which way to repeat; a shorter shape would leave that to a guess.
+        # Broadcast only along axes given with length 1. With fewer axes, rows and columns could be confused.
         explicit = numbers.ndim == len(shape) and all(a in (1, b) for a, b in zip(numbers.shape, shape, strict=True))
         if numbers.ndim and not (explicit and (numbers.ndim > 1 or numbers.shape == shape)):
             raise InputError(
@@ -145,6 +146,7 @@ class Target:
         return numbers
 
     def _positive_or_named(self, argument: str, values: Any, remedy: str = "Give a value above 0.") -> Array | str:
+        """Positive values for each cell, or the name of the parameter that supplies them."""
         if not isinstance(values, str):
             return self._positive(argument, values, remedy)
         self._named[argument] = values
@@ -157,6 +159,7 @@ class Target:
         return np.reshape(params[setting], (-1, *[1] * self.observed.ndim))
 
     def _refuse(self, argument: str, values: Array, wrong: Array, remedy: str) -> None:
+        """Raise an InputError that names the first observed cell at which `wrong` is true."""
         wrong = wrong & self._present
         if wrong.any():
             position = tuple(int(at) for at in np.unravel_index(np.argmax(wrong), np.shape(wrong)))

@@ -1,6 +1,7 @@
-"""A sample of observations, compared with a simulated sample bin by bin.
+"""The Binned target: a sample of observations, compared with a simulated sample bin by bin.
 
-S1 is the likelihood without its constant, so its cells are in bin_counts.py.
+The criteria S1, S2 and S3 are those of Thompson, Atkinson and Brown (1986), "the paper" below. S1 is the
+log-likelihood without its constant, so its terms are in binning.py, with the distribution of the counts.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from bayescal.errors import InputError, OutputError
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.targets.base import SamplingTarget
 from bayescal.targets.binning import (
-    REMEDIES,
+    EMPTY_BIN_RULES,
     CensoredCounts,
     CompleteCounts,
     are_shares,
@@ -29,9 +30,10 @@ from bayescal.targets.binning import (
     split_runs,
 )
 
-# What turns each criterion into a value to minimise.
+# The sign that turns each criterion into a value to minimise.
 SIGNS = {"s1": -1.0, "s2": -1.0, "s3": 1.0}
-_STEP = 1e-5
+# For central differences: near the cube root of machine precision, where rounding and truncation errors balance.
+_RELATIVE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -54,41 +56,6 @@ class Criterion:
     def signal_to_noise(self) -> float:
         """The value's size in standard deviations. It grows as the square root of `n`."""
         return abs(self.value) / self.variance**0.5 if self.variance else np.inf
-
-
-def _s2_cells(counts: Array, original: Array, shares: Array) -> Array:
-    """Σ ln share, for the counts that the bins were made to equalise.
-
-    Replicate data would have moved the edges. With the edges held, they tilt the terms to the same effect.
-    """
-    tilt = counts / original
-    return tilt * np.log(shares) + tilt - tilt.sum() * shares
-
-
-def _s3_cells(counts: Array, shares: Array) -> Array:
-    """Pearson's Σ (simulated share − observed share)² / observed share. An empty bin divides by half a count."""
-    total = counts.sum()
-    return (shares - counts / total) ** 2 * total / np.maximum(counts, 0.5)
-
-
-def _require_equal_counts(counts: Array) -> None:
-    """S2 aims at equal shares whatever was observed. Refuse it where that could move a fit by a standard error."""
-    if counts.min() == 0 or (np.ptp(counts) > 1 + 1e-9 and ((counts - counts.mean()) ** 2).sum() > counts.mean()):
-        raise InputError(
-            f"'s2' needs bins of equal counts, and these hold from {counts.min():g} to {counts.max():g}, so it "
-            "would fit the wrong shares. Use 's1', which is the same criterion for any bins."
-        )
-
-
-def _simulation_variance(criterion: Callable[[Array], Array], shares: Array, size: float) -> float:
-    """The delta method's variance for `shares` from a multinomial sample: the paper's equations 25 and 31.
-
-    `criterion` maps rows of shares to a value for each.
-    """
-    flat = shares.ravel()
-    nudges = (_STEP * np.diag(flat)).reshape(-1, *shares.shape)
-    slopes = (criterion(shares + nudges) - criterion(shares - nudges)) / (2 * _STEP * flat)
-    return float(flat @ (slopes - flat @ slopes) ** 2 / size)
 
 
 class Binned(SamplingTarget):
@@ -128,7 +95,7 @@ class Binned(SamplingTarget):
         index: Any = None,
         weight: Any = 1.0,
     ) -> None:
-        self._empty = one_of("remedy for empty bins", empty, REMEDIES)
+        self._empty = one_of("remedy for empty bins", empty, EMPTY_BIN_RULES)
         values, flags, self._names = read_observed(sample, censored, partial(self._numbers, "sample"))
         self._size, variables = values.shape
         self._edges = tuple(
@@ -139,7 +106,7 @@ class Binned(SamplingTarget):
         counts, followed = self._life_tables(values, flags)
         # Censoring within the last bin hides nothing.
         self._censored = not np.allclose(followed, 1, rtol=1e-12)
-        self._law = CensoredCounts(self._size, followed) if self._censored else CompleteCounts(self._size)
+        self._distribution = CensoredCounts(self._size, followed) if self._censored else CompleteCounts(self._size)
         super().__init__(counts, self._ranges(sample) if index is None else index, weight)
         # A bootstrap replaces `observed`, while the bins remain those of the real data.
         self._original = self.observed
@@ -179,18 +146,20 @@ class Binned(SamplingTarget):
         Returns:
             An array of the same shape as `predicted`.
         """
-        return self._law.s1_cells(self.observed, self._shares(predicted)) + self._law.log_ways(self.observed)
+        return self._distribution.s1_cells(self.observed, self._shares(predicted)) + self._distribution.log_constant(
+            self.observed
+        )
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
         shares = self._shares(predicted)
-        return self._size * shares, self._law.variance(shares)
+        return self._size * shares, self._distribution.variance(shares)
 
     def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
-        return self._law.replicate(self._shares(predicted), rng)
+        return self._distribution.replicate(self._shares(predicted), rng)
 
     @property
     def _criteria(self) -> dict[str, float]:
-        """Near the fit, how many times the negative log-likelihood of uncensored data each criterion is."""
+        """Each criterion's scale: near the fit, it is this multiple of the uncensored negative log-likelihood."""
         return {"s1": 1.0, "s2": self.observed.size / self._size, "s3": 2 / self._size}
 
     def _criterion(self, name: str, predicted: Array, params: Columns) -> Array:
@@ -198,13 +167,15 @@ class Binned(SamplingTarget):
         return SIGNS[name] * self._at_shares(name, self._shares(predicted))
 
     def _assess(self, name: str, counts: Array) -> Criterion:
+        """A criterion's value and variance, for one run's counts."""
         shares, size = self._shares(counts[None]), counts.sum()
         variance = _simulation_variance(partial(self._at_shares, name), shares[0], size)
         return Criterion(name, float(self._at_shares(name, shares)[0]), variance, int(size))
 
     def _at_shares(self, name: str, shares: Array) -> Array:
+        """A criterion's weighted value for each row of simulated shares."""
         if name == "s1":
-            cells = self._law.s1_cells(self.observed, shares)
+            cells = self._distribution.s1_cells(self.observed, shares)
         elif name == "s2":
             _require_equal_counts(self._original)
             cells = _s2_cells(self.observed, self._original, shares)
@@ -216,26 +187,26 @@ class Binned(SamplingTarget):
         """How each run's `_criterion` changes with each observed count, at the data that the first run expects."""
         shares = self._shares(predicted)
         expected = self._size * shares[0]
-        nudges = (_STEP * np.diag(expected.ravel())).reshape(-1, *self._shape)
+        steps = (_RELATIVE_STEP * np.diag(expected.ravel())).reshape(-1, *self._shape)
         changes = [
-            self._with_observed(expected + nudge)._at_shares(name, shares)
-            - self._with_observed(expected - nudge)._at_shares(name, shares)
-            for nudge in nudges
+            self._with_observed(expected + step)._at_shares(name, shares)
+            - self._with_observed(expected - step)._at_shares(name, shares)
+            for step in steps
         ]
-        return SIGNS[name] * np.column_stack(changes) / (2 * _STEP * expected.ravel())
+        return SIGNS[name] * np.column_stack(changes) / (2 * _RELATIVE_STEP * expected.ravel())
 
     def _covariance(self, counts: Array) -> Array:
         """The covariance of the cells over replicate data, at one run's output."""
-        return self._law.covariance(self._shares(counts[None])[0])
+        return self._distribution.covariance(self._shares(counts[None])[0])
 
     def _shares(self, predicted: Array) -> Array:
         # An emulated count can dip below 0.
-        counts = REMEDIES[self._empty](np.maximum(predicted, 0))
+        counts = EMPTY_BIN_RULES[self._empty](np.maximum(predicted, 0))
         return counts / counts.sum(axis=tuple(range(1, counts.ndim)), keepdims=True)
 
     def _constants(self) -> dict[str, Array]:
         titles = ["edges"] if len(self._edges) == 1 else ["row_edges", "column_edges"]
-        followed = {"followed": self._law.followed} if isinstance(self._law, CensoredCounts) else {}
+        followed = {"followed": self._distribution.followed} if isinstance(self._distribution, CensoredCounts) else {}
         return {"n": np.full(self._shape, float(self._size)), **dict(zip(titles, self._edges, strict=True)), **followed}
 
     def _output_key(self) -> str:
@@ -269,3 +240,39 @@ class Binned(SamplingTarget):
     def _ranges(self, sample: Any) -> dict[str, list[str]]:
         unnamed = [getattr(sample, "name", None) or "bin"] if len(self._edges) == 1 else ["row", "column"]
         return {name: bin_labels(edges) for name, edges in zip(self._names or unnamed, self._edges, strict=True)}
+
+
+def _s2_cells(counts: Array, original: Array, shares: Array) -> Array:
+    """Each bin's term of S2 = Σ ln share, which assumes bins of equal observed counts.
+
+    Bootstrap data would have given other edges. The edges are held instead, and each term is weighted by the
+    ratio of the new count to the `original` one, which has the same effect. The other terms cancel in the sum.
+    """
+    ratio = counts / original
+    return ratio * np.log(shares) + ratio - ratio.sum() * shares
+
+
+def _s3_cells(counts: Array, shares: Array) -> Array:
+    """Pearson's Σ (simulated share − observed share)² / observed share. An empty bin divides by half a count."""
+    total = counts.sum()
+    return (shares - counts / total) ** 2 * total / np.maximum(counts, 0.5)
+
+
+def _require_equal_counts(counts: Array) -> None:
+    """S2 aims at equal shares whatever was observed. Refuse it where that could move a fit by a standard error."""
+    if counts.min() == 0 or (np.ptp(counts) > 1 + 1e-9 and ((counts - counts.mean()) ** 2).sum() > counts.mean()):
+        raise InputError(
+            f"'s2' needs bins of equal counts, and these hold from {counts.min():g} to {counts.max():g}, so it "
+            "would fit the wrong shares. Use 's1', which is the same criterion for any bins."
+        )
+
+
+def _simulation_variance(criterion: Callable[[Array], Array], shares: Array, size: float) -> float:
+    """The delta method's variance for `shares` from a multinomial sample: the paper's equations 25 and 31.
+
+    `criterion` maps rows of shares to a value for each.
+    """
+    flat = shares.ravel()
+    steps = (_RELATIVE_STEP * np.diag(flat)).reshape(-1, *shares.shape)
+    slopes = (criterion(shares + steps) - criterion(shares - steps)) / (2 * _RELATIVE_STEP * flat)
+    return float(flat @ (slopes - flat @ slopes) ** 2 / size)

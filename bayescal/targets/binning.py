@@ -1,11 +1,13 @@
-"""From a sample to counts in bins: reading it, the edges, censoring, and how the counts vary.
+"""From a sample to counts in bins, for the Binned target.
 
-`counts` are Kaplan–Meier counts: what the bins would hold had everyone been followed to the end.
-`followed` is the share of each count that was in fact seen.
+In order: reading samples, life tables for censored times, choosing the edges, the sampling distribution of the
+counts, and the rules for empty simulated bins (Thompson, Atkinson and Brown 1986).
 
-`shares` are the bins' probabilities, all above 0, with a row for each run. Time runs along the last axis.
+Throughout, time runs along the last axis, and:
 
-Both are from Thompson, Atkinson and Brown (1986). Counts have a row for each run.
+- `counts` are Kaplan–Meier counts: what the bins would hold had everyone been followed to the end.
+- `followed` is the share of each count that was in fact observed.
+- `shares` are the bins' probabilities, all above 0, with a row for each run.
 """
 
 from collections.abc import Callable
@@ -20,11 +22,17 @@ from bayescal.errors import InputError, OutputError
 from bayescal.numerics.arrays import Array
 from bayescal.targets.base import output_numbers
 
+# With empty="merge", a bin is sparse when it holds less than this share of the fullest.
+_SPARSE = 0.01
+# By default a bin expects this many observations or more, so that its count is roughly normal.
+_DEFAULT_BIN_SIZE = 10
+# More bins than this, for each variable, add little information and need larger simulations.
+_MAX_DEFAULT_BINS = 20
+# Comparing with each cut in turn beats a binary search for few cuts and many values. The cuts must fit a byte.
+_MAX_CUTS_TO_SCAN, _MIN_VALUES_PER_CUT = 128, 200
+
 # The names of a sample's columns, if it has any.
 Names = tuple[str, ...] | None
-
-# A bin is sparse when it holds less than this share of the fullest.
-_SPARSE = 0.01
 
 
 def read_observed(sample: Any, censored: Any, numbers: Callable[[Any], Array]) -> tuple[Array, Array, Names]:
@@ -81,6 +89,7 @@ def read_simulated(name: str, output: Any, variables: int, names: Names) -> Arra
 
 
 def are_shares(values: Array) -> bool:
+    """Whether the values look like probabilities that sum to 1, returned by mistake in place of a sample."""
     return bool(((values >= 0) & (values < 1)).all() and abs(values.sum() - 1) < 1e-9)
 
 
@@ -125,7 +134,7 @@ def _columns(name: str, table: Any, names: Names) -> Array:
     return np.stack(columns, axis=-1)
 
 
-def _spread_to_the_right(times: Array, censored: Array) -> tuple[Array, float]:
+def _kaplan_meier_masses(times: Array, censored: Array) -> tuple[Array, float]:
     """Share out each censored observation among all later ones, which is Kaplan and Meier's estimate.
 
     Returns the mass of each observation, and the mass beyond the end of follow-up.
@@ -142,12 +151,12 @@ def life_table(times: Array, censored: Array, positions: Array, bins: int) -> tu
     """`counts` and `followed` for one group, whose times lie in the bins at `positions`."""
     if not len(times):
         return np.zeros(bins), np.ones(bins)
-    masses, beyond = _spread_to_the_right(times, censored)
+    masses, beyond = _kaplan_meier_masses(times, censored)
     counts, seen = np.bincount(positions, masses, bins), np.bincount(positions, ~censored, bins)
-    entering = _from_here_on(np.bincount(positions, minlength=bins))
-    # To reach the last bin is to be seen in it.
+    entering = _tail_sums(np.bincount(positions, minlength=bins))
+    # The last bin is open, so all who enter it are known to end there, censored or not.
     counts[-1], seen[-1] = counts[-1] + beyond, entering[-1]
-    at_risk = _from_here_on(counts)
+    at_risk = _tail_sums(counts)
     on_entry = np.divide(entering, at_risk, out=np.ones(bins), where=at_risk > 0)
     # Once all have had their event nobody is left to lose, and the share stays as it was.
     on_entry = np.minimum.accumulate(on_entry)
@@ -155,7 +164,7 @@ def life_table(times: Array, censored: Array, positions: Array, bins: int) -> tu
     return counts, np.divide(seen, counts, out=midway, where=counts > 0)
 
 
-def _from_here_on(values: Array) -> Array:
+def _tail_sums(values: Array) -> Array:
     """The sum of each bin and all later ones."""
     return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
 
@@ -163,7 +172,7 @@ def _from_here_on(values: Array) -> Array:
 def for_each_variable(bins: Any, size: int, variables: int) -> list[Any]:
     """The user's `bins`, as a number or edges for each column of the sample."""
     if bins is None:
-        bins = max(2, int(min(size / 10, 20 * variables) ** (1 / variables)))
+        bins = max(2, int(min(size / _DEFAULT_BIN_SIZE, _MAX_DEFAULT_BINS * variables) ** (1 / variables)))
     if variables == 1 or is_number(bins):
         return [bins] * variables
     if not isinstance(bins, list | tuple | np.ndarray) or len(bins) != variables:
@@ -187,10 +196,11 @@ def read_edges(bins: Any, values: Array, censored: Array) -> Array:
 
 
 def bin_of(edges: Array, values: Array) -> Array:
+    """The bin of each value. A value on an edge belongs to the bin above it."""
     cuts = edges[1:-1]
-    if len(cuts) > 128 or len(values) < 200 * len(cuts):
+    if len(cuts) > _MAX_CUTS_TO_SCAN or len(values) < _MIN_VALUES_PER_CUT * len(cuts):
         return np.searchsorted(cuts, values, side="right")
-    # A pass for each cut is several times quicker on a large sample, whose binning can outlast its simulation.
+    # This matters, since binning a large sample can take longer than simulating it.
     values, positions = np.ascontiguousarray(values), np.zeros(len(values), dtype=np.uint8)
     for cut in cuts:
         positions += (values >= cut).view(np.uint8)
@@ -198,7 +208,7 @@ def bin_of(edges: Array, values: Array) -> Array:
 
 
 def bin_labels(edges: Array) -> list[str]:
-    """With the fewest digits, from four, that keep the edges apart."""
+    """Each bin's range as text, with the fewest digits, from four, that tell the edges apart."""
     for digits in range(4, 18):
         shown = [f"{edge:.{digits}g}" for edge in edges[1:-1]]
         if len(set(shown)) == len(shown):
@@ -210,7 +220,7 @@ def _equal_count_cuts(bins: int, values: Array, censored: Array) -> Array:
     """Cuts fall midway between distinct values, so ties stay together and rounding does no harm."""
     if bins > len(values):
         raise InputError(f"bins is {bins}, but the sample has only {len(values)} observations. Give fewer bins.")
-    masses, beyond = _spread_to_the_right(values, censored)
+    masses, beyond = _kaplan_meier_masses(values, censored)
     distinct, which = np.unique(values[~censored], return_inverse=True)
     sizes = np.bincount(which, masses[~censored])
     # The midpoint of two neighbouring floats may round down onto the lower one.
@@ -224,23 +234,23 @@ def _equal_count_cuts(bins: int, values: Array, censored: Array) -> Array:
         )
     if len(sizes) <= bins:
         return gaps
-    fair = _fair_size(sizes, bins)
-    capped = np.minimum(sizes, fair)
+    per_bin = _equal_bin_size(sizes, bins)
+    capped = np.minimum(sizes, per_bin)
     middles = np.cumsum(capped) - capped / 2
-    # Nudged, so that rounding cannot send two cuts to the same side of a tie.
-    below = np.searchsorted(middles, fair * (np.arange(1, bins) + 1e-9))
+    # The small offset keeps rounding from sending two cuts to the same side of a tie.
+    below = np.searchsorted(middles, per_bin * (np.arange(1, bins) + 1e-9))
     return gaps[np.unique(below) - 1]
 
 
-def _fair_size(sizes: Array, bins: int) -> float:
-    """What a bin holds, once each tie that is larger than that has taken a bin for itself."""
+def _equal_bin_size(sizes: Array, bins: int) -> float:
+    """The count to aim at in each bin, after giving each larger group of tied values a bin of its own."""
     largest = np.sort(sizes)[::-1][:bins]
-    fair = (sizes.sum() - np.cumsum(largest) + largest) / np.arange(bins, 0, -1)
-    return float(fair[np.argmax(largest <= fair)])
+    per_bin = (sizes.sum() - np.cumsum(largest) + largest) / np.arange(bins, 0, -1)
+    return float(per_bin[np.argmax(largest <= per_bin)])
 
 
 def _given_cuts(bins: Any, values: Array, censored: Array) -> Array:
-    """An outer edge with observations beyond it gains a bin for them. One with none is opened."""
+    """The inner edges, from the user's. An outer edge is kept only if observations lie beyond it."""
     try:
         edges = np.array(bins, dtype=float)
     except (TypeError, ValueError):
@@ -264,7 +274,7 @@ def _given_cuts(bins: Any, values: Array, censored: Array) -> Array:
 
 
 class CompleteCounts:
-    """One multinomial over all cells."""
+    """The distribution of counts without censoring: one multinomial over all bins."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -273,7 +283,7 @@ class CompleteCounts:
         """Σ count × ln share. The other two terms cancel in the sum, and make each cell best at its own count."""
         return counts * np.log(shares) + counts - self.size * shares
 
-    def log_ways(self, counts: Array) -> Array:
+    def log_constant(self, counts: Array) -> Array:
         """What makes `s1_cells` a log-likelihood: Poisson cells, with equal parts of the multinomial's constant."""
         gammaln, size = scipy.special.gammaln, self.size
         conditioning = (gammaln(size + 1) - size * np.log(size) + size) / counts.size
@@ -297,61 +307,66 @@ class CensoredCounts(CompleteCounts):
     def __init__(self, size: int, followed: Array) -> None:
         super().__init__(size)
         self.followed = followed
-        self._unseen_odds = np.divide(1 - followed, followed, out=np.zeros(followed.shape), where=followed > 0)
+        self._censoring_odds = np.divide(1 - followed, followed, out=np.zeros(followed.shape), where=followed > 0)
 
     def s1_cells(self, counts: Array, shares: Array) -> Array:
         """A binomial term for each bin: its events, among those who were followed through it.
 
         In sum, an event adds the log share of its bin, and a censored time the log share that outlasts it.
         """
-        (events, survivors), reaching = self._seen(counts), _from_here_on(shares)
-        passing = np.append(reaching[..., 1:], reaching[..., -1:], axis=-1)
-        cells = events * np.log(shares / reaching) + survivors * np.log(passing / reaching)
+        (events, survivors), entry_survival = self._seen(counts), _tail_sums(shares)
+        exit_survival = np.append(entry_survival[..., 1:], entry_survival[..., -1:], axis=-1)
+        cells = events * np.log(shares / entry_survival) + survivors * np.log(exit_survival / entry_survival)
         # The last bin has no term of its own, so it holds that of the row's size.
-        cells[..., -1] = super().s1_cells(counts.sum(axis=-1), reaching[..., 0])
+        cells[..., -1] = super().s1_cells(counts.sum(axis=-1), entry_survival[..., 0])
         return cells
 
-    def log_ways(self, counts: Array) -> Array:
+    def log_constant(self, counts: Array) -> Array:
         (events, survivors), gammaln = self._seen(counts), scipy.special.gammaln
         cells = gammaln(events + survivors + 1) - gammaln(events + 1) - gammaln(survivors + 1)
-        cells[..., -1] = super().log_ways(counts.sum(axis=-1))
+        cells[..., -1] = super().log_constant(counts.sum(axis=-1))
         return cells
 
     def variance(self, shares: Array) -> Array:
-        own, passed_on = self._greenwood(shares)
-        return super().variance(shares) + self.size * shares * (own + shares * passed_on)
+        own, earlier = self._greenwood(shares)
+        return super().variance(shares) + self.size * shares * (own + shares * earlier)
 
     def covariance(self, shares: Array) -> Array:
         rows = shares.reshape(-1, shares.shape[-1])
-        own, passed_on = (terms.reshape(rows.shape) for terms in self._greenwood(shares))
+        own, earlier = (terms.reshape(rows.shape) for terms in self._greenwood(shares))
         # More events in one bin leave fewer for every later one.
-        onward = rows * (passed_on - self._unseen_odds.reshape(rows.shape) / _from_here_on(rows))
+        onward = rows * (earlier - self._censoring_odds.reshape(rows.shape) / _tail_sums(rows))
         above = [np.triu(np.outer(*pair), 1) for pair in zip(onward, rows, strict=True)]
         added = scipy.linalg.block_diag(*above)
-        added = added + added.T + np.diag((rows * (own + rows * passed_on)).ravel())
+        added = added + added.T + np.diag((rows * (own + rows * earlier)).ravel())
         return super().covariance(shares) + self.size * added
 
     def replicate(self, shares: Array, rng: np.random.Generator) -> Array:
         """New studies, which lose the same shares to follow-up as the real one did."""
         at_risk = super().replicate(shares, rng).sum(axis=-1)
-        counts, hazards = np.zeros(shares.shape), shares / _from_here_on(shares)
+        counts, hazards = np.zeros(shares.shape), shares / _tail_sums(shares)
         for at in range(shares.shape[-1] - 1):
-            watched = np.floor(at_risk * self.followed[..., at] + rng.random(at_risk.shape)).astype(np.int64)
-            counts[..., at] = at_risk * (rng.binomial(watched, hazards[..., at]) / np.maximum(watched, 1))
+            observed = np.floor(at_risk * self.followed[..., at] + rng.random(at_risk.shape)).astype(np.int64)
+            counts[..., at] = at_risk * (rng.binomial(observed, hazards[..., at]) / np.maximum(observed, 1))
             at_risk = at_risk - counts[..., at]
         counts[..., -1] = at_risk
         return counts
 
     def _seen(self, counts: Array) -> tuple[Array, Array]:
         """Those seen to have their event in each bin, and those seen to outlast it."""
-        return self.followed * counts, self.followed * (_from_here_on(counts) - counts)
+        return self.followed * counts, self.followed * (_tail_sums(counts) - counts)
 
     def _greenwood(self, shares: Array) -> tuple[Array, Array]:
         """The variance that censoring adds, by Greenwood's formula: a bin's own term, and that of earlier bins."""
-        reaching = _from_here_on(shares)
-        passing = reaching - shares
-        terms = np.divide(self._unseen_odds * shares, reaching * passing, out=np.zeros(shares.shape), where=passing > 0)
-        return self._unseen_odds * passing / reaching, np.cumsum(terms, axis=-1) - terms
+        entry_survival = _tail_sums(shares)
+        exit_survival = entry_survival - shares
+        terms = np.divide(
+            self._censoring_odds * shares,
+            entry_survival * exit_survival,
+            out=np.zeros(shares.shape),
+            where=exit_survival > 0,
+        )
+        return self._censoring_odds * exit_survival / entry_survival, np.cumsum(terms, axis=-1) - terms
 
 
 def _add_half(counts: Array) -> Array:
@@ -365,7 +380,7 @@ def merge_sparse(counts: Array) -> Array:
     over all of them, and fits equal-count bins perfectly. So here a pool stops short of a full bin, and
     gets half a count if it is still empty.
     """
-    path = _through_neighbours(counts.shape[1:])
+    path = _serpentine_order(counts.shape[1:])
     flat = counts.reshape(len(counts), len(path))[:, path]
     enough = _SPARSE * flat.max(axis=1)
     opens, held = np.ones(flat.shape, dtype=bool), flat[:, 0]
@@ -377,11 +392,11 @@ def merge_sparse(counts: Array) -> Array:
     return evenly[pools].reshape(flat.shape)[:, np.argsort(path)].reshape(counts.shape)
 
 
-def _through_neighbours(shape: tuple[int, ...]) -> Array:
+def _serpentine_order(shape: tuple[int, ...]) -> Array:
     """An order of the cells that runs to and fro along the last axis."""
     path = np.arange(np.prod(shape)).reshape(-1, shape[-1])
     path[1::2] = path[1::2, ::-1]
     return path.ravel()
 
 
-REMEDIES = {"half": _add_half, "merge": merge_sparse}
+EMPTY_BIN_RULES = {"half": _add_half, "merge": merge_sparse}

@@ -1,4 +1,4 @@
-"""All of a problem's targets, users' own likelihoods among them, scored together."""
+"""A problem's targets as one collection, and the wrappers for likelihoods that users write themselves."""
 
 import copy
 from collections.abc import Iterator, Mapping
@@ -42,11 +42,11 @@ class CustomTarget(Target):
         return callable(getattr(self._own, action, None))
 
     def _with_observed(self, observed: Array) -> Self:
-        twin = super()._with_observed(observed)
-        twin._own = copy.copy(self._own)
+        replica = super()._with_observed(observed)
+        replica._own = copy.copy(self._own)
         # Unlike plain assignment, this works on a frozen dataclass.
-        object.__setattr__(twin._own, "observed", twin.observed)
-        return twin
+        object.__setattr__(replica._own, "observed", replica.observed)
+        return replica
 
     @property
     def _title(self) -> str:
@@ -126,7 +126,10 @@ class TargetSet(Mapping[str, Target]):
         return np.asarray(_by_run(broken & counted(self._targets[name])).any(axis=1))
 
     def miss(self, outputs: Columns) -> Array:
-        """For runs of zero likelihood, a squared distance from having any; 0 where none is known."""
+        """Each run's squared distance from the outputs that have positive likelihood; 0 if unknown.
+
+        It ranks runs whose likelihood is zero, such as those outside an Interval.
+        """
         with np.errstate(all="ignore"):
             return sum(  # type: ignore[return-value]
                 _by_run(np.where(counted(target), target._miss(outputs[name]) ** 2, 0)).sum(axis=1)
@@ -148,6 +151,7 @@ def _by_run(cells: Array) -> Array:
 
 
 def _check_named(subject: str, parameter: str, space: ParameterSpace) -> None:
+    """Refuse an argument such as sd="sigma" unless it names a parameter that cannot be negative."""
     if parameter not in space.all_names:
         raise InputError(
             f"{subject}, which is not among the priors. Give it a prior. {spelling_hint(parameter, space.all_names)}"

@@ -10,6 +10,9 @@ from bayescal.errors import InputError
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.targets.base import SamplingTarget
 
+# A covariance matrix read from a file may be asymmetric by rounding. This is the limit, as a correlation.
+_SYMMETRY_TOLERANCE = 1e-6
+
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _ZERO_ERROR = (
     "Give a standard error above 0. For a proportion of 0 or 1, use a Binomial target; "
@@ -164,7 +167,7 @@ class MultivariateNormal(SamplingTarget):
                 "not finite. Give finite entries, and variances above 0."
             )
         asymmetry = np.abs(cov - cov.T) / np.sqrt(np.outer(variances, variances))
-        if asymmetry.max() > 1e-6:
+        if asymmetry.max() > _SYMMETRY_TOLERANCE:
             row, column = np.unravel_index(asymmetry.argmax(), cov.shape)
             raise InputError(
                 f"{self._title} has a cov that is not symmetric: {cov[row, column]:g} faces "

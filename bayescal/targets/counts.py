@@ -9,8 +9,10 @@ from bayescal.errors import InputError
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.targets.base import SamplingTarget
 
-# A cohort's shares often leave [0, 1] by rounding alone.
+# A cohort model's probabilities often leave [0, 1] by rounding alone.
 _ROUNDING = 1e-12
+# A count computed as proportion × size is whole only to within this relative error.
+_WHOLE_TOLERANCE = 1e-9
 
 
 class _Counts(SamplingTarget):
@@ -25,23 +27,23 @@ class _Counts(SamplingTarget):
         )
 
     def _refuse_fractions(self, argument: str, values: Array, remedy: str) -> None:
-        self._refuse(argument, values, np.abs(values - np.round(values)) > 1e-9 * np.abs(values), remedy)
+        self._refuse(argument, values, np.abs(values - np.round(values)) > _WHOLE_TOLERANCE * np.abs(values), remedy)
 
     def _log_factorials(self) -> Array:
         return scipy.special.gammaln(self.observed + 1)
 
     def _masked(self, values: Array) -> Array:
-        """Values that a generator will take, whatever the simulator gave for missing cells."""
+        """0 at missing cells, where the simulator may give values that a random generator would refuse."""
         return np.where(self._present, values, 0)
 
 
-def _within(predicted: Array, ceiling: float = np.inf) -> Array:
+def _nan_if_impossible(predicted: Array, ceiling: float = np.inf) -> Array:
     """NaN where a probability or rate is impossible."""
     possible = (predicted >= -_ROUNDING) & (predicted <= ceiling + _ROUNDING)
     return np.where(possible, np.clip(predicted, 0, ceiling), np.nan)
 
 
-def _impossible_as_zero(cells: Array) -> Array:
+def _nan_as_log_zero(cells: Array) -> Array:
     return np.where(np.isnan(cells), -np.inf, cells)
 
 
@@ -75,9 +77,11 @@ class Binomial(_Counts):
             self._refuse("a count", self.observed, above, remedy)
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
-        special, others, chance = scipy.special, self.n - self.observed, _within(predicted, 1)
-        ways = special.gammaln(self.n + 1) - self._log_factorials() - special.gammaln(others + 1)
-        return _impossible_as_zero(ways + special.xlogy(self.observed, chance) + special.xlog1py(others, -chance))
+        special, others, probability = scipy.special, self.n - self.observed, _nan_if_impossible(predicted, 1)
+        log_coefficient = special.gammaln(self.n + 1) - self._log_factorials() - special.gammaln(others + 1)
+        return _nan_as_log_zero(
+            log_coefficient + special.xlogy(self.observed, probability) + special.xlog1py(others, -probability)
+        )
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
         return self.n * predicted, self.n * predicted * (1 - predicted)
@@ -119,8 +123,8 @@ class Poisson(_Counts):
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
         with np.errstate(all="ignore"):
-            mean = self.exposure * _within(predicted)
-            return _impossible_as_zero(scipy.special.xlogy(self.observed, mean) - mean - self._log_factorials())
+            mean = self.exposure * _nan_if_impossible(predicted)
+            return _nan_as_log_zero(scipy.special.xlogy(self.observed, mean) - mean - self._log_factorials())
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
         return self.exposure * predicted, self.exposure * predicted
@@ -166,11 +170,11 @@ class NegativeBinomial(_Counts):
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
         size, counts = self._resolve(self.dispersion, params), self.observed
         with np.errstate(all="ignore"):
-            size, mean = np.where(size > 0, size, np.nan), self.exposure * _within(predicted)
+            size, mean = np.where(size > 0, size, np.nan), self.exposure * _nan_if_impossible(predicted)
             # The beta function keeps its digits when the dispersion is huge; a difference of gammas does not.
-            ways = -scipy.special.betaln(size, counts + 1) - np.log(size + counts)
-            cells = ways - size * np.log1p(mean / size) + scipy.special.xlogy(counts, mean / (mean + size))
-        return _impossible_as_zero(cells)
+            log_coefficient = -scipy.special.betaln(size, counts + 1) - np.log(size + counts)
+            cells = log_coefficient - size * np.log1p(mean / size) + scipy.special.xlogy(counts, mean / (mean + size))
+        return _nan_as_log_zero(cells)
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
         mean = self.exposure * predicted
@@ -221,7 +225,7 @@ class Multinomial(_Counts):
         special, totals, mean = scipy.special, self._totals, self._totals * self._shares(predicted)
         conditioning = special.gammaln(totals + 1) - special.xlogy(totals, totals) + totals
         conditioning /= np.maximum(self._present.sum(axis=-1, keepdims=True), 1)
-        return _impossible_as_zero(special.xlogy(self.observed, mean) - mean - self._log_factorials() + conditioning)
+        return _nan_as_log_zero(special.xlogy(self.observed, mean) - mean - self._log_factorials() + conditioning)
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
         shares = self._shares(predicted)
@@ -232,9 +236,9 @@ class Multinomial(_Counts):
         return rng.multinomial(totals, np.nan_to_num(self._shares(predicted))).astype(float)
 
     def _shares(self, predicted: Array) -> Array:
-        chances = self._masked(_within(predicted))
+        probabilities = self._masked(_nan_if_impossible(predicted))
         with np.errstate(all="ignore"):
-            return np.where(self._totals > 0, chances / chances.sum(axis=-1, keepdims=True), 0)
+            return np.where(self._totals > 0, probabilities / probabilities.sum(axis=-1, keepdims=True), 0)
 
     def _constants(self) -> dict[str, Array]:
         return {"n": np.broadcast_to(self._totals, self.observed.shape)}

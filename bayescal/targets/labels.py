@@ -18,7 +18,7 @@ def read_axes(index: Any, observed: Any, shape: tuple[int, ...]) -> Axes:
     """Labels from `index=`, or else from the observations if they are a pandas object."""
     if index is None:
         own = observed.axes if isinstance(observed, pd.Series | pd.DataFrame) else [None] * len(shape)
-        return tuple(None if _is_row_count(axis) else axis for axis in own)
+        return tuple(None if _is_default_index(axis) else axis for axis in own)
     if not shape:
         raise InputError(f"index={index!r} labels a single number. Give the observation as a list of one.")
     if isinstance(index, Mapping):
@@ -54,19 +54,21 @@ def match_labels(table: Any, axes: Axes, needed: Array, by_run: bool) -> Any:
     """Put a Series or DataFrame in the target's order. Raises KeyError if it lacks a needed label."""
     if by_run:
         if table.ndim == 2 and len(axes) == 1 and axes[0] is not None:
-            return _pick(table, 1, axes[0], needed)
+            return _select_labels(table, 1, axes[0], needed)
         return table
     if table.ndim == 1 and len(axes) == table.index.nlevels > 1 and all(axis is not None for axis in axes):
-        return _pick(table, 0, pd.MultiIndex.from_product(axes), needed.ravel()).to_numpy().reshape(needed.shape)
+        return (
+            _select_labels(table, 0, pd.MultiIndex.from_product(axes), needed.ravel()).to_numpy().reshape(needed.shape)
+        )
     if table.ndim == len(axes):
         for number, axis in enumerate(axes):
             if axis is not None:
                 others = tuple(other for other in range(len(axes)) if other != number)
-                table = _pick(table, number, axis, np.asarray(needed.any(axis=others)))
+                table = _select_labels(table, number, axis, np.asarray(needed.any(axis=others)))
     return table
 
 
-def _pick(table: Any, number: int, wanted: Any, needed: Array) -> Any:
+def _select_labels(table: Any, number: int, wanted: Any, needed: Array) -> Any:
     given = table.axes[number]
     if given.nlevels > 1 and given.names != wanted.names and set(given.names) == set(wanted.names):
         given = given.reorder_levels(wanted.names)
@@ -94,5 +96,5 @@ def _as_index(labels: Any) -> Any:
     return pd.Index(labels, copy=True)
 
 
-def _is_row_count(axis: Any) -> bool:
+def _is_default_index(axis: Any) -> bool:
     return isinstance(axis, pd.RangeIndex) and axis.start == 0 and axis.step == 1 and axis.name is None

@@ -14,8 +14,12 @@ from bayescal.results.target_fit import expected, residuals
 from bayescal.results.wording import joined, number
 from bayescal.targets.labels import cell_label
 
-# The false alarm rate of each of three tests: of any one cell, of any one target, and of all together.
-_CHANCE = 0.001
+# For each of three tests: of any one cell, of any one target, and of all together. It is low so that a model
+# that is right is seldom doubted.
+_FALSE_ALARM_RATE = 0.001
+# If only the overall test fails, the targets with p-values below this conventional level are named.
+_NAMING_LEVEL = 0.05
+# The warning names every missed target, but gives figures for only a few, to stay readable.
 _MOST_DESCRIBED = 3
 
 
@@ -65,15 +69,17 @@ def _all_residuals(task: Task, fit: Fit) -> list[_Residuals]:
 
 
 def _missed(found: list[_Residuals]) -> list[_Residuals]:
-    """The worst first. No degree of freedom is taken off for the parameters, which errs towards silence."""
+    """The targets that fail a test, the worst first. The chi-square tests ignore fitting, and so are conservative."""
     if not found:
         return []
     cells, squares, largest = np.transpose([(each.cells, each.squares, each.largest) for each in found])
-    chances = scipy.special.chdtrc(cells, squares)
-    missed = (chances < _CHANCE / len(found)) | (2 * scipy.special.ndtr(-largest) < _CHANCE / cells.sum())
-    if scipy.special.chdtrc(cells[~missed].sum(), squares[~missed].sum()) < _CHANCE:
+    p_values = scipy.special.chdtrc(cells, squares)
+    missed = (p_values < _FALSE_ALARM_RATE / len(found)) | (
+        2 * scipy.special.ndtr(-largest) < _FALSE_ALARM_RATE / cells.sum()
+    )
+    if scipy.special.chdtrc(cells[~missed].sum(), squares[~missed].sum()) < _FALSE_ALARM_RATE:
         # Many targets, each a little off.
-        missed |= chances <= max(0.05, chances[~missed].min())
+        missed |= p_values <= max(_NAMING_LEVEL, p_values[~missed].min())
     return [found[at] for at in np.argsort(-squares / cells, kind="stable") if missed[at]]
 
 

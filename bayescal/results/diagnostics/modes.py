@@ -1,8 +1,8 @@
 """Separate modes of a posterior.
 
-A plane that few draws lie near, with many on both sides, parts two modes. A curved ridge has no such
-plane, whereas a clustering would cut it in pieces. The planes tried are the axes, and the directions of
-extreme kurtosis (Tyler et al. 2009) as refined by 2-means.
+The draws are projected on many directions. If their density along one has a deep valley, they are split there,
+and each part is searched again. A curved ridge has no such valley, whereas clustering would cut it in pieces.
+The directions are the axes, and those of extreme kurtosis (Tyler et al. 2009) as refined by 2-means.
 """
 
 from collections.abc import Iterator
@@ -18,21 +18,33 @@ from bayescal.priors.space import ParameterSpace
 from bayescal.results.diagnostics.unique_draws import UniqueDraws
 from bayescal.results.wording import joined, number, percent
 
-_FEWEST_DRAWS = 40
+# With fewer distinct draws than this, in all or for each parameter, gaps arise by chance.
+_FEWEST_DRAWS, _FEWEST_DRAWS_PER_PARAMETER = 40, 4
+# A mode with a smaller share of the draws hardly moves a 95% interval.
 _LEAST_MASS = 0.01
-# Density is measured by the width that holds so many draws: (in the valley, at the peaks).
+# Density is estimated from the width that holds k neighbouring draws. Each pair is k (in the valley, at the
+# peaks): small k finds an empty gap among few draws, and large k a shallow valley among many.
 _WINDOWS = ((1, 8), (1, 16), (4, 16), (16, 48), (48, 96))
-# A valley is this many times lower than its peaks, and by more than chance gives in so many places.
-_LEAST_DEPTH, _CHANCE = 3.0, 1e-8
-# Where draws are only few because a ridge is narrow, they fit no worse than the rest.
+# The density at both peaks must be this many times that in the valley, so that a shoulder is not a mode.
+_LEAST_DEPTH = 3.0
+# For one place in one projection. It is tiny because thousands of places are tested in each of many projections.
+_FALSE_ALARM_RATE = 1e-8
+# The log-likelihood must be this much lower in the valley. A narrow part of a ridge also has few draws, but
+# they fit as well as the rest.
 _LEAST_DIP = 0.5
-# In standard deviations of the narrower side.
+# That dip is measured on at least this many draws at each side of the cut.
+_VALLEY_DRAWS = 8
+# An empty gap of this many sds of the narrower side separates modes even without a dip.
 _WIDE_GAP = 0.5
+# The warning describes at most this many modes and parameters, to stay readable.
+_MOST_DESCRIBED = 4
 
 
 def find_modes(unique: UniqueDraws) -> list[UniqueDraws]:
     """The draws of each mode, the heaviest first."""
-    side = _split(unique) if len(unique) >= max(_FEWEST_DRAWS, 4 * unique.x.shape[1]) else None
+    side = (
+        _split(unique) if len(unique) >= max(_FEWEST_DRAWS, _FEWEST_DRAWS_PER_PARAMETER * unique.x.shape[1]) else None
+    )
     if side is None:
         return [unique]
     modes = [*find_modes(unique.part(side)), *find_modes(unique.part(~side))]
@@ -42,15 +54,17 @@ def find_modes(unique: UniqueDraws) -> list[UniqueDraws]:
 def mode_notices(space: ParameterSpace, modes: list[UniqueDraws], fit: Fit) -> list[Notice]:
     if len(modes) < 2:
         return []
-    columns = _differing(modes)
+    columns = _differing_columns(modes)
     described = [
         f"{percent(mode.mass.sum())} of the draws near "
-        + ", ".join(f"{space.names[column]}={number(np.median(mode.x[:, column]))}" for column in columns[:4])
-        for mode in modes[:4]
+        + ", ".join(
+            f"{space.names[column]}={number(np.median(mode.x[:, column]))}" for column in columns[:_MOST_DESCRIBED]
+        )
+        for mode in modes[:_MOST_DESCRIBED]
     ]
     where = (
         f"which differ in {joined([space.names[column] for column in columns])}: {'; '.join(described)}"
-        f"{'; and smaller ones' * (len(modes) > 4)}"
+        f"{'; and smaller ones' * (len(modes) > _MOST_DESCRIBED)}"
     )
     remedy = "add a target or a constraint that tells them apart"
     if fit.draws_are == "best-fitting":
@@ -65,7 +79,8 @@ def mode_notices(space: ParameterSpace, modes: list[UniqueDraws], fit: Fit) -> l
     return [Notice("several-modes", text)]
 
 
-def _differing(modes: list[UniqueDraws]) -> list[int]:
+def _differing_columns(modes: list[UniqueDraws]) -> list[int]:
+    """The parameters in which the modes lie furthest apart, relative to their spread within a mode."""
     centres = np.array([np.median(mode.scores, axis=0) for mode in modes])
     within = np.sqrt(sum(mode.mass.sum() * mode.scores.var(axis=0) for mode in modes))
     apart = np.ptp(centres, axis=0) / np.maximum(within, 1e-300)
@@ -74,7 +89,7 @@ def _differing(modes: list[UniqueDraws]) -> list[int]:
 
 def _split(unique: UniqueDraws) -> Array | None:
     """Which draws lie on one side of the deepest valley, if there is any."""
-    projections = np.column_stack([unique.scores, *_pursued(unique.scores)]).T
+    projections = np.column_stack([unique.scores, *_projection_pursuit(unique.scores)]).T
     order = np.argsort(projections, axis=1)
     ordered = np.take_along_axis(projections, order, axis=1)
     for _, line, start, stop in sorted(_valleys(ordered), reverse=True):
@@ -83,14 +98,15 @@ def _split(unique: UniqueDraws) -> Array | None:
         # Modes with hard edges, as an Interval or a constraint gives them, show no dip but leave a wide gap.
         wide = sides[1][0] - sides[0][-1] > _WIDE_GAP * min(side.std() for side in sides)
         below, above = order[line, :cut], order[line, cut:]
-        valley = order[line, min(start + 1, cut - 8) : max(stop, cut + 8)]
-        heavy = min(unique.mass[below].sum(), unique.mass[above].sum()) >= _LEAST_MASS
-        if heavy and (wide or _dips(unique, below, valley, above)):
+        valley = order[line, min(start + 1, cut - _VALLEY_DRAWS) : max(stop, cut + _VALLEY_DRAWS)]
+        both_matter = min(unique.mass[below].sum(), unique.mass[above].sum()) >= _LEAST_MASS
+        if both_matter and (wide or _likelihood_dips(unique, below, valley, above)):
             return np.isin(np.arange(len(unique)), below)
     return None
 
 
-def _dips(unique: UniqueDraws, below: Array, valley: Array, above: Array) -> bool:
+def _likelihood_dips(unique: UniqueDraws, below: Array, valley: Array, above: Array) -> bool:
+    """Whether draws in the valley fit worse than those on both sides. True if the fit is unknown."""
     if unique.log_likelihood is None:
         return True
     inside, *sides = (np.quantile(unique.log_likelihood[rows], 0.75) for rows in (valley, below, above))
@@ -98,7 +114,7 @@ def _dips(unique: UniqueDraws, below: Array, valley: Array, above: Array) -> boo
 
 
 def _valleys(ordered: Array) -> Iterator[tuple[float, int, int, int]]:
-    """For rows of sorted values: each valley's depth over the least that counts, its row, and its two ends."""
+    """The valleys in rows of sorted values, each as (depth / needed depth, row, start, stop)."""
     size = ordered.shape[1]
     for inside, peak in _WINDOWS:
         places = size - inside - 2 * peak
@@ -116,11 +132,11 @@ def _valleys(ordered: Array) -> Iterator[tuple[float, int, int, int]]:
 
 @cache
 def _needed_depth(inside: int, peak: int) -> float:
-    """Where the density is flat, the ratio of two mean spacings has an F law."""
-    return max(_LEAST_DEPTH, 1 / float(scipy.special.fdtri(2 * peak, 2 * inside, _CHANCE)))
+    """The least ratio of spacings that counts. Under a flat density that ratio has an F distribution."""
+    return max(_LEAST_DEPTH, 1 / float(scipy.special.fdtri(2 * peak, 2 * inside, _FALSE_ALARM_RATE)))
 
 
-def _pursued(scores: Array) -> list[Array]:
+def _projection_pursuit(scores: Array) -> list[Array]:
     """Projections in which the draws look most like two groups."""
     centred = scores - scores.mean(axis=0)
     variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))
@@ -131,19 +147,19 @@ def _pursued(scores: Array) -> list[Array]:
     # Directions come from a third of the draws, so that a gap made by fitting them is filled by the rest.
     training = white[::3]
     radii = (training**2).sum(axis=1)
-    kurtic = np.linalg.eigh((training.T * radii) @ training)[1]
-    seeds = training[_outwards(radii)].T
-    directions = np.column_stack([kurtic, training.T @ radii, seeds, np.eye(white.shape[1])[:, -2:]])
+    kurtosis_axes = np.linalg.eigh((training.T * radii) @ training)[1]
+    starts = training[_starting_draws(radii)].T
+    directions = np.column_stack([kurtosis_axes, training.T @ radii, starts, np.eye(white.shape[1])[:, -2:]])
     return [white @ directions[:, : white.shape[1]], white[:, -2:], white @ _two_means(training, directions)]
 
 
-def _outwards(radii: Array) -> Array:
-    """Eight draws from the middle outwards: a small mode is among the farthest."""
+def _starting_draws(radii: Array) -> Array:
+    """Eight draws, from the median radius outwards, as starting directions. A small mode lies far out."""
     return np.argsort(radii)[(len(radii) * (1 - 0.5 ** np.arange(1, 9))).astype(int)]
 
 
 def _two_means(points: Array, directions: Array, steps: int = 6) -> Array:
-    """Turn each column to join the means of the best two groups along it."""
+    """Refine each direction: split the points in two along it, and take the line between the groups' means."""
     size = len(points)
     counts = np.arange(1, size)[:, None]
     for _ in range(steps):

@@ -1,11 +1,12 @@
-"""Parameters that the data inform only in combination, or not at all.
+"""Parameters that the data inform only in combination, which makes a ridge in the likelihood.
 
-A parameter's data share is the information that the targets give on it, the others moving as they must,
-times its variance. It is 1 if the data alone hold the parameter, and 0 along a ridge.
+Correlation alone is no fault. On a ridge the fit is as good at the ends as in the middle, so that only the priors
+end it. The search has two steps:
 
-Correlation alone is no fault. A ridge is one when the fit is as good at its ends as in its middle, so
-that only the priors end it. Its parameters are found as an additive principal component (Donnell, Buja
-and Stuetzle 1994): some function of one is a sum of functions of the others, as in any sum, product or ratio.
+1. Keep the parameters with a low data share: the information that the targets give on a parameter, with the others
+   free to compensate, times its posterior variance. It is 1 if the data alone fix it, and 0 along a ridge.
+2. Among these, find groups in which a function of one is nearly a sum of functions of the others, as in any sum,
+   product or ratio. This is an additive principal component (Donnell, Buja and Stuetzle 1994).
 """
 
 from collections.abc import Sequence
@@ -25,107 +26,28 @@ from bayescal.results.predictions import Runs, outputs_at, spread_rows
 from bayescal.results.wording import joined
 from bayescal.targets.collection import counted
 
-# How far a coefficient may be from 1 or -1.
-_TOLERANCE = 0.15
-
+# Below this data share, the prior gives a parameter at least three times the information that the data do.
 _LEAST_SHARE = 0.25
-_MOST_DRAWS, _MOST_VALUES = 1500, 5_000_000
-
-_FEWEST_DRAWS, _DRAWS_A_TERM = 60, 5
+# Without likelihoods, a normal score's sd stands in: above this, over a quarter of the prior's variance remains.
+_WIDE_SCORE_SD = 0.5
+# The regression on outputs uses up to `_MOST_DRAWS` draws, and fewer where they would hold over 40 MB of outputs.
+_FEWEST_OUTPUT_DRAWS, _MOST_DRAWS, _MOST_VALUES = 200, 1500, 5_000_000
+# With fewer draws, in all or for each regression term, parameters would seem dependent by overfitting.
+_FEWEST_DRAWS, _DRAWS_PER_TERM = 60, 5
+# A ridge in a mode with less of the mass than this is not worth a warning.
+_LEAST_MODE_MASS = 0.1
+# Terms for each parameter: a cubic in its rank, and its normal score.
 _DEGREE = 4
-# The most of a parameter's variance that its partners may leave unexplained.
-_LOOSEST = 0.35
-
-
-def _formula_of(names: Sequence[str], x: Array, looseness: float) -> str:
-    """Empty unless it ties the parameters about as tightly as any relation does, which leaves `looseness`."""
-    forms = [(x, " + ", " - ")]
-    if (np.abs(np.sign(x).sum(axis=0)) == len(x)).all():
-        forms.append((np.log(np.abs(x)), " * ", " / "))
-    fits = [(*_tightest_sum(values), signs) for values, *signs in forms]
-    left, weights, (same, opposite) = min(fits, key=lambda fit: fit[0])
-    if left > 2 * looseness + 0.005 or np.abs(np.abs(weights) - 1).max() > _TOLERANCE:
-        return ""
-    with_first = same.join(name for name, weight in zip(names, weights, strict=True) if weight > 0)
-    return opposite.join([with_first, *(name for name, weight in zip(names, weights, strict=True) if weight < 0)])
-
-
-def _tightest_sum(values: Array) -> tuple[float, Array]:
-    """The least variance of a weighted sum of the standardised columns, and its weights with the first near 1."""
-    spreads = values.std(axis=0)
-    variances, axes = np.linalg.eigh(np.corrcoef(values, rowvar=False))
-    weights = axes[:, 0] / spreads
-    return float(variances[0]), weights / np.copysign(np.abs(weights).mean(), weights[0])
-
-
-def _left_to_priors(task: Task, fit: Fit, unique: UniqueDraws, ranks: Array) -> Array:
-    """A mask over the parameters. `ranks` are the unique's, as shares."""
-    if unique.log_likelihood is None:
-        return np.asarray(unique.scores.std(axis=0) > 0.5)
-    if (shares := _shares_by_outputs(task, fit, unique, ranks)) is not None:
-        return np.asarray(shares < _LEAST_SHARE)
-    # The log-likelihood alone gives a rougher measure.
-    heights = unique.log_likelihood
-    if fit.draws_are == "best-fitting":
-        heights = heights / _shrinkage(heights.std())
-    shares, errors = np.transpose([_share_by_likelihood(heights, column) for column in ranks.T])
-    return np.asarray((shares < _LEAST_SHARE + errors) & (shares + 2 * errors < 1))
-
-
-def _shrinkage(spread: Any) -> float:
-    """Best-fitting sets draw together as the runs grow, past the spread of about 1 that a posterior keeps."""
-    return min(float(spread), 1.0) or 1.0
-
-
-def _shares_by_outputs(task: Task, fit: Fit, unique: UniqueDraws, ranks: Array) -> Array | None:
-    """The variance of the outputs, in standard errors, that follows each parameter. None if those are unknown."""
-    targets = task.targets
-    if not all(target._can("moments") or target._family == "interval" for target in targets.values()):
-        return None
-    cells = sum(target.observed.size for target in targets.values())
-    kept = spread_rows(len(unique), int(np.clip(_MOST_VALUES // cells, 200, _MOST_DRAWS)))
-    runs = outputs_at(task, fit, unique.rows[kept])
-    if runs is None:
-        return None
-    weights = unique.mass[kept] / unique.mass[kept].sum()
-    signals = np.hstack([_in_standard_errors(target, name, runs) for name, target in targets.items()])
-    signals -= weights @ signals
-    if fit.draws_are == "best-fitting":
-        signals /= _shrinkage(np.linalg.norm(signals * np.sqrt(weights)[:, None], 2))
-    # Ranks, since the last draws at the end of a ridge are forced off it.
-    design = np.polynomial.legendre.legvander(2 * ranks[kept].T - 1, 2) * np.sqrt(weights)[:, None]
-    trends = np.linalg.qr(design)[0][..., 1:] * np.sqrt(weights)[:, None]
-    explained = ((trends.swapaxes(1, 2) @ signals) ** 2).sum(axis=(1, 2))
-    by_chance = (trends**2).sum(axis=2) @ (signals**2).sum(axis=1)
-    return np.asarray(explained - by_chance)
-
-
-def _in_standard_errors(target: Any, name: str, runs: Runs) -> Array:
-    """(run, cell), for the cells that count."""
-    predicted = runs.outputs[name]
-    with np.errstate(all="ignore"):
-        if target._family == "multivariate-normal":
-            scaled = target._whiten(predicted - target.observed)
-        elif target._family == "interval":
-            scaled = (predicted - target.observed) * np.sqrt(12) / (target.high - target.low)
-        else:
-            mean, variance = target.moments(predicted, runs.params)
-            scaled = (mean - target.observed) / np.sqrt(variance.mean(axis=0))
-        scaled = (scaled * np.sqrt(target.weight))[:, counted(target)]
-    return np.where(np.isfinite(scaled), scaled, 0.0)
-
-
-def _share_by_likelihood(log_likelihood: Array, ranks: Array) -> tuple[float, float]:
-    """The fall in log-likelihood towards a parameter's steeper end, and its standard error.
-
-    At z standard deviations it is z²/2 if the data alone hold the parameter.
-    """
-    z = scipy.special.ndtri(ranks)
-    design = np.column_stack([np.ones(len(z)), -(np.minimum(z, 0) ** 2) / 2, -(np.maximum(z, 0) ** 2) / 2])
-    inverse, centred = np.linalg.pinv(design.T @ design), log_likelihood - log_likelihood.mean()
-    falls = inverse @ (design.T @ centred)
-    steeper = 1 + int(falls[2] > falls[1])
-    return falls[steeper], np.std(centred - design @ falls) * np.sqrt(inverse[steeper, steeper])
+# The most of a parameter's variance that the others on its ridge may leave unexplained: a correlation of 0.8.
+_MAX_UNEXPLAINED = 0.35
+# A simpler description is preferred unless it multiplies the unexplained variance by more than this: dropping a
+# parameter from a ridge, or giving a formula for it. The allowance covers relations that are all but exact.
+_DROP_FACTOR, _FORMULA_FACTOR, _ALLOWANCE = 1.5, 2, 0.005
+# A formula such as a * b is shown only if every fitted coefficient is this near to 1 or -1.
+_COEFFICIENT_TOLERANCE = 0.15
+# Runs this near the best log-likelihood fit equally well. If they span more than this many prior sds of a
+# parameter, the data do not fix it.
+_EQUAL_FIT, _WIDE_RANGE = 0.01, 0.2
 
 
 @dataclass(frozen=True)
@@ -139,18 +61,11 @@ def find_ridges(task: Task, fit: Fit, modes: list[UniqueDraws]) -> list[Ridge]:
     space = task.space
     ridges: dict[tuple[int, ...], Ridge] = {}
     for mode in modes:
-        if space.size > 1 and len(mode) >= _FEWEST_DRAWS and mode.mass.sum() >= 0.1:
-            for columns in _tied_groups(task, fit, mode):
-                if not _tied_by_constraint(space, columns, mode):
+        if space.size > 1 and len(mode) >= _FEWEST_DRAWS and mode.mass.sum() >= _LEAST_MODE_MASS:
+            for columns in _dependent_groups(task, fit, mode):
+                if not _caused_by_constraint(space, columns, mode):
                     ridges.setdefault(columns, Ridge(columns, mode))
     return list(ridges.values())
-
-
-def loose_in_runs(task: Task) -> set[int]:
-    """The parameters that vary widely among the runs that fit as well as the best."""
-    ledger = task.evaluator.ledger
-    alike = ledger.x[ledger.log_likelihood >= np.fmax.reduce(ledger.log_likelihood) - 0.01]
-    return set(np.flatnonzero(np.ptp(alike, axis=0) > 0.2 * task.space.spreads).tolist())
 
 
 def ridge_notices(space: ParameterSpace, ridges: list[Ridge]) -> list[Notice]:
@@ -165,42 +80,97 @@ def ridge_notices(space: ParameterSpace, ridges: list[Ridge]) -> list[Notice]:
     return [Notice("not-identified", text)]
 
 
-def _describe(space: ParameterSpace, ridge: Ridge) -> str:
-    names, x = [space.names[column] for column in ridge.columns], ridge.unique.x[:, ridge.columns]
-    formula = _formula_of(names, x, _looseness(x))
-    return f"{joined(names, limit=30)} only in combination{f', as {formula}' if formula else ''}"
+def unidentified_in_runs(task: Task) -> set[int]:
+    """The parameters that vary widely among the runs that fit as well as the best."""
+    ledger = task.evaluator.ledger
+    alike = ledger.x[ledger.log_likelihood >= np.fmax.reduce(ledger.log_likelihood) - _EQUAL_FIT]
+    return set(np.flatnonzero(np.ptp(alike, axis=0) > _WIDE_RANGE * task.space.spreads).tolist())
 
 
-def _tied_groups(task: Task, fit: Fit, unique: UniqueDraws) -> list[tuple[int, ...]]:
+def _dependent_groups(task: Task, fit: Fit, unique: UniqueDraws) -> list[tuple[int, ...]]:
+    """Groups of weakly informed parameters that determine one another. Groups that overlap are merged."""
     ranks = _ranks(unique.x)
-    free = np.flatnonzero(_left_to_priors(task, fit, unique, ranks)).tolist()
-    if len(free) < 2 or len(unique) < _DRAWS_A_TERM * _DEGREE * len(free):
+    free = np.flatnonzero(_weakly_informed(task, fit, unique, ranks)).tolist()
+    if len(free) < 2 or len(unique) < _DRAWS_PER_TERM * _DEGREE * len(free):
         return []
     dependence = _Dependence(ranks[:, free])
     groups: list[set[int]] = []
     for one in range(len(free)):
-        partners = dependence.partners(one)
-        if partners:
-            group = {one, *partners}
+        predictors = dependence.predictors(one)
+        if predictors:
+            group = {one, *predictors}
             groups = [group.union(*(g for g in groups if g & group)), *(g for g in groups if not g & group)]
     return sorted(tuple(sorted(free[member] for member in group)) for group in groups)
 
 
-def _tied_by_constraint(space: ParameterSpace, columns: tuple[int, ...], mode: UniqueDraws) -> bool:
-    """A constraint can make a ridge with no help from the data."""
-    if not space.constrained:
-        return False
-    prior = space.sample_prior(1000, np.random.default_rng(0))
-    return _looseness(prior[:, columns]) < 2 * _looseness(mode.x[:, columns])
+def _weakly_informed(task: Task, fit: Fit, unique: UniqueDraws, ranks: Array) -> Array:
+    """Which parameters have a low data share. `ranks` are those of the draws, scaled to (0, 1)."""
+    if unique.log_likelihood is None:
+        return np.asarray(unique.scores.std(axis=0) > _WIDE_SCORE_SD)
+    if (shares := _shares_by_outputs(task, fit, unique, ranks)) is not None:
+        return np.asarray(shares < _LEAST_SHARE)
+    # The log-likelihood alone gives a rougher measure.
+    log_likelihood = unique.log_likelihood
+    if fit.draws_are == "best-fitting":
+        log_likelihood = log_likelihood / _shrinkage(log_likelihood.std())
+    shares, errors = np.transpose([_share_by_likelihood(log_likelihood, column) for column in ranks.T])
+    return np.asarray((shares < _LEAST_SHARE + errors) & (shares + 2 * errors < 1))
 
 
-def _looseness(x: Array) -> float:
-    dependence, everyone = _Dependence(_ranks(x)), range(x.shape[1])
-    return min(dependence.unexplained(one, [other for other in everyone if other != one]) for one in everyone)
+def _shares_by_outputs(task: Task, fit: Fit, unique: UniqueDraws, ranks: Array) -> Array | None:
+    """Each data share, as the variance of the standardised outputs that the parameter explains. None if unknown."""
+    targets = task.targets
+    if not all(target._can("moments") or target._family == "interval" for target in targets.values()):
+        return None
+    cells = sum(target.observed.size for target in targets.values())
+    kept = spread_rows(len(unique), int(np.clip(_MOST_VALUES // cells, _FEWEST_OUTPUT_DRAWS, _MOST_DRAWS)))
+    runs = outputs_at(task, fit, unique.rows[kept])
+    if runs is None:
+        return None
+    weights = unique.mass[kept] / unique.mass[kept].sum()
+    standardised = np.hstack([_in_standard_errors(target, name, runs) for name, target in targets.items()])
+    standardised -= weights @ standardised
+    if fit.draws_are == "best-fitting":
+        standardised /= _shrinkage(np.linalg.norm(standardised * np.sqrt(weights)[:, None], 2))
+    # Ranks, since the last draws at the end of a ridge are forced off it.
+    design = np.polynomial.legendre.legvander(2 * ranks[kept].T - 1, 2) * np.sqrt(weights)[:, None]
+    trends = np.linalg.qr(design)[0][..., 1:] * np.sqrt(weights)[:, None]
+    explained = ((trends.swapaxes(1, 2) @ standardised) ** 2).sum(axis=(1, 2))
+    by_chance = (trends**2).sum(axis=2) @ (standardised**2).sum(axis=1)
+    return np.asarray(explained - by_chance)
 
 
-def _ranks(x: Array) -> Array:
-    return (pd.DataFrame(x).rank().to_numpy() - 0.5) / len(x)
+def _in_standard_errors(target: Any, name: str, runs: Runs) -> Array:
+    """The residuals in standard errors, with a row for each run and a column for each cell that is fitted."""
+    predicted = runs.outputs[name]
+    with np.errstate(all="ignore"):
+        if target._family == "multivariate-normal":
+            scaled = target._whiten(predicted - target.observed)
+        elif target._family == "interval":
+            scaled = (predicted - target.observed) * np.sqrt(12) / (target.high - target.low)
+        else:
+            mean, variance = target.moments(predicted, runs.params)
+            scaled = (mean - target.observed) / np.sqrt(variance.mean(axis=0))
+        scaled = (scaled * np.sqrt(target.weight))[:, counted(target)]
+    return np.where(np.isfinite(scaled), scaled, 0.0)
+
+
+def _share_by_likelihood(log_likelihood: Array, ranks: Array) -> tuple[float, float]:
+    """A data share and its standard error, from how the log-likelihood falls towards the steeper end.
+
+    At z standard deviations from the centre, it falls by share × z² / 2.
+    """
+    z = scipy.special.ndtri(ranks)
+    design = np.column_stack([np.ones(len(z)), -(np.minimum(z, 0) ** 2) / 2, -(np.maximum(z, 0) ** 2) / 2])
+    inverse, centred = np.linalg.pinv(design.T @ design), log_likelihood - log_likelihood.mean()
+    falls = inverse @ (design.T @ centred)
+    steeper = 1 + int(falls[2] > falls[1])
+    return falls[steeper], np.std(centred - design @ falls) * np.sqrt(inverse[steeper, steeper])
+
+
+def _shrinkage(spread: Any) -> float:
+    """The divisor that gives best-fitting sets a posterior's spread of about 1. Theirs shrinks as runs are added."""
+    return min(float(spread), 1.0) or 1.0
 
 
 class _Dependence:
@@ -210,7 +180,7 @@ class _Dependence:
         draws, self._count = ranks.shape
         polynomials = np.polynomial.legendre.legvander(2 * ranks - 1, _DEGREE - 1)[..., 1:]
         terms = np.dstack([polynomials, scipy.special.ndtri(ranks)]).reshape(draws, -1)
-        # The small ridge copes with ties, which leave a grid fewer values than terms.
+        # A grid may have fewer distinct values than terms, so the diagonal is raised to keep this invertible.
         self._covariance = np.cov(terms, rowvar=False) + 1e-9 * np.eye(terms.shape[1])
         self._draws = draws
 
@@ -221,17 +191,65 @@ class _Dependence:
         own, rest = (np.add.outer(np.multiply(at, _DEGREE), np.arange(_DEGREE)).ravel() for at in ([one], others))
         total, cross = self._covariance[np.ix_(own, own)], self._covariance[np.ix_(rest, own)]
         explained = cross.T @ np.linalg.solve(self._covariance[np.ix_(rest, rest)], cross)
-        left = 1 - np.linalg.eigvals(np.linalg.solve(total, explained)).real.max()
-        return max(float(left), 1e-6) * self._draws / max(self._draws - len(rest) - _DEGREE, 1)
+        residual = 1 - np.linalg.eigvals(np.linalg.solve(total, explained)).real.max()
+        return max(float(residual), 1e-6) * self._draws / max(self._draws - len(rest) - _DEGREE, 1)
 
-    def partners(self, one: int) -> list[int]:
-        """The fewest others that tie `one` down, or none if all together do not."""
+    def predictors(self, one: int) -> list[int]:
+        """A small set of parameters that predicts `one`, by backward elimination. Empty if all together do not."""
         others = [other for other in range(self._count) if other != one]
-        left = self.unexplained(one, others)
-        if left > _LOOSEST:
+        residual = self.unexplained(one, others)
+        if residual > _MAX_UNEXPLAINED:
             return []
         for other in list(others):
             fewer = [kept for kept in others if kept != other]
-            if self.unexplained(one, fewer) < 1.5 * left + 0.005:
+            if self.unexplained(one, fewer) < _DROP_FACTOR * residual + _ALLOWANCE:
                 others = fewer
         return others
+
+
+def _caused_by_constraint(space: ParameterSpace, columns: tuple[int, ...], mode: UniqueDraws) -> bool:
+    """A constraint can make a ridge with no help from the data."""
+    if not space.constrained:
+        return False
+    prior = space.sample_prior(1000, np.random.default_rng(0))
+    return _least_unexplained(prior[:, columns]) < 2 * _least_unexplained(mode.x[:, columns])
+
+
+def _least_unexplained(x: Array) -> float:
+    """The unexplained share of variance for the column that the others predict best."""
+    dependence, columns = _Dependence(_ranks(x)), range(x.shape[1])
+    return min(dependence.unexplained(one, [other for other in columns if other != one]) for one in columns)
+
+
+def _ranks(x: Array) -> Array:
+    return (pd.DataFrame(x).rank().to_numpy() - 0.5) / len(x)
+
+
+def _describe(space: ParameterSpace, ridge: Ridge) -> str:
+    names, x = [space.names[column] for column in ridge.columns], ridge.unique.x[:, ridge.columns]
+    formula = _formula_of(names, x, _least_unexplained(x))
+    return f"{joined(names, limit=30)} only in combination{f', as {formula}' if formula else ''}"
+
+
+def _formula_of(names: Sequence[str], x: Array, unexplained: float) -> str:
+    """The ridge as a sum or a product, such as "a * b / c". Empty if neither fits as well as `unexplained` says."""
+    forms = [(x, " + ", " - ")]
+    if (np.abs(np.sign(x).sum(axis=0)) == len(x)).all():
+        forms.append((np.log(np.abs(x)), " * ", " / "))
+    fits = [(*_least_variance_sum(values), signs) for values, *signs in forms]
+    residual, weights, (same, opposite) = min(fits, key=lambda fit: fit[0])
+    if (
+        residual > _FORMULA_FACTOR * unexplained + _ALLOWANCE
+        or np.abs(np.abs(weights) - 1).max() > _COEFFICIENT_TOLERANCE
+    ):
+        return ""
+    with_first = same.join(name for name, weight in zip(names, weights, strict=True) if weight > 0)
+    return opposite.join([with_first, *(name for name, weight in zip(names, weights, strict=True) if weight < 0)])
+
+
+def _least_variance_sum(values: Array) -> tuple[float, Array]:
+    """The least variance of a weighted sum of the standardised columns, and its weights with the first near 1."""
+    spreads = values.std(axis=0)
+    variances, axes = np.linalg.eigh(np.corrcoef(values, rowvar=False))
+    weights = axes[:, 0] / spreads
+    return float(variances[0]), weights / np.copysign(np.abs(weights).mean(), weights[0])

@@ -1,4 +1,4 @@
-"""A fit's distinct draws, in the form that the checks of its shape share."""
+"""A fit's distinct draws, as the searches for modes and ridges take them."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,13 @@ from bayescal.fit import Fit, Task
 from bayescal.numerics.arrays import Array
 from bayescal.results.predictions import outputs_at, spread_rows
 
+# The default number of draws. More would slow the checks and find little else.
 _MOST_DRAWS = 4000
 
 
 @dataclass(frozen=True)
 class UniqueDraws:
-    """Each array has a row for each distinct draw. Copies would pass for evidence, so they count only in `mass`."""
+    """Each array has a row for each distinct draw. Repeats would look like peaks, so they count only in `mass`."""
 
     # Positions among the fit's draws, counted with its chains end to end.
     rows: Array
@@ -40,12 +41,12 @@ def unique_draws(task: Task, fit: Fit) -> UniqueDraws:
     order = np.argsort(first)
     rows = thinned[first[order]]
     x = draws[rows]
-    scores = _off_the_lattice(task, x) if fit.draws_are == "best-fitting" else task.space.to_scores(x)
+    scores = _dithered_scores(task, x) if fit.draws_are == "best-fitting" else task.space.to_scores(x)
     return UniqueDraws(rows, x, scores, copies[order] / len(thinned), _log_likelihood(task, fit, rows))
 
 
-def _off_the_lattice(task: Task, x: Array) -> Array:
-    """Scores with each set at a random place in its cell, since the gaps in a grid are no valleys."""
+def _dithered_scores(task: Task, x: Array) -> Array:
+    """Normal scores with each set moved at random within its grid cell, so that a grid's gaps are not valleys."""
     levels = [np.unique(column) for column in task.evaluator.ledger.x.T]
     cells = np.column_stack([np.searchsorted(each, column) for each, column in zip(levels, x.T, strict=True)])
     unit = (cells + np.random.default_rng(0).random(x.shape)) / [len(each) for each in levels]

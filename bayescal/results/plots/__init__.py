@@ -1,1 +1,1 @@
-"""Figures. Each module makes panels, which `bayescal.plots` sets in a grid and the report lets flow."""
+"""Figures. Each module makes panels, which `bayescal.plots` arranges in a grid and the report shows one by one."""

@@ -12,9 +12,15 @@ from bayescal.results.plots.canvas import BLUE, INK, MID_BLUE, PALE_BLUE, Figure
 from bayescal.results.tables import FitTable, fit_tables, place_text, worst_of
 from bayescal.results.view import ResultView, chosen
 
+# More panels in a figure, panels for one target, or tick labels on an axis than these cannot be read.
 _MOST_PANELS = 30
 _MOST_GROUPS = 12
 _MOST_LABELS = 14
+# A series with more points is drawn as a bitmap, to keep SVG files small.
+_MOST_VECTOR_POINTS = 400
+# The characters of tick labels that fit side by side under a panel.
+_AXIS_CHARACTERS = 44
+
 _SHARES = {"binomial": "Proportion", "multinomial": "Share", "binned": "Share"}
 
 
@@ -85,7 +91,7 @@ def _draw(table: FitTable, ax: Any) -> None:
     if table.family == "interval":
         cells = _with_closed_ranges(cells)
     x = table.labels.iloc[:, 0] if table.labels.shape[1] == 1 else None
-    # A few unlabelled numbers need have no order.
+    # A few unlabelled values may be unrelated quantities, so they are not joined by a line.
     shortest = 9 if table.cell_title == "position" else 3
     if x is not None and _is_ordered(x) and x.is_unique and len(x) >= shortest:
         _draw_series(ax, table, cells.set_index(x).sort_index(), unit)
@@ -94,7 +100,7 @@ def _draw(table: FitTable, ax: Any) -> None:
 
 
 def _with_closed_ranges(cells: pd.DataFrame) -> pd.DataFrame:
-    """An Interval has no observation, and its open ends stop a little beyond all else."""
+    """An Interval's cells for plotting: no observation, and infinite ends cut just beyond the finite values."""
     values = cells[["fitted", "lower", "upper", "data_lower", "data_upper"]]
     finite = values.to_numpy()[np.isfinite(values.to_numpy())]
     margin = 0.3 * (np.ptp(finite) or abs(finite[0]) or 1)
@@ -111,13 +117,13 @@ def _bands(table: FitTable, cells: pd.DataFrame) -> Iterator[tuple[Any, Any, str
 def _draw_series(ax: Any, table: FitTable, cells: pd.DataFrame, unit: str) -> None:
     from matplotlib import dates, ticker
 
-    x, crowded = cells.index.to_numpy(), len(cells) > 400
+    x, as_bitmap = cells.index.to_numpy(), len(cells) > _MOST_VECTOR_POINTS
     for lower, upper, colour, label in _bands(table, cells):
-        ax.fill_between(x, lower, upper, color=colour, linewidth=0, label=label, rasterized=crowded)
-    ax.plot(x, cells["fitted"], color=BLUE, label="Model", rasterized=crowded)
+        ax.fill_between(x, lower, upper, color=colour, linewidth=0, label=label, rasterized=as_bitmap)
+    ax.plot(x, cells["fitted"], color=BLUE, label="Model", rasterized=as_bitmap)
     if cells["observed"].notna().any():
         size = float(np.clip(18 / np.sqrt(len(x)), 1, 4))
-        ax.plot(x, cells["observed"], "o", color=INK, markersize=size, mew=0, label="Observed", rasterized=crowded)
+        ax.plot(x, cells["observed"], "o", color=INK, markersize=size, mew=0, label="Observed", rasterized=as_bitmap)
     ax.set(xlabel=wrapped(table.cell_title), ylabel=unit)
     numeric_axis(ax.yaxis, ticks=5)
     if x.dtype.kind == "M":
@@ -130,8 +136,8 @@ def _draw_series(ax: Any, table: FitTable, cells: pd.DataFrame, unit: str) -> No
 def _draw_cells(ax: Any, table: FitTable, cells: pd.DataFrame, unit: str) -> None:
     """Cells without an order stand side by side, or in rows if their names are long."""
     names, at = table.cell_names(), np.arange(len(cells))
-    upright = len(names) * (max(map(len, names)) + 1) <= 44
-    crowded, width = len(at) > 400, 0.56
+    upright = len(names) * (max(map(len, names)) + 1) <= _AXIS_CHARACTERS
+    as_bitmap, width = len(at) > _MOST_VECTOR_POINTS, 0.56
 
     def placed(positions: Any, values: Any) -> tuple[Any, Any]:
         return (positions, values) if upright else (values, positions)
@@ -140,12 +146,12 @@ def _draw_cells(ax: Any, table: FitTable, cells: pd.DataFrame, unit: str) -> Non
     edges = np.add.outer(at, [-width / 2, width / 2, np.nan]).ravel()
     for lower, upper, colour, label in _bands(table, cells):
         fill = ax.fill_between if upright else ax.fill_betweenx
-        fill(edges, lower.repeat(3), upper.repeat(3), color=colour, linewidth=0, label=label, rasterized=crowded)
-    ax.plot(*placed(edges, cells["fitted"].repeat(3)), color=BLUE, label="Model", rasterized=crowded)
+        fill(edges, lower.repeat(3), upper.repeat(3), color=colour, linewidth=0, label=label, rasterized=as_bitmap)
+    ax.plot(*placed(edges, cells["fitted"].repeat(3)), color=BLUE, label="Model", rasterized=as_bitmap)
     if cells["observed"].notna().any():
         size = float(np.clip(18 / np.sqrt(len(at)), 1, 4))
         points = placed(at, cells["observed"])
-        ax.plot(*points, "o", color=INK, markersize=size, mew=0, label="Observed", rasterized=crowded)
+        ax.plot(*points, "o", color=INK, markersize=size, mew=0, label="Observed", rasterized=as_bitmap)
     by_cell, by_value = placed(ax.xaxis, ax.yaxis)
     shown = at[:: -(-len(at) // _MOST_LABELS)] if any(names) else at[:0]
     by_cell.set_ticks(shown, [wrapped(names[cell], 22, lines=1) for cell in shown])

@@ -24,9 +24,14 @@ from bayescal.results.summary import estimates, summaries
 from bayescal.results.view import ResultView, chosen, optima, parameters_of, views_of
 from bayescal.results.wording import percent
 
+# The points of a density curve: about one for each pixel of a panel.
 _BINS = 256
+# In inches.
+_PANEL_SIZE = (2.7, 1.75)
+# A prior more than this many times as wide as the draws is shown in part, or the posterior would be a spike.
+_MAX_WIDTH_RATIO = 12
 
-_SIZE = (2.7, 1.75)
+
 DRAWS = {
     "posterior": "Posterior",
     "hessian": "Normal approximation",
@@ -34,55 +39,6 @@ DRAWS = {
     "best-fitting": "Best-fitting sets",
     "point": "Estimate",
 }
-# A prior that is more than this many times as wide as the draws is shown only in part.
-_WIDEST = 12
-
-
-def is_logarithmic(draws: Array) -> bool:
-    """Whether draws span so many powers of ten that they would heap against a plain axis."""
-    low, median, high = np.quantile(draws, [0.005, 0.5, 0.995])
-    return bool(draws.min() > 0 and high > 10 * median and median > 3 * low)
-
-
-def span(draws: Array) -> tuple[float, float]:
-    """The draws' range, less any far outliers."""
-    low, high = np.quantile(draws, [0.005, 0.995])
-    margin = 0.25 * (high - low)
-    return max(draws.min(), low - margin), min(draws.max(), high + margin)
-
-
-def density(draws: Array, logarithmic: bool = False) -> tuple[Array, Array]:
-    """A kernel estimate with its peak at 1. It is reflected at the ends, so that a pile on a bound stays one."""
-    values = np.log(np.maximum(draws, 1e-300)) if logarithmic else draws
-    low, high = span(values)
-    if not high - low > _BINS * np.spacing(max(abs(low), abs(high))):
-        return np.repeat(np.median(draws), 2), np.array([0.0, 1.0])
-    counts, edges = np.histogram(values, _BINS, (low, high))
-    # The narrowest quarter of the draws gives the width of one mode, where their sd would span several.
-    ordered, quarter = np.unique(values), max(len(np.unique(values)) // 4, 1)
-    spread = min(values.std(), 1.3 * (ordered[quarter:] - ordered[:-quarter]).min())
-    bandwidth = 1.2 * spread * len(ordered) ** -0.2 / (edges[1] - edges[0])
-    heights = scipy.ndimage.gaussian_filter1d(counts.astype(float), max(bandwidth, 1), mode="reflect")
-    x = np.linspace(low, high, _BINS)
-    return np.exp(x) if logarithmic else x, heights / heights.max()
-
-
-def _prior_density(view: ResultView, name: str, ends: tuple[float, float], logarithmic: bool) -> tuple[Array, Array]:
-    """Between `ends`, with the prior's peak at 1. It is exact unless a constraint or a user's own law shapes it."""
-    arguments = dict(view.settings["priors"][name])
-    family, draws = arguments.pop("family"), view.prior[:, view.names.index(name)]
-    law = getattr(scipy.stats, family, None)
-    if view.settings["constraint"] or not isinstance(law, scipy.stats.rv_continuous):
-        return density(draws, logarithmic)
-    if family == "uniform":
-        arguments = {"loc": arguments["low"], "scale": arguments["high"] - arguments["low"]}
-    x = np.geomspace(*ends, _BINS) if logarithmic else np.linspace(*ends, _BINS)
-    points = np.concatenate([x, np.quantile(draws, np.linspace(0.02, 0.98, 49))])
-    with np.errstate(all="ignore"):
-        heights = law.pdf(points, **{key: float(value) for key, value in arguments.items()})
-        heights = heights * points if logarithmic else heights
-    # A density that is infinite at a bound would flatten the rest of the curve.
-    return x, np.minimum(heights[:_BINS] / heights[_BINS:].max(), 1.05)
 
 
 def prior_posterior(result: Any, parameters: str | Sequence[str] | None = None) -> Figure:
@@ -105,18 +61,18 @@ def prior_posterior(result: Any, parameters: str | Sequence[str] | None = None) 
         >>> figure.savefig("prior_posterior.png")
     """
     view = ResultView(result)
-    return grid(marginal_panels(view, chosen("parameter", parameters, view.names)), _SIZE)
+    return grid(marginal_panels(view, chosen("parameter", parameters, view.names)), _PANEL_SIZE)
 
 
 def marginal_panels(view: ResultView, names: Sequence[str]) -> list[Panel]:
     table = estimates(view)
-    return [Panel(name, partial(_draw, view, name, table.loc[name])) for name in names]
+    return [Panel(name, partial(_draw_marginal, view, name, table.loc[name])) for name in names]
 
 
-def _draw(view: ResultView, name: str, row: Any, ax: Any) -> None:
+def _draw_marginal(view: ResultView, name: str, row: Any, ax: Any) -> None:
     draws, prior = view.column(name), view.prior[:, view.names.index(name)]
     logarithmic = is_logarithmic(prior) and bool(draws.min() > 0)
-    ends, whole = _window(prior, draws, logarithmic)
+    ends, whole = _axis_limits(prior, draws, logarithmic)
     x, heights = _prior_density(view, name, ends, logarithmic)
     ax.fill_between(x, heights, facecolor=PALE_GREY, edgecolor=GREY, linewidth=0.6, label="Prior")
     if view.draws_are != "point":
@@ -138,15 +94,33 @@ def _draw(view: ResultView, name: str, row: Any, ax: Any) -> None:
     numeric_axis(ax.xaxis, logarithmic)
 
 
-def _window(prior: Any, draws: Any, logarithmic: bool) -> tuple[tuple[float, float], bool]:
+def _axis_limits(prior: Any, draws: Any, logarithmic: bool) -> tuple[tuple[float, float], bool]:
     """The ends of the axis, and whether they hold the whole prior."""
     (prior_low, prior_high), (low, high) = (span(np.log(each) if logarithmic else each) for each in (prior, draws))
-    reach = (_WIDEST - 1) / 2 * (high - low) or np.inf
-    ends = np.array([max(min(prior_low, low), low - reach), min(max(prior_high, high), high + reach)])
+    margin = (_MAX_WIDTH_RATIO - 1) / 2 * (high - low) or np.inf
+    ends = np.array([max(min(prior_low, low), low - margin), min(max(prior_high, high), high + margin)])
     whole = bool(ends[0] <= prior_low and ends[1] >= prior_high)
     ends += np.array([-0.02, 0.02]) * np.ptp(ends)
     first, last = np.exp(ends) if logarithmic else ends
     return (first, last), whole
+
+
+def _prior_density(view: ResultView, name: str, ends: tuple[float, float], logarithmic: bool) -> tuple[Array, Array]:
+    """Between `ends`, with the prior's peak at 1. It is exact unless a constraint or a user's own law shapes it."""
+    arguments = dict(view.settings["priors"][name])
+    family, draws = arguments.pop("family"), view.prior[:, view.names.index(name)]
+    law = getattr(scipy.stats, family, None)
+    if view.settings["constraint"] or not isinstance(law, scipy.stats.rv_continuous):
+        return density(draws, logarithmic)
+    if family == "uniform":
+        arguments = {"loc": arguments["low"], "scale": arguments["high"] - arguments["low"]}
+    x = np.geomspace(*ends, _BINS) if logarithmic else np.linspace(*ends, _BINS)
+    points = np.concatenate([x, np.quantile(draws, np.linspace(0.02, 0.98, 49))])
+    with np.errstate(all="ignore"):
+        heights = law.pdf(points, **{key: float(value) for key, value in arguments.items()})
+        heights = heights * points if logarithmic else heights
+    # A density that is infinite at a bound would flatten the rest of the curve.
+    return x, np.minimum(heights[:_BINS] / heights[_BINS:].max(), 1.05)
 
 
 def comparison(results: Any, parameters: str | Sequence[str] | None = None) -> Figure:
@@ -205,3 +179,32 @@ def _draw_intervals(views: Mapping[str, ResultView], name: str, rows: Any, ax: A
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     numeric_axis(ax.xaxis, logarithmic, ticks=3)
+
+
+def is_logarithmic(draws: Array) -> bool:
+    """Whether draws span so many powers of ten that they need a logarithmic axis."""
+    low, median, high = np.quantile(draws, [0.005, 0.5, 0.995])
+    return bool(draws.min() > 0 and high > 10 * median and median > 3 * low)
+
+
+def span(draws: Array) -> tuple[float, float]:
+    """The draws' range, less any far outliers."""
+    low, high = np.quantile(draws, [0.005, 0.995])
+    margin = 0.25 * (high - low)
+    return max(draws.min(), low - margin), min(draws.max(), high + margin)
+
+
+def density(draws: Array, logarithmic: bool = False) -> tuple[Array, Array]:
+    """A kernel density estimate with its peak at 1. It is reflected at the ends, to keep a peak on a bound."""
+    values = np.log(np.maximum(draws, 1e-300)) if logarithmic else draws
+    low, high = span(values)
+    if not high - low > _BINS * np.spacing(max(abs(low), abs(high))):
+        return np.repeat(np.median(draws), 2), np.array([0.0, 1.0])
+    counts, edges = np.histogram(values, _BINS, (low, high))
+    # The narrowest quarter of the draws gives the width of one mode, where their sd would span several.
+    ordered, quarter = np.unique(values), max(len(np.unique(values)) // 4, 1)
+    spread = min(values.std(), 1.3 * (ordered[quarter:] - ordered[:-quarter]).min())
+    bandwidth = 1.2 * spread * len(ordered) ** -0.2 / (edges[1] - edges[0])
+    heights = scipy.ndimage.gaussian_filter1d(counts.astype(float), max(bandwidth, 1), mode="reflect")
+    x = np.linspace(low, high, _BINS)
+    return np.exp(x) if logarithmic else x, heights / heights.max()

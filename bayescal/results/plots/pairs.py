@@ -15,54 +15,11 @@ from bayescal.results.plots.marginals import DRAWS, density, is_logarithmic, spa
 from bayescal.results.predictions import spread_rows
 from bayescal.results.view import ResultView, chosen, main_label, optima, views_of
 
-_MARKERS = "XPD^sv"
-
+# With more parameters the panels are too small to read, and more points only hide one another.
 _MOST_PARAMETERS = 6
 _MOST_POINTS = 3000
-
-
-def _read_regions(regions: Any, names: Sequence[str]) -> list[Any]:
-    given = list(regions) if isinstance(regions, list | tuple) else [] if regions is None else [regions]
-    for region in given:
-        if not hasattr(region, "boundary"):
-            raise InputError(f"regions holds {repr(region)[:80]}. Give what bc.confidence_region returned.")
-        chosen("parameter", list(region.parameters), names)
-    return given
-
-
-def _overlaid(views: Mapping[str, ResultView], names: Sequence[str]) -> list[tuple[str, str, ResultView, str]]:
-    """The point methods that have these parameters, each with its colour, marker and label."""
-    points = {label: view for label, view in views.items() if view.draws_are != "posterior"}
-    looks = zip(itertools.cycle(COLOURS[1:]), itertools.cycle(_MARKERS), points.values(), points)
-    return [look for look in looks if set(names) <= set(look[2].names)]
-
-
-def columns(view: ResultView, rows: Array, names: Sequence[str]) -> Array:
-    return rows[:, [view.names.index(name) for name in names]]
-
-
-def _ellipse(view: ResultView, pair: tuple[str, str]) -> Array:
-    """The normal 95% region about the estimate. A Hessian's draws are cut at the bounds, so its own matrix is used."""
-    history = view.groups.get("history", {})
-    if view.draws_are == "hessian" and "covariance" in history:
-        covariance = history["covariance"].sel(parameter=list(pair), other_parameter=list(pair)).values
-    else:
-        covariance = np.cov(columns(view, view.draws, pair), rowvar=False)
-    sds = np.sqrt(np.diag(covariance))
-    phase = np.arccos(np.clip(covariance[0, 1] / max(sds.prod(), np.finfo(float).tiny), -1, 1))
-    angles = np.linspace(0, 2 * np.pi, 181)[:, None] + [0, phase]
-    return columns(view, view.point[None], pair) + np.sqrt(-2 * np.log(0.05)) * sds * np.cos(angles)
-
-
-def _reach_of(regions: Sequence[Any], name: str) -> Array:
-    """The values that a parameter takes on the regions' outlines."""
-    outlines = [np.empty(0)]
-    for region in regions:
-        others = [other for other in region.parameters if other != name]
-        if others and name in region.parameters:
-            outlines.append(region.boundary(name, others[0])[:, 0])
-    values = np.concatenate(outlines)
-    return values[np.isfinite(values)]
+# One matplotlib marker for each point method.
+_MARKERS = "XPD^sv"
 
 
 def pairs(results: Any, parameters: str | Sequence[str] | None = None, *, regions: Any = ()) -> Figure:
@@ -103,7 +60,7 @@ def pairs(results: Any, parameters: str | Sequence[str] | None = None, *, region
                 ax.remove()
                 continue
             if column == row:
-                _draw_alone(views, regions, names[row], ax)
+                _draw_diagonal(views, regions, names[row], ax)
             else:
                 _draw_pair(views, regions, (names[column], names[row]), ax)
             ax.set_xlabel(wrapped(names[column], int(12 * side)) if row == count - 1 else "")
@@ -126,11 +83,20 @@ def _ranked_pairs(view: ResultView) -> list[tuple[str, str]]:
     return [(view.names[first], view.names[second]) for first, second in positions]
 
 
-def _draw_alone(views: Mapping[str, ResultView], regions: Sequence[Any], name: str, ax: Any) -> None:
+def _read_regions(regions: Any, names: Sequence[str]) -> list[Any]:
+    given = list(regions) if isinstance(regions, list | tuple) else [] if regions is None else [regions]
+    for region in given:
+        if not hasattr(region, "boundary"):
+            raise InputError(f"regions holds {repr(region)[:80]}. Give what bc.confidence_region returned.")
+        chosen("parameter", list(region.parameters), names)
+    return given
+
+
+def _draw_diagonal(views: Mapping[str, ResultView], regions: Sequence[Any], name: str, ax: Any) -> None:
     main = views[main_label(views)]
     logarithmic = is_logarithmic(main.column(name))
     ax.fill_between(*density(main.column(name), logarithmic), facecolor=(BLUE, 0.35), edgecolor=BLUE)
-    for colour, _, view, label in _overlaid(views, [name]):
+    for colour, _, view, label in _point_results(views, [name]):
         for value in optima(view)[:, view.names.index(name)]:
             ax.axvline(value, color=colour, linewidth=1, label=f"Optimum: {label}" if len(main.names) == 1 else None)
     ax.set(yticks=[], ylim=(0, 1.05))
@@ -140,17 +106,17 @@ def _draw_alone(views: Mapping[str, ResultView], regions: Sequence[Any], name: s
 
 def _draw_pair(views: Mapping[str, ResultView], regions: Sequence[Any], pair: tuple[str, str], ax: Any) -> None:
     main = views[main_label(views)]
-    shown = columns(main, main.draws, pair)[spread_rows(len(main.draws), _MOST_POINTS)]
+    shown = _columns(main, main.draws, pair)[spread_rows(len(main.draws), _MOST_POINTS)]
     if main.draws_are != "point":
         opacity = float(np.clip(12 / np.sqrt(len(shown)), 0.2, 0.8))
         ax.plot(*shown.T, "o", color=BLUE, markersize=2.2, mew=0, alpha=opacity, rasterized=True)
         # The points themselves would be too faint for the legend.
         ax.plot([], [], "o", color=BLUE, markersize=4, mew=0, label=DRAWS[main.draws_are])
     drawn = [region for region in regions if set(pair) <= set(region.parameters)]
-    for colour, marker, view, label in _overlaid(views, pair):
+    for colour, marker, view, label in _point_results(views, pair):
         if view.draws_are in ("hessian", "bootstrap") and not drawn and len(view.draws) > 10:
             ax.plot(*_ellipse(view, pair).T, color=colour, linewidth=1.1, label=f"95% ellipse: {label}")
-        points = columns(view, optima(view), pair).T
+        points = _columns(view, optima(view), pair).T
         ax.plot(*points, marker, color=colour, markersize=7, mec="white", mew=0.6, label=f"Optimum: {label}", zorder=4)
     for style, region in zip(itertools.cycle(["-", "--", ":"]), drawn):
         kind = "credible" if getattr(region, "kind", "") == "posterior" else "confidence"
@@ -161,11 +127,46 @@ def _draw_pair(views: Mapping[str, ResultView], regions: Sequence[Any], pair: tu
         _set_axis(axis, views, regions, name)
 
 
+def _point_results(views: Mapping[str, ResultView], names: Sequence[str]) -> list[tuple[str, str, ResultView, str]]:
+    """The point methods that have these parameters, each with its colour, marker and label."""
+    points = {label: view for label, view in views.items() if view.draws_are != "posterior"}
+    styles = zip(itertools.cycle(COLOURS[1:]), itertools.cycle(_MARKERS), points.values(), points)
+    return [style for style in styles if set(names) <= set(style[2].names)]
+
+
+def _columns(view: ResultView, rows: Array, names: Sequence[str]) -> Array:
+    return rows[:, [view.names.index(name) for name in names]]
+
+
+def _ellipse(view: ResultView, pair: tuple[str, str]) -> Array:
+    """The normal 95% region about the estimate. A Hessian's draws are cut at the bounds, so its own matrix is used."""
+    history = view.groups.get("history", {})
+    if view.draws_are == "hessian" and "covariance" in history:
+        covariance = history["covariance"].sel(parameter=list(pair), other_parameter=list(pair)).values
+    else:
+        covariance = np.cov(_columns(view, view.draws, pair), rowvar=False)
+    sds = np.sqrt(np.diag(covariance))
+    phase = np.arccos(np.clip(covariance[0, 1] / max(sds.prod(), np.finfo(float).tiny), -1, 1))
+    angles = np.linspace(0, 2 * np.pi, 181)[:, None] + [0, phase]
+    return _columns(view, view.point[None], pair) + np.sqrt(-2 * np.log(0.05)) * sds * np.cos(angles)
+
+
+def _boundary_values(regions: Sequence[Any], name: str) -> Array:
+    """The values that a parameter takes on the regions' outlines."""
+    outlines = [np.empty(0)]
+    for region in regions:
+        others = [other for other in region.parameters if other != name]
+        if others and name in region.parameters:
+            outlines.append(region.boundary(name, others[0])[:, 0])
+    values = np.concatenate(outlines)
+    return values[np.isfinite(values)]
+
+
 def _set_axis(axis: Any, views: Mapping[str, ResultView], regions: Sequence[Any], name: str) -> None:
     """The same for a parameter in every panel: wide enough for all draws, optima and regions."""
     held = [view for view in views.values() if name in view.names]
     values = np.concatenate([[*span(each.column(name)), *optima(each)[:, each.names.index(name)]] for each in held])
-    values = np.concatenate([values, _reach_of(regions, name)])
+    values = np.concatenate([values, _boundary_values(regions, name)])
     logarithmic = is_logarithmic(views[main_label(views)].column(name)) and values.min() > 0
     scaled = np.log(values) if logarithmic else values
     margin = 0.07 * (np.ptp(scaled) or abs(scaled[0]) or 1)

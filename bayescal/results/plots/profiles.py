@@ -41,10 +41,10 @@ def _draw(profiles: Any, name: str, ax: Any) -> None:
     curve, row, cutoff = profiles.curves[name], profiles.intervals.loc[name], profiles.cutoff
     values, deviance = curve["value"].to_numpy(), curve["deviance"].to_numpy()
     top, floor = 2 * cutoff, min(np.nanmin(deviance), 0) - 0.1 * cutoff
-    # The hill between two optima is not profiled, so no line crosses it.
-    hills = np.flatnonzero((np.minimum(deviance[:-1], deviance[1:]) > cutoff) & (np.diff(values) > np.ptp(values) / 4))
+    # The stretch of poor fit between two optima is not profiled, so no line crosses it.
+    gaps = np.flatnonzero((np.minimum(deviance[:-1], deviance[1:]) > cutoff) & (np.diff(values) > np.ptp(values) / 4))
     # Where no set has any likelihood, the curve leaves the top of the panel.
-    points = np.insert([values, np.minimum(deviance, 100 * top)], hills + 1, np.nan, axis=1)
+    points = np.insert([values, np.minimum(deviance, 100 * top)], gaps + 1, np.nan, axis=1)
     ax.plot(*points, "o-", color=BLUE, markersize=2.5, label="Profile")
     ax.axhline(cutoff, color=GREY, linestyle="--", linewidth=0.8, label="Cut-off")
     ends = np.clip([row["lower"], row["upper"]], values.min(), values.max())

@@ -1,4 +1,4 @@
-"""How a method went: the fit of its runs in order, and an emulator's test on fresh runs."""
+"""Plots of a method's progress: an emulator's test on new runs, and the fit of each run in order."""
 
 from functools import partial
 from typing import Any
@@ -11,35 +11,12 @@ from bayescal.results.plots.canvas import BLUE, COLOURS, GREY, INK, PALE_BLUE, F
 from bayescal.results.predictions import spread_rows
 from bayescal.results.view import ResultView
 
+# More points only hide one another.
 _MOST_POINTS = 4000
-
-# A run that counts less than this as a test lies outside the posterior.
+# A test run with less `relevance` than this lies outside the posterior, where errors do no harm.
 _RELEVANT = 0.05
+# Errors are drawn on a log axis, which cannot show 0.
 _LEAST_ERROR = 1e-4
-
-
-def search_panel(label: str, view: ResultView) -> Panel | None:
-    """None if no run has a log-likelihood."""
-    runs, column = view.groups.get("evaluations", {}), free_name("log_likelihood", view.names)
-    if column not in runs or not np.isfinite(runs[column].values).any():
-        return None
-    return Panel(label, partial(_draw, runs[column].values))
-
-
-def _draw(log_likelihood: Any, ax: Any) -> None:
-    runs = np.flatnonzero(np.isfinite(log_likelihood))
-    values = log_likelihood[runs]
-    # The first runs may fall short by millions, and the last by a fraction.
-    shortfall = np.clip(values.max() - values, 0.01, 1e12)
-    shown, best = spread_rows(len(runs), _MOST_POINTS), np.minimum.accumulate(shortfall)
-    steps = np.union1d(np.flatnonzero(np.diff(best, prepend=np.inf)), [len(runs) - 1])
-    opacity = float(np.clip(12 / np.sqrt(len(shown)), 0.2, 0.8))
-    ax.plot(runs[shown] + 1, shortfall[shown], "o", color=BLUE, markersize=2, mew=0, alpha=opacity, rasterized=True)
-    ax.plot([], [], "o", color=BLUE, markersize=4, mew=0, label="A run")
-    ax.step(runs[steps] + 1, best[steps], where="post", color=INK, linewidth=1.1, label="Best so far")
-    ax.set(xlabel="Simulator run", ylabel="Log-likelihood below the best", ylim=(max(3 * shortfall.max(), 10), 0.005))
-    numeric_axis(ax.xaxis)
-    numeric_axis(ax.yaxis, logarithmic=True)
 
 
 def validation(result: Any) -> Figure:
@@ -73,21 +50,21 @@ def validation_panels(view: ResultView) -> list[Panel]:
         return []
     record = {name: history[name].values for name in history.variables}
     return [
-        Panel("Runs in the posterior", partial(_against_predictions, record)),
-        Panel("Errors in the last wave", partial(_last_errors, record)),
-        Panel("Error by wave", partial(_by_wave, record)),
+        Panel("Runs in the posterior", partial(_draw_against_predictions, record)),
+        Panel("Errors in the last wave", partial(_draw_last_errors, record)),
+        Panel("Error by wave", partial(_draw_error_by_wave, record)),
     ]
 
 
-def _tests(record: dict[str, Any]) -> tuple[Any, Any]:
+def _test_runs(record: dict[str, Any]) -> tuple[Any, Any]:
     """The runs that tested the emulator in the last wave, and those in earlier ones."""
     shown = np.isfinite(record["predicted"]) & np.isfinite(record["actual"]) & (record["relevance"] > _RELEVANT)
     last = record["run_wave"] == record["wave"][-1]
     return shown & last, shown & ~last
 
 
-def _against_predictions(record: dict[str, Any], ax: Any) -> None:
-    (last, earlier), predicted, actual = _tests(record), record["predicted"], record["actual"]
+def _draw_against_predictions(record: dict[str, Any], ax: Any) -> None:
+    (last, earlier), predicted, actual = _test_runs(record), record["predicted"], record["actual"]
     ax.set(xlabel="Predicted log-likelihood", ylabel="The run's log-likelihood")
     if not last.any():
         _say_untested(ax)
@@ -103,23 +80,23 @@ def _against_predictions(record: dict[str, Any], ax: Any) -> None:
     numeric_axis(ax.yaxis, ticks=3)
 
 
-def _last_errors(record: dict[str, Any], ax: Any) -> None:
-    last, tolerance, noise = _tests(record)[0], float(record["tolerance"]), np.nan_to_num(record["noise_sd"][-1])
+def _draw_last_errors(record: dict[str, Any], ax: Any) -> None:
+    last, tolerance, noise = _test_runs(record)[0], float(record["tolerance"]), np.nan_to_num(record["noise_sd"][-1])
     ax.set(xlabel="Predicted log-likelihood", ylabel="Run less prediction")
     if not last.any():
         _say_untested(ax)
         return
-    predicted, reach = record["predicted"][last], 2 * np.hypot(record["predicted_sd"][last], noise)
+    predicted, half_width = record["predicted"][last], 2 * np.hypot(record["predicted_sd"][last], noise)
     ax.axhspan(-tolerance, tolerance, color=PALE_BLUE, linewidth=0, label="Tolerance")
     ax.axhline(0, color=INK, linewidth=0.7)
     errors, label = record["actual"][last] - predicted, "2 sd of the prediction" + " and noise" * bool(noise)
     ax.plot(predicted, errors, "o", color=BLUE, ms=3.5, mew=0)
-    ax.vlines(predicted, errors - reach, errors + reach, color=BLUE, linewidth=0.6, alpha=0.6, label=label)
+    ax.vlines(predicted, errors - half_width, errors + half_width, color=BLUE, linewidth=0.6, alpha=0.6, label=label)
     numeric_axis(ax.xaxis, ticks=3)
     numeric_axis(ax.yaxis)
 
 
-def _by_wave(record: dict[str, Any], ax: Any) -> None:
+def _draw_error_by_wave(record: dict[str, Any], ax: Any) -> None:
     fresh, own = (np.maximum(record[name], _LEAST_ERROR) for name in ("fresh_error", "own_error"))
     floor, noisy = min(fresh.min(), own.min(), 0.02) / 2, (record["noise_sd"] != 0).any()
     ax.axhspan(floor, float(record["tolerance"]), color=PALE_BLUE, linewidth=0, label="Tolerance")
@@ -134,3 +111,27 @@ def _by_wave(record: dict[str, Any], ax: Any) -> None:
 def _say_untested(ax: Any) -> None:
     ax.text(0.5, 0.5, "No run of the last wave\nlay in the posterior", ha="center", va="center", transform=ax.transAxes)
     ax.set(xticks=[], yticks=[])
+
+
+def search_panel(label: str, view: ResultView) -> Panel | None:
+    """The log-likelihood of each run in order, with the best so far. None if no run has one."""
+    runs, column = view.groups.get("evaluations", {}), free_name("log_likelihood", view.names)
+    if column not in runs or not np.isfinite(runs[column].values).any():
+        return None
+    return Panel(label, partial(_draw_search, runs[column].values))
+
+
+def _draw_search(log_likelihood: Any, ax: Any) -> None:
+    runs = np.flatnonzero(np.isfinite(log_likelihood))
+    values = log_likelihood[runs]
+    # The first runs may fall short by millions, and the last by a fraction.
+    shortfall = np.clip(values.max() - values, 0.01, 1e12)
+    shown, best = spread_rows(len(runs), _MOST_POINTS), np.minimum.accumulate(shortfall)
+    steps = np.union1d(np.flatnonzero(np.diff(best, prepend=np.inf)), [len(runs) - 1])
+    opacity = float(np.clip(12 / np.sqrt(len(shown)), 0.2, 0.8))
+    ax.plot(runs[shown] + 1, shortfall[shown], "o", color=BLUE, markersize=2, mew=0, alpha=opacity, rasterized=True)
+    ax.plot([], [], "o", color=BLUE, markersize=4, mew=0, label="A run")
+    ax.step(runs[steps] + 1, best[steps], where="post", color=INK, linewidth=1.1, label="Best so far")
+    ax.set(xlabel="Simulator run", ylabel="Log-likelihood below the best", ylim=(max(3 * shortfall.max(), 10), 0.005))
+    numeric_axis(ax.xaxis)
+    numeric_axis(ax.yaxis, logarithmic=True)

@@ -19,7 +19,7 @@ _UNCERTAINTY = {
     "point": "No uncertainty was estimated.",
 }
 
-# These attrs have a place of their own in the page. The rest are the method's.
+# These attrs are shown elsewhere in the page. All others go in the table of diagnostics.
 _PLACED = {"method", "seed", "settings", "warnings", "narrowed", "draws_are", "outputs_are", "format_version"}
 _FIGURES = {
     "simulator_runs": "Simulator runs",
@@ -71,7 +71,7 @@ def software_versions(view: ResultView) -> str:
 
 
 def _method_summary(name: str) -> str:
-    """What the method is, without the rest of its docstring's first line, which recommends it."""
+    """The method's name in words: its docstring up to the first punctuation mark."""
     summary = re.split(r"[:,;]|\.\s|\.$|\n", (METHODS[name].__doc__ or "").strip())[0] if name in METHODS else ""
     return f" ({summary})" if summary else ""
 

@@ -25,9 +25,10 @@ from bayescal.results.verdict import verdict
 from bayescal.results.view import ResultView, main_label, parameters_of, views_of
 from bayescal.results.wording import printable
 
-# For the clouds of points, which are too many to keep as shapes.
-_DOTS_AN_INCH = 170
-
+# Scatter plots are embedded as bitmaps. This is sharp on a screen, and keeps the file small.
+_DPI = 170
+# These keep the report of a large problem quick to write and to open: panels of the fit, pairs of parameters,
+# and rows in one target's table.
 _MOST_FITS, _MOST_PAIRS, _MOST_CELLS = 60, 12, 400
 
 
@@ -42,42 +43,6 @@ class Gallery:
     pictures: list[Picture]
     # Each entry of the legend, with its symbol as the picture.
     legend: list[Picture]
-
-
-def gallery(panels: Sequence[Panel], size: tuple[float, float] = PANEL_SIZE) -> Gallery:
-    from matplotlib.figure import Figure
-
-    pictures, entries = [], {}
-    with styled():
-        for panel in panels:
-            figure = Figure(figsize=size, layout="constrained")
-            panel.draw(figure.add_subplot())
-            pictures.append(Picture(panel.title, _embedded(figure)))
-            entries.update(legend_entries(figure.axes))
-        return Gallery(pictures, [Picture(label, _symbol(handle)) for label, handle in entries.items()])
-
-
-def _symbol(handle: Any) -> str:
-    from matplotlib.collections import PolyCollection
-    from matplotlib.figure import Figure
-    from matplotlib.patches import Patch
-
-    if isinstance(handle, PolyCollection):
-        # matplotlib 3.10.0 refuses a band from another figure.
-        face, edge = (next(iter(colours), "none") for colours in (handle.get_facecolor(), handle.get_edgecolor()))
-        handle = Patch(facecolor=face, edgecolor=edge, linewidth=handle.get_linewidth()[0])
-    figure = Figure(figsize=(0.28, 0.16))
-    figure.legend([handle], [""], loc="center", borderpad=0, handletextpad=0, borderaxespad=0)
-    return _embedded(figure)
-
-
-def _embedded(figure: Any) -> str:
-    file = io.BytesIO()
-    with warnings.catch_warnings():
-        # The browser sets the text, and has the letters that matplotlib's own font lacks.
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        figure.savefig(file, format="svg", dpi=_DOTS_AN_INCH, metadata={"Date": None, "Creator": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
 
 
 def report(results: Any, path: str | PathLike[str] = "report.html", *, title: str = "Calibration report") -> Path:
@@ -127,9 +92,9 @@ def _contents(views: Mapping[str, ResultView]) -> dict[str, Any]:
         "label": label,
         "main": main,
         "several": several,
-        "calibrations": [_calibration(label, view) for label, view in views.items()],
+        "calibrations": [_calibration_section(label, view) for label, view in views.items()],
         "estimates": tables.estimates_table({label: main}),
-        "fit": _fit(main),
+        "fit": _fit_section(main),
         "marginals": gallery(marginals.marginal_panels(main, main.names), (3.2, 1.7)),
         "pairs": gallery(pair_panels(views, _MOST_PAIRS), (3.2, 2.7)),
         "all_pairs": count * (count - 1) // 2,
@@ -140,7 +105,7 @@ def _contents(views: Mapping[str, ResultView]) -> dict[str, Any]:
     }
 
 
-def _fit(view: ResultView) -> dict[str, Any] | None:
+def _fit_section(view: ResultView) -> dict[str, Any] | None:
     fits = list(fit_tables(view).values())
     if not fits:
         return None
@@ -155,7 +120,7 @@ def _fit(view: ResultView) -> dict[str, Any] | None:
     }
 
 
-def _calibration(label: str, view: ResultView) -> dict[str, Any]:
+def _calibration_section(label: str, view: ResultView) -> dict[str, Any]:
     return {
         "label": label,
         "verdict": verdict(view),
@@ -170,3 +135,39 @@ def _calibration(label: str, view: ResultView) -> dict[str, Any]:
         "priors": details.priors_table(view),
         "families": details.families_table(view) if "observed_data" in view.groups else None,
     }
+
+
+def gallery(panels: Sequence[Panel], size: tuple[float, float] = PANEL_SIZE) -> Gallery:
+    from matplotlib.figure import Figure
+
+    pictures, entries = [], {}
+    with styled():
+        for panel in panels:
+            figure = Figure(figsize=size, layout="constrained")
+            panel.draw(figure.add_subplot())
+            pictures.append(Picture(panel.title, _data_uri(figure)))
+            entries.update(legend_entries(figure.axes))
+        return Gallery(pictures, [Picture(label, _symbol(handle)) for label, handle in entries.items()])
+
+
+def _symbol(handle: Any) -> str:
+    from matplotlib.collections import PolyCollection
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+
+    if isinstance(handle, PolyCollection):
+        # matplotlib 3.10.0 refuses a band from another figure.
+        face, edge = (next(iter(colours), "none") for colours in (handle.get_facecolor(), handle.get_edgecolor()))
+        handle = Patch(facecolor=face, edgecolor=edge, linewidth=handle.get_linewidth()[0])
+    figure = Figure(figsize=(0.28, 0.16))
+    figure.legend([handle], [""], loc="center", borderpad=0, handletextpad=0, borderaxespad=0)
+    return _data_uri(figure)
+
+
+def _data_uri(figure: Any) -> str:
+    file = io.BytesIO()
+    with warnings.catch_warnings():
+        # The browser sets the text, and has the letters that matplotlib's own font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        figure.savefig(file, format="svg", dpi=_DPI, metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()

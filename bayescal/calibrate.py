@@ -61,8 +61,17 @@ def calibrate(
         store: A SQLite file that keeps every run. Calling again with it resumes.
         timeout: The seconds that one run may take, or one call of a vectorised simulator.
         progress: Whether to show progress. By default, only in terminals and notebooks.
+        **options: The method's own options, such as `batch=128`.
 
-    Check `result["posterior"].attrs["converged"]` and `["warnings"]` before you use the draws.
+    Returns:
+        ArviZ data, with the draws in the group `posterior`. Check that group's attributes `converged` and
+        `warnings` before you use them.
+
+    Example:
+        >>> problem = bc.Problem(lambda p: {"y": p["x"]}, {"x": (0, 1)}, {"y": bc.targets.Normal(0.4, sd=0.1)})
+        >>> posterior = bc.calibrate(problem, seed=1)["posterior"]
+        >>> posterior.attrs["converged"], round(float(posterior["x"].mean()), 1)
+        (1, 0.4)
     """
     model = model_of(problem)
     chosen = resolve(method, options, _KEYWORDS)
@@ -130,7 +139,7 @@ def open_evaluator(
     timeout: float | None = None,
 ) -> Iterator[Evaluator]:
     """An evaluator for any job that runs the simulator, with its resources released at the end."""
-    placement = ExecutionSettings.read(workers, executor, timeout)
+    execution = ExecutionSettings.read(workers, executor, timeout)
     show = None if progress is None else true_or_false("progress", progress)
     shapes = {name: target.observed.shape for name, target in model.targets.items()}
     notices: list[Notice] = []
@@ -138,10 +147,10 @@ def open_evaluator(
     model.stop()
     with global_generators_kept(), ExitStack() as resources:
         display = resources.enter_context(Progress(title, show))
-        runner = placement.open(model, notices, resources)
+        runner = execution.open(model, notices, resources)
         if store is not None:
             database = resources.enter_context(Database(store))
-            replay = Replay(database, runner, model, placement.timeout, notices, display)
+            replay = Replay(database, runner, model, execution.timeout, notices, display)
             runner = resources.enter_context(closing(replay))
         archive = resources.enter_context(Archive(shapes))
         yield Evaluator(model, runner, archive, seeds, budget, display, notices)

@@ -18,12 +18,24 @@ History = Mapping[str, tuple[tuple[str, ...], Any]]
 
 @dataclass(frozen=True)
 class Task:
-    """One calibration, as its method sees it."""
+    """One calibration, as its method sees it. `calibrate` makes it.
+
+    Args:
+        evaluator: Runs the simulator: `evaluator.run(x)` gives each row's log-likelihood and run number.
+        rng: The method's only source of randomness.
+        ess: The effective draws that the user asked for.
+        asked_draws: The user's `draws`, or None. `task.draws` has the default filled in.
+        max_runs: The user's `max_runs`, or None. The cap in force is `evaluator.budget`.
+
+    Example:
+        >>> def best_of_the_prior(task):
+        ...     batch = task.evaluator.run(task.space.sample_prior(100, task.rng))
+        ...     return batch.x[batch.log_likelihood.argmax()]
+    """
 
     evaluator: Evaluator
     rng: np.random.Generator
     ess: int
-    # These two are None unless the user gave them. The cap in force is `evaluator.budget`.
     asked_draws: int | None
     max_runs: int | None
 
@@ -42,29 +54,56 @@ class Task:
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
-    """A method's answer, in plain arrays on the user's scale."""
+    """A method's answer, in plain arrays on the user's scale.
 
-    # (chain, draw, parameter), equally weighted.
+    Args:
+        draws: Equally weighted, with the axes (chain, draw, parameter).
+        draws_are: What the draws stand for.
+        point: The best parameter set.
+        converged: Whether the method's own checks passed.
+        ess: The effective number of draws.
+        runs: The number of the run behind each draw, if there is one. Its outputs then fill the result.
+        outputs: The outputs at the draws, each with a row for every draw, if the method knows them by other means.
+        point_outputs: The outputs at `point`, each with one row.
+        log_evidence: The log of the marginal likelihood, if the method estimates it.
+        history: Entries for the result's group `history`, each as (dimensions, values).
+        attrs: Numbers and strings for the posterior's attributes.
+        notices: The warnings.
+
+    Example:
+        >>> from bayescal.fit import Fit
+        >>> Fit(draws=np.ones((4, 100, 2)), draws_are="point", point=np.ones(2), converged=True, ess=1).converged
+        True
+    """
+
     draws: Array
     draws_are: Literal["posterior", "hessian", "bootstrap", "best-fitting", "point"]
     point: Array
     converged: bool
     ess: float
-    # (chain, draw): the run behind each draw, where there is one. Its outputs then fill the result.
     runs: Array | None = None
-    # Each (chain * draw, ...): for a method that knows the outputs at its draws by other means.
     outputs: Columns | None = None
-    # Each (1, ...).
     point_outputs: Columns | None = None
     log_evidence: float | None = None
     history: History = field(default_factory=dict)
-    # Numbers and strings for the posterior's attrs.
     attrs: Mapping[str, float | int | str] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
 
 
 def in_chains(rows: Array) -> Array:
-    """Split rows, in order, into four chains, or as many as divide them evenly."""
+    """Split rows, in order, into four chains, or as many as divide them evenly.
+
+    Args:
+        rows: An array with a row for each draw.
+
+    Returns:
+        The same values, with the axes (chain, draw, ...).
+
+    Example:
+        >>> from bayescal.fit import in_chains
+        >>> in_chains(np.zeros((100, 3))).shape
+        (4, 25, 3)
+    """
     chains = next(
         count for count in (4, 5, 3, 2, 1) if len(rows) % count == 0 and (count == 1 or len(rows) >= 4 * count)
     )

@@ -12,6 +12,12 @@ class Method:
     """A frozen set of options with one entry point. Check the options in `__post_init__`.
 
     The first line of a method's docstring is its summary in the command line's help and in the docs.
+    docs/architecture.md builds a whole method.
+
+    Example:
+        >>> from bayescal.methods.base import Method
+        >>> isinstance(bc.methods.AMIS(), Method)
+        True
     """
 
     name: ClassVar[str]
@@ -30,7 +36,20 @@ class Method:
 
 
 def budget_notice(task: Task, unfinished: str) -> Notice:
-    """For a method that the cap cut short. `unfinished` ends the sentence "It stopped at N runs ..."."""
+    """The warning for a method that its cap on runs cut short.
+
+    Args:
+        task: The calibration.
+        unfinished: The end of the sentence "The calibration stopped at N runs ...".
+
+    Returns:
+        A `max-runs` warning, for the `notices` of a Fit.
+
+    Example:
+        >>> from bayescal.methods.base import budget_notice
+        >>> def notices(task, kept):
+        ...     return () if kept >= task.ess else (budget_notice(task, f"with {kept} draws"),)
+    """
     whose = "max_runs" if task.max_runs else "the method's own cap"
     return Notice(
         "max-runs",

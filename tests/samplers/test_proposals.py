@@ -20,11 +20,11 @@ def bent_funnel():
 
 def test_a_warp_straightens_a_bend_and_a_funnel_and_can_be_undone():
     points = bent_funnel()
-    warp = fit_transport_map(points, EQUAL)
-    warped = warp.forward(points)[0]
+    transport = fit_transport_map(points, EQUAL)
+    mapped = transport.forward(points)[0]
     assert np.abs(stats.kurtosis(points)[1:]).min() > 5
-    assert np.abs(stats.kurtosis(warped)).max() < 0.5
-    assert warp.inverse(warped) == pytest.approx(points)
+    assert np.abs(stats.kurtosis(mapped)).max() < 0.5
+    assert transport.inverse(mapped) == pytest.approx(points)
 
 
 def test_normal_points_are_left_alone():
@@ -34,9 +34,9 @@ def test_normal_points_are_left_alone():
 
 def test_a_proposals_density_is_that_of_its_draws():
     points, rng = bent_funnel(), np.random.default_rng(1)
-    warp = fit_transport_map(points, EQUAL)
-    mixture = fit_mixture(warp.forward(points)[0], EQUAL, Mixture.standard(3), rng)
-    proposal = Proposal(mixture, 0.3, warp)
+    transport = fit_transport_map(points, EQUAL)
+    mixture = fit_mixture(transport.forward(points)[0], EQUAL, Mixture.standard(3), rng)
+    proposal = Proposal(mixture, 0.3, transport)
     draws = proposal.draw(2**14, rng)
     first = draws[:, 0]
     standardised = np.column_stack([first, (draws[:, 1] - first**2) / 0.05, draws[:, 2] * np.exp(-first)])

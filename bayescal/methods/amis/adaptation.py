@@ -1,8 +1,8 @@
-"""From weighted points to the next proposal.
+"""From weighted draws to the next proposal.
 
-Expectation-maximisation sees only where weighted points lie, so its error falls slowly with their number.
-But the same points, weighted by the mixture itself, show how far they stray from the moments that they
-should have. Taking that error away leaves almost none when the mixture can match the target.
+A mixture of normals is fitted by weighted expectation-maximisation, with and without a transport map, and the better
+fit is kept. Its error falls only slowly with the number of draws, so it is then refined with a control variate: the
+same draws, weighted by the mixture itself, show how far their moments are from those that they should have.
 """
 
 from typing import NamedTuple
@@ -16,13 +16,15 @@ from bayescal.numerics.arrays import Array
 from bayescal.numerics.mixtures import Mixture, best_mixture
 from bayescal.numerics.weights import log_sum_exp, normalised, weighted_moments
 
-# Below 1, so that mass put where there are no points still costs something.
-_TRUST = 0.9
-_STEPS = 15
+# The control variate's coefficient. It is below 1, so that mass put where there are no draws still costs something.
+_CONTROL = 0.9
+# The refinement ends after this many steps, or at one that changes the divergence by less than this.
+_STEPS, _TOLERANCE = 15, 2e-4
 
+# More draws than this add time to a fit, and little accuracy.
 _MOST_FITTED = 6000
-_MOST_PATCHES = 4
-_PATCH_SHARE = 0.05
+# How many heavy draws get a component of their own, and the share of the proposal for each.
+_MOST_ADDED, _ADDED_SHARE = 4, 0.05
 
 
 class _State(NamedTuple):
@@ -33,7 +35,7 @@ class _State(NamedTuple):
     offsets: Array
 
 
-def polish(mixture: Mixture, points: Array, weights: Array, log_proposal: Array) -> Mixture:
+def refine(mixture: Mixture, points: Array, weights: Array, log_proposal: Array) -> Mixture:
     """Natural-gradient steps on the divergence between the target's weights and the mixture's own.
 
     `weights` are the target's, summing to 1, and `log_proposal` is the density that the points came from.
@@ -45,8 +47,8 @@ def polish(mixture: Mixture, points: Array, weights: Array, log_proposal: Array)
         log_density = log_sum_exp(joint)
         log_total = log_sum_exp(log_density - log_proposal)
         own_weights = np.exp(log_density - log_proposal - log_total)
-        excess = np.exp(joint - log_density) * (weights - _TRUST * own_weights)
-        return _State(candidate, float(_TRUST * log_total - weights @ log_density), excess, offsets)
+        excess = np.exp(joint - log_density) * (weights - _CONTROL * own_weights)
+        return _State(candidate, float(_CONTROL * log_total - weights @ log_density), excess, offsets)
 
     state, length = assess(mixture), 1.0
     for _ in range(_STEPS):
@@ -56,7 +58,7 @@ def polish(mixture: Mixture, points: Array, weights: Array, log_proposal: Array)
             state, length = trial, min(1.25 * length, 1.5)
         else:
             length /= 3
-        if abs(gain) < 2e-4:
+        if abs(gain) < _TOLERANCE:
             break
     return state.mixture
 
@@ -76,47 +78,49 @@ def _step(state: _State, length: float) -> Mixture:
 def refit(
     last: Proposal, pool: PooledDraws, log_weights: Array, rng: np.random.Generator, smooth: bool = True
 ) -> Proposal:
-    """The better of a plain and a warped mixture. `smooth` is False for a target with sharp edges."""
+    """The better of the mixtures with and without a transport map. `smooth` is False for a target with sharp edges."""
     weights = normalised(log_weights)
     own_weights = normalised(last.log_density(pool.points.scores) - pool.log_intensity)
-    # Points that neither the target nor the last fit cares for are left out, and a crowd is thinned.
+    # Thin the draws at random, keeping those that have weight under the target or under the last fit.
     chances = np.minimum((weights + own_weights) * _MOST_FITTED, 1)
     rows = np.flatnonzero(rng.random(len(weights)) < chances)
     scores, weights = pool.points.scores[rows], weights[rows] / chances[rows]
     weights /= weights.sum()
     held = weights > 1e-3 * (weights @ weights)
     points, shares = scores[held], weights[held] / weights[held].sum()
-    memberships = last.mixture.memberships(last.warp.forward(points)[0])[0]
+    memberships = last.mixture.memberships(last.transport.forward(points)[0])[0]
 
-    def fitted(warp: TransportMap) -> tuple[float, Mixture, TransportMap]:
-        warped, log_stretch = warp.forward(points)
-        guess = _guess(last, warp, warped, shares)
-        mixture, score = best_mixture(warped, shares, memberships.copy(), guess, rng)
-        return score + shares @ log_stretch - 2 * warp.term_count * (shares @ shares), mixture, warp
+    def fitted(transport: TransportMap) -> tuple[float, Mixture, TransportMap]:
+        mapped, log_jacobian = transport.forward(points)
+        guess = _rough_root(last, transport, mapped, shares)
+        mixture, score = best_mixture(mapped, shares, memberships.copy(), guess, rng)
+        return score + shares @ log_jacobian - 2 * transport.term_count * (shares @ shares), mixture, transport
 
-    warp = fit_transport_map(points, shares)
-    _, mixture, warp = max(map(fitted, [IDENTITY, warp] if warp.layers else [IDENTITY]), key=lambda fit: fit[0])
+    transport = fit_transport_map(points, shares)
+    _, mixture, transport = max(
+        map(fitted, [IDENTITY, transport] if transport.layers else [IDENTITY]), key=lambda fit: fit[0]
+    )
     if smooth:
-        warped, log_stretch = warp.forward(scores)
-        mixture = polish(mixture, warped, weights, pool.log_intensity[rows] + np.log(chances[rows]) - log_stretch)
-    return Proposal(mixture, 0.0, warp)
+        mapped, log_jacobian = transport.forward(scores)
+        mixture = refine(mixture, mapped, weights, pool.log_intensity[rows] + np.log(chances[rows]) - log_jacobian)
+    return Proposal(mixture, 0.0, transport)
 
 
-def _guess(last: Proposal, warp: TransportMap, warped: Array, shares: Array) -> Array:
-    """A root of a rough covariance in the coordinates of `warp`."""
-    if warp.layers:
-        return np.diag(np.sqrt(np.diag(weighted_moments(warped, shares)[1])))
+def _rough_root(last: Proposal, transport: TransportMap, mapped: Array, shares: Array) -> Array:
+    """A root of a rough covariance in the coordinates of `transport`."""
+    if transport.layers:
+        return np.diag(np.sqrt(np.diag(weighted_moments(mapped, shares)[1])))
     largest = last.mixture.shares.argmax()
     mean, factor = last.mixture.means[largest], last.mixture.factors[largest]
-    ends = last.warp.inverse(np.vstack([mean, mean + factor.T]))
+    ends = last.transport.inverse(np.vstack([mean, mean + factor.T]))
     return (ends[1:] - ends[0]).T
 
 
-def patched(proposal: Proposal, heavy: Array) -> Proposal:
+def with_components_at(proposal: Proposal, heavy: Array) -> Proposal:
     """With a component on each of the heaviest points, since more of what the fit has missed may lie beyond them."""
-    heavy = heavy[:_MOST_PATCHES]
+    heavy = heavy[:_MOST_ADDED]
     if not len(heavy):
         return proposal
-    means = proposal.warp.forward(heavy)[0]
+    means = proposal.transport.forward(heavy)[0]
     factors = proposal.mixture.factors[proposal.mixture.component_of(means)]
-    return proposal.joined(Mixture(np.full(len(heavy), 1 / len(heavy)), means, factors), _PATCH_SHARE * len(heavy))
+    return proposal.joined(Mixture(np.full(len(heavy), 1 / len(heavy)), means, factors), _ADDED_SHARE * len(heavy))

@@ -1,7 +1,7 @@
-"""The posterior in normal scores, where every prior is a standard normal.
+"""The likelihood as the samplers see it: a function of normal scores, with a budget of runs.
 
-Averaged over simulations, the likelihood acts as if both samples were data with errors, so the posterior's
-variance grows by observed / simulated. With few bins the likelihood is nearly free of noise at its peak.
+A parameter's normal score is Φ⁻¹(F(x)), where F is its prior's distribution function. In normal scores every prior is
+a standard normal, with no bounds and no units.
 """
 
 import math
@@ -61,7 +61,7 @@ class Density:
     dimensions: int
     # Whether repeating a point gives another value, as far as is known.
     noisy = False
-    # Whether a repeat of a telling point has given the very same value.
+    # Whether a repeat of the best early run gave the very same value.
     repeated_exactly = False
 
     @property
@@ -80,8 +80,8 @@ class Density:
         """The points on the scale on which the answer is reported."""
         return scores
 
-    def steady(self, points: Points) -> bool:
-        """Look at the noise at these points. True if it was then lowered, which outdates all earlier values."""
+    def reduce_noise(self, points: Points) -> bool:
+        """Measure the noise at these points, and raise `n` if need be. If so, True: earlier values are then stale."""
         return False
 
     def report(self, status: str, runs_left: float | None = None) -> None:
@@ -89,7 +89,11 @@ class Density:
 
 
 def _enlarge_samples(evaluator: Evaluator, run: int) -> list[Notice]:
-    """Raise `n` until samples like those of `run` are large enough, and warn of any that stay far too small."""
+    """Raise `n` until samples like those of `run` are large enough, and warn of any that stay far too small.
+
+    A Binned target compares an observed sample with a simulated one. Both have sampling error, so the posterior's
+    variance grows by the ratio of their sizes. The noise at the best fit does not show this.
+    """
     outputs, lives = evaluator.outputs(np.array([run])), int(evaluator.ledger.n[run]) or 1
     # For each life, since a simulator may drop some, or give several observations for one.
     ratios = {
@@ -124,7 +128,7 @@ def noise_goal(parameters: int) -> float:
 class _Constrained(Density):
     def __init__(self, space: ParameterSpace) -> None:
         self.space, self.dimensions = space, space.size
-        # Asking refuses a constraint that leaves nothing, under which a search would never spend a run and end.
+        # This raises if the constraint allows nothing. The sampler would otherwise loop without spending a run.
         _ = space.allowed_share
 
     def values(self, scores: Array) -> Array:
@@ -160,7 +164,7 @@ class SimulatorDensity(_Constrained):
             miss[missed] = np.where(distances > 0, distances, np.inf)
         return Points(scores[: len(batch)], batch.log_likelihood, batch.runs, miss)
 
-    def steady(self, points: Points) -> bool:
+    def reduce_noise(self, points: Points) -> bool:
         if self._noise_known or self.remaining <= 0:
             return False
         self._noise_known, model = True, self._evaluator.model
@@ -180,7 +184,7 @@ class SimulatorDensity(_Constrained):
 
 
 class SurrogateDensity(_Constrained):
-    """A cheap stand-in for the likelihood: a function of (sets, parameters) on the user's scale."""
+    """A surrogate of the likelihood: a function of (sets, parameters) on the user's scale."""
 
     def __init__(self, space: ParameterSpace, log_likelihood: Callable[[Array], Array], budget: int) -> None:
         super().__init__(space)

@@ -27,6 +27,12 @@ class AMIS(Method):
     Args:
         batch: Runs are asked for in multiples of this. Set it to the number of workers if that is larger.
         emulate: Start from an emulator's posterior. It saves runs, and costs seconds of computing.
+
+    Example:
+        >>> problem = bc.Problem(lambda p: {"y": p["x"]}, {"x": (0, 1)}, {"y": bc.targets.Normal(0.4, sd=0.1)})
+        >>> result = bc.calibrate(problem, bc.methods.AMIS(batch=128), seed=1, ess=400)
+        >>> round(float(result["posterior"]["x"].mean()), 1)
+        0.4
     """
 
     name = "amis"

@@ -1,15 +1,16 @@
 """The search for modes that tempering has lost.
 
-A narrow mode has little mass while the likelihood is tempered, so it can fade before it matters. Scouts go
-back to early points that stood out among their neighbours. If the way from one to a known peak is uphill
-throughout, it belongs to that peak. If not, a scout climbs from it, and sees where it ends.
+A narrow mode has little mass while the likelihood is tempered, so the sampler can leave it behind. The search goes
+back to early draws that are better than their neighbours, and applies the hill-valley test (Ursem 1999): if the
+posterior rises all along the line from a draw to a known mode, the draw belongs to that mode. From any other draw,
+BFGS finds a maximum, and a Laplace approximation gives its mass.
 
-A scout is a generator: it yields points and is sent their log posterior. So scouts can travel inside a
-sampler's ordinary batches, and leave no worker idle.
+A search is a generator, which yields points and is sent their log posterior. So its runs can share the sampler's
+batches, and leave no worker idle.
 """
 
-from collections.abc import Callable, Generator
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -17,25 +18,33 @@ import scipy
 from bayescal.methods.amis.density import Points
 from bayescal.methods.amis.proposal import Proposal
 from bayescal.numerics.arrays import Array
+from bayescal.numerics.lockstep import Lockstep, Search
 from bayescal.numerics.mixtures import Mixture
 
-T = TypeVar("T")
-Search = Generator[Array, Array, T]
+# The step of the forward differences, and the first trust radius, in normal scores.
+_DIFFERENCE, _FIRST_RADIUS = 1e-7, 0.2
+# BFGS stops when a step promises less than this in log posterior.
+_TOLERANCE = 0.02
 
-_DIFFERENCE = 1e-7
-
+# The early draws that are compared with their neighbours. The cost grows as the square of this.
 _MOST_POINTS = 1200
-_CANDIDATES = 12
-_PROBES = np.array([0.02, 0.1, 0.25, 0.5])
-# With few parameters a step is cheap, so more climb at once and the search takes fewer batches.
-_LEAST_CLIMBERS, _RUNS_A_STEP = 3, 18
+# The draws that get the hill-valley test, and where its points lie on the line, as shares of the way.
+_CANDIDATES, _PROBES = 12, np.array([0.02, 0.1, 0.25, 0.5])
+# A fall of the log posterior along the line counts as a valley above this.
+_LEAST_FALL = 0.1
+# With few parameters a step is cheap, so more searches run at once, and they take fewer batches.
+_LEAST_SEARCHES, _RUNS_A_STEP = 3, 18
+# No new search starts after this many gradients without a new mode.
+_PATIENCE = 60
+# A mode's region holds all but this share of its mass.
+_OUTSIDE = 0.003
 # A mode with less of the posterior than this is not worth a component.
 _LEAST_LOG_SHARE = np.log(1e-4)
 
 
 class Maximum(NamedTuple):
     point: Array
-    height: float
+    log_density: float
     covariance: Array
 
 
@@ -44,36 +53,41 @@ class Mode(NamedTuple):
     log_mass: float
 
 
-def _slope(point: Array) -> Search[tuple[float, Array]]:
-    heights = yield point + _DIFFERENCE * np.eye(len(point) + 1, len(point), k=-1)
-    if not np.isfinite(heights).all():
+def _gradient(point: Array) -> Search[tuple[float, Array]]:
+    log_densities = yield point + _DIFFERENCE * np.eye(len(point) + 1, len(point), k=-1)
+    if not np.isfinite(log_densities).all():
         return -np.inf, np.zeros(len(point))
-    return heights[0], (heights[1:] - heights[0]) / _DIFFERENCE
+    return log_densities[0], (log_densities[1:] - log_densities[0]) / _DIFFERENCE
 
 
 def maximise(point: Array, give_up: Callable[[Array, float], bool] | None = None) -> Search[Maximum | None]:
-    """BFGS within a trust radius. `give_up` is asked at each new point, with its height."""
-    dimensions, radius = len(point), 0.2
-    height, slope = yield from _slope(point)
+    """BFGS within a trust radius. `give_up` is asked at each new point, with its log_density."""
+    dimensions, radius = len(point), _FIRST_RADIUS
+    log_density, gradient = yield from _gradient(point)
     covariance = None
     for _ in range(25 + 3 * dimensions):
-        step = slope if covariance is None else covariance @ slope
-        if slope @ step < 0.02 or radius < 10 * _DIFFERENCE:
+        step = gradient if covariance is None else covariance @ gradient
+        if gradient @ step < _TOLERANCE or radius < 10 * _DIFFERENCE:
             break
         step = step * min(1.0, radius / np.linalg.norm(step))
-        new_height, new_slope = yield from _slope(point + step)
-        change = slope - new_slope
-        if new_height > -np.inf and change @ step > 0:
+        new_log_density, new_gradient = yield from _gradient(point + step)
+        change = gradient - new_gradient
+        if new_log_density > -np.inf and change @ step > 0:
             covariance = _bfgs_update(covariance, step, change)
-        if new_height <= height:
+        if new_log_density <= log_density:
             radius = np.linalg.norm(step) / 3
             continue
-        point, height, slope, radius = point + step, new_height, new_slope, max(radius, 2 * np.linalg.norm(step))
-        if give_up and give_up(point, height):
+        point, log_density, gradient, radius = (
+            point + step,
+            new_log_density,
+            new_gradient,
+            max(radius, 2 * np.linalg.norm(step)),
+        )
+        if give_up and give_up(point, log_density):
             return None
-    if height == -np.inf:
+    if log_density == -np.inf:
         return None
-    return Maximum(point, height, np.eye(dimensions) * radius**2 if covariance is None else covariance)
+    return Maximum(point, log_density, np.eye(dimensions) * radius**2 if covariance is None else covariance)
 
 
 def _bfgs_update(covariance: Array | None, step: Array, change: Array) -> Array:
@@ -83,96 +97,89 @@ def _bfgs_update(covariance: Array | None, step: Array, change: Array) -> Array:
     return projection @ covariance @ projection.T + np.outer(step, step) / (step @ change)
 
 
-def laplace_approximation(top: Maximum) -> Search[Mode]:
-    """Correct the widths that BFGS has guessed by the fall at one width to each side."""
-    point, height, covariance = top
+def laplace_approximation(maximum: Maximum) -> Search[Mode]:
+    """BFGS's covariance, with each axis rescaled by the fall of the log posterior at one sd to each side."""
+    point, log_density, covariance = maximum
     variances, axes = np.linalg.eigh(covariance)
     factor = axes * np.sqrt(np.clip(variances, _DIFFERENCE**2, 1))
-    heights = yield point + np.concatenate([factor.T, -factor.T])
-    falls = height - heights.reshape(2, -1)
+    log_densities = yield point + np.concatenate([factor.T, -factor.T])
+    falls = log_density - log_densities.reshape(2, -1)
     falls = np.where(np.isfinite(falls).all(axis=0), falls.mean(axis=0), falls.min(axis=0))
     normal = Mixture.single(point, factor / np.sqrt(np.clip(2 * falls, 0.1, 100)))
-    return Mode(normal, float(height - normal.log_heights[0, 0]))
+    return Mode(normal, float(log_density - normal.log_heights[0, 0]))
 
 
 def find_lost_modes(
-    early: Points, surprises: Points, summits: Points, known: Proposal, log_evidence: float
+    early: Points, outliers: Points, best: Points, known: Proposal, log_evidence: float
 ) -> Search[list[Mode]]:
-    """Peaks of some mass outside `known`. `summits` are the best points of the modes that it covers.
+    """Modes of some mass outside `known`. `best` are the best points of the modes that it covers.
 
-    `surprises` are climbed from in any case.
+    A search starts from each of `outliers` without the hill-valley test.
     """
-    dimensions, suspects = early.scores.shape[1], surprises
-    candidates = _outstanding(early[:_MOST_POINTS], known)
+    dimensions, starts = early.scores.shape[1], outliers
+    candidates = _locally_best(early[:_MOST_POINTS], known)
     if len(candidates):
-        suspects = Points.joined([surprises, (yield from _across_valleys(candidates, summits))])
-    peaks: list[Mode] = []
-    at_once = max(_LEAST_CLIMBERS, _RUNS_A_STEP // (dimensions + 1))
-    climbs = [_scout(suspects.scores[at], known, log_evidence) for at in range(len(suspects))]
-    for peak in (yield from _in_lockstep(climbs, at_once, runs=60 * (dimensions + 1))):
-        if peak and not any(_inside(other.normal, peak.normal.means)[0] for other in peaks):
-            peaks.append(peak)
-    return peaks
+        starts = Points.joined([outliers, (yield from _hill_valley_test(candidates, best))])
+    modes: list[Mode] = []
+    at_once = max(_LEAST_SEARCHES, _RUNS_A_STEP // (dimensions + 1))
+    searches = [_search_from(starts.scores[at], known, log_evidence) for at in range(len(starts))]
+    for mode in (yield from _few_at_a_time(searches, at_once, runs=_PATIENCE * (dimensions + 1))):
+        if not any(_inside(other.normal, mode.normal.means)[0] for other in modes):
+            modes.append(mode)
+    return modes
 
 
 def _inside(modes: Proposal | Mixture, scores: Array, reach: float = 1.0) -> Array:
-    return modes.distances(scores).min(axis=0) < reach * scipy.special.chdtri(scores.shape[1], 0.003)
+    return modes.distances(scores).min(axis=0) < reach * scipy.special.chdtri(scores.shape[1], _OUTSIDE)
 
 
-def _outstanding(points: Points, known: Proposal) -> Points:
+def _locally_best(points: Points, known: Proposal) -> Points:
     """The points outside the known modes that beat the most of their nearest neighbours."""
-    heights, outside = points.log_posterior, ~_inside(known, points.scores)
+    log_densities, outside = points.log_posterior, ~_inside(known, points.scores)
     distances = scipy.spatial.distance.cdist(points.scores[outside], points.scores, "sqeuclidean")
-    to_better = np.where(heights > heights[outside, None], distances, np.inf).min(axis=1, initial=np.inf)
+    to_better = np.where(log_densities > log_densities[outside, None], distances, np.inf).min(axis=1, initial=np.inf)
     beaten = (distances < to_better[:, None]).sum(axis=1) - 1
     order = np.argsort(-beaten, kind="stable")[:_CANDIDATES]
     return points[outside][order[beaten[order] >= 2]]
 
 
-def _across_valleys(candidates: Points, summits: Points) -> Search[Points]:
-    """Those candidates whose straight way to the nearest summit goes down somewhere, the deepest fall first."""
-    nearest = summits[scipy.spatial.distance.cdist(candidates.scores, summits.scores).argmin(axis=1)]
-    ways = candidates.scores[:, None] + _PROBES[:, None] * (nearest.scores - candidates.scores)[:, None]
-    probed = (yield ways.reshape(-1, ways.shape[-1])).reshape(len(candidates), -1)
-    heights = np.column_stack([candidates.log_posterior, probed, nearest.log_posterior])
-    falls = (np.maximum.accumulate(heights, axis=1) - heights).max(axis=1)
+def _hill_valley_test(candidates: Points, best: Points) -> Search[Points]:
+    """Those candidates with a valley between them and the nearest known mode, the deepest valley first."""
+    nearest = best[scipy.spatial.distance.cdist(candidates.scores, best.scores).argmin(axis=1)]
+    lines = candidates.scores[:, None] + _PROBES[:, None] * (nearest.scores - candidates.scores)[:, None]
+    probed = (yield lines.reshape(-1, lines.shape[-1])).reshape(len(candidates), -1)
+    log_densities = np.column_stack([candidates.log_posterior, probed, nearest.log_posterior])
+    falls = (np.maximum.accumulate(log_densities, axis=1) - log_densities).max(axis=1)
     # A fall counts for more if the candidate is already high.
-    promise = falls / (1 + np.abs(heights[:, -1] - heights[:, 0]))
+    promise = falls / (1 + np.abs(log_densities[:, -1] - log_densities[:, 0]))
     order = np.argsort(-promise, kind="stable")
-    return candidates[order[falls[order] > 0.1]]
+    return candidates[order[falls[order] > _LEAST_FALL]]
 
 
-def _in_lockstep(climbs: list[Search[Mode | None]], at_once: int, runs: int) -> Search[list[Mode | None]]:
-    """Run a few climbs at a time. No new one starts after `runs` have been spent without a find."""
-    waiting, finished, left = climbs[::-1], list[Mode | None](), runs
-    active: dict[Search[Mode | None], Array] = {}
+def _few_at_a_time(searches: list[Search[Mode | None]], at_once: int, runs: int) -> Search[list[Mode]]:
+    """The modes that the searches find. No new one starts after `runs` have been spent without a find."""
+    waiting, running, left = searches[::-1], Lockstep[Mode | None](), runs
+    modes: list[Mode] = []
     while True:
-        while waiting and len(active) < at_once and left > 0:
-            scout = waiting.pop()
-            active[scout] = next(scout)
-        if not active:
-            return finished
-        heights = yield np.concatenate(list(active.values()))
-        left -= len(heights)
-        for scout, asked in list(active.items()):
-            own, heights = heights[: len(asked)], heights[len(asked) :]
-            try:
-                active[scout] = scout.send(own)
-            except StopIteration as end:
-                del active[scout]
-                finished.append(end.value)
-                left = runs if end.value else left
+        while waiting and len(running) < at_once and left > 0:
+            running.add(waiting.pop())
+        if not running:
+            return modes
+        values = yield running.asked
+        running.send(values)
+        found = [mode for mode in running.results.values() if mode]
+        left, modes = runs if len(found) > len(modes) else left - len(values), found
 
 
-def _scout(point: Array, known: Proposal, log_evidence: float) -> Search[Mode | None]:
-    def in_a_known_mode(point: Array, height: float) -> bool:
-        # A place that the proposal's heavy tails cover needs no scout.
+def _search_from(point: Array, known: Proposal, log_evidence: float) -> Search[Mode | None]:
+    def in_a_known_mode(point: Array, log_density: float) -> bool:
+        # The proposal's heavy tails already cover such a point.
         near = _inside(known, point[None], reach=3)[0]
-        return bool(near and height - log_evidence < known.widened(0.5).log_density(point[None])[0] + 3)
+        return bool(near and log_density - log_evidence < known.widened(0.5).log_density(point[None])[0] + 3)
 
-    top = yield from maximise(point, in_a_known_mode)
-    # No peak is wider than the prior, so one this low has no mass to speak of.
-    if top is None or top.height + len(point) - log_evidence < _LEAST_LOG_SHARE:
+    maximum = yield from maximise(point, in_a_known_mode)
+    # No mode is wider than the prior, so one this low has no mass to speak of.
+    if maximum is None or maximum.log_density + len(point) - log_evidence < _LEAST_LOG_SHARE:
         return None
-    peak = yield from laplace_approximation(top)
-    return peak if peak.log_mass - log_evidence > _LEAST_LOG_SHARE else None
+    mode = yield from laplace_approximation(maximum)
+    return mode if mode.log_mass - log_evidence > _LEAST_LOG_SHARE else None

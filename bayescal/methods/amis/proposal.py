@@ -1,4 +1,4 @@
-"""What an importance sampler draws from."""
+"""The proposal: a mixture of normals and Student-t laws, in the coordinates of a transport map."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,20 +12,22 @@ from bayescal.numerics.designs import sobol
 from bayescal.numerics.mixtures import Mixture
 from bayescal.numerics.weights import log_sum_exp
 
+# Few enough that the tails are heavier than most posteriors', and enough for a finite variance.
 _TAIL_DEGREES = 4.0
-_NUDGE = 0.01
+# The step, in sds, of the differences that linearise the transport map.
+_STEP = 0.01
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """A mixture in the coordinates of `warp`.
+    """A mixture in the coordinates of `transport`.
 
     `tail_share` of each component is moved to a wider Student-t copy, which bounds the weights.
     """
 
     mixture: Mixture
     tail_share: float = 0.0
-    warp: TransportMap = IDENTITY
+    transport: TransportMap = IDENTITY
 
     @property
     def _tail_variance(self) -> float:
@@ -33,37 +35,38 @@ class Proposal:
         return 1 + 4 / max(self.mixture.dimensions, 2)
 
     def widened(self, tail_share: float, flattening: float = 1.0) -> "Proposal":
-        return Proposal(self.mixture.flattened(flattening), tail_share, self.warp)
+        """With this share in the Student-t copies, and the components' shares raised to the power `flattening`."""
+        return Proposal(self.mixture.flattened(flattening), tail_share, self.transport)
 
     def joined(self, other: Mixture, other_share: float) -> "Proposal":
-        """With more components, which are given in warped coordinates."""
+        """With more components, which are given in the transport map's coordinates."""
         return replace(self, mixture=self.mixture.joined(other, other_share))
 
     def warped(self, normal: Mixture) -> Mixture:
-        """A small normal in warped coordinates, to first order."""
+        """A small normal in the transport map's coordinates, to first order."""
         mean, factor = normal.means[0], normal.factors[0]
-        moved = self.warp.forward(np.vstack([mean, mean + _NUDGE * factor.T]))[0]
-        return Mixture.single(moved[0], (moved[1:] - moved[0]).T / _NUDGE)
+        moved = self.transport.forward(np.vstack([mean, mean + _STEP * factor.T]))[0]
+        return Mixture.single(moved[0], (moved[1:] - moved[0]).T / _STEP)
 
     def distances(self, points: Array) -> Array:
-        return self.mixture.distances(self.warp.forward(points)[0])
+        return self.mixture.distances(self.transport.forward(points)[0])
 
     def component_of(self, points: Array) -> Array:
-        return self.mixture.component_of(self.warp.forward(points)[0])
+        return self.mixture.component_of(self.transport.forward(points)[0])
 
     def log_density(self, points: Array) -> Array:
-        warped, log_stretch = self.warp.forward(points)
-        distances, heights, d = self.mixture.distances(warped), self.mixture.log_heights, self.mixture.dimensions
-        core = log_sum_exp(heights - distances / 2)
+        mapped, log_jacobian = self.transport.forward(points)
+        distances, log_peaks, d = self.mixture.distances(mapped), self.mixture.log_heights, self.mixture.dimensions
+        core = log_sum_exp(log_peaks - distances / 2)
         if not self.tail_share:
-            return core + log_stretch
+            return core + log_jacobian
         spread, power = _TAIL_DEGREES * self._tail_variance, (_TAIL_DEGREES + d) / 2
         constant = math.lgamma(power) - math.lgamma(_TAIL_DEGREES / 2) - d / 2 * math.log(spread / 2)
-        tail = constant + log_sum_exp(heights - power * np.log1p(distances / spread))
-        return np.logaddexp(math.log1p(-self.tail_share) + core, math.log(self.tail_share) + tail) + log_stretch
+        tail = constant + log_sum_exp(log_peaks - power * np.log1p(distances / spread))
+        return np.logaddexp(math.log1p(-self.tail_share) + core, math.log(self.tail_share) + tail) + log_jacobian
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        """Evenly spread points. Any leading part of them is a fair sample too."""
+        """Quasi-random draws. The first k of them are a sample of the proposal too, for any k."""
         return self.from_unit(sobol(size, self.mixture.dimensions + 2, rng))
 
     def from_unit(self, unit: Array) -> Array:
@@ -77,4 +80,4 @@ class Proposal:
         for component in np.unique(components):
             own = components == component
             points[own] = mixture.means[component] + points[own] @ mixture.factors[component].T
-        return self.warp.inverse(points)
+        return self.transport.inverse(points)

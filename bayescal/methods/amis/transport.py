@@ -1,4 +1,8 @@
-"""A transport map, which straightens curved ridges and widens the necks of funnels."""
+"""A triangular transport map (Parno and Marzouk 2018), which straightens curved ridges and widens funnels.
+
+Each layer replaces one coordinate x by (x - m) / s. The centre m is a sparse polynomial of other coordinates, and
+log s is linear in one of them. The layers are fitted to weighted draws by forward selection.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -10,9 +14,12 @@ from bayescal.numerics.arrays import Array
 from bayescal.numerics.quadratic import term_count
 from bayescal.numerics.weights import weighted_moments
 
+# A scale is kept within exp(±12), so that a far point cannot overflow.
 _MOST_LOG_SCALE = 12.0
 
+# The time of a fit grows as the fourth power of the dimension.
 _MOST_DIMENSIONS = 40
+# Nonlinear terms in one layer.
 _MOST_TERMS = 12
 # In log density for each point. A smaller gain is left to the mixture.
 _LEAST_GAIN = 0.03
@@ -55,21 +62,21 @@ class TransportMap:
         return sum(int((layer.powers[:, 1] >= 0).sum()) + bool(layer.log_scale_slope) for layer in self.layers)
 
     def forward(self, points: Array) -> tuple[Array, Array]:
-        """The warped points, and the log of the factor by which the map stretches volume at each."""
+        """The mapped points, and the log of the factor by which the map stretches volume at each."""
         if self.frame is None:
             return points, np.zeros(len(points))
-        warped = (points - self.centre) @ np.linalg.inv(self.frame).T
-        log_stretch = np.full(len(points), -np.linalg.slogdet(self.frame)[1])
+        mapped = (points - self.centre) @ np.linalg.inv(self.frame).T
+        log_jacobian = np.full(len(points), -np.linalg.slogdet(self.frame)[1])
         for layer in self.layers:
-            centre, log_scale = layer.centre_and_log_scale(warped)
-            warped[:, layer.column] = (warped[:, layer.column] - centre) * np.exp(-log_scale)
-            log_stretch -= log_scale
-        return warped, log_stretch
+            centre, log_scale = layer.centre_and_log_scale(mapped)
+            mapped[:, layer.column] = (mapped[:, layer.column] - centre) * np.exp(-log_scale)
+            log_jacobian -= log_scale
+        return mapped, log_jacobian
 
-    def inverse(self, warped: Array) -> Array:
+    def inverse(self, mapped: Array) -> Array:
         if self.frame is None:
-            return warped
-        points = warped.copy()
+            return mapped
+        points = mapped.copy()
         for layer in reversed(self.layers):
             centre, log_scale = layer.centre_and_log_scale(points)
             points[:, layer.column] = centre + points[:, layer.column] * np.exp(log_scale)
@@ -85,7 +92,7 @@ class _Candidate(NamedTuple):
 
 
 def fit_transport_map(points: Array, weights: Array) -> TransportMap:
-    """The best of warps on the parameters' own axes, the principal axes and those of a bend, if any gains."""
+    """The best of the maps on the parameters' axes, on the principal axes and on a fitted parabola's."""
     dimensions, size = points.shape[1], 1 / (weights @ weights)
     if not 1 < dimensions <= _MOST_DIMENSIONS or size < 3 * dimensions + 10:
         return IDENTITY
@@ -95,17 +102,17 @@ def fit_transport_map(points: Array, weights: Array) -> TransportMap:
         return IDENTITY
     best, best_gain = IDENTITY, 0.0
     frames = [np.diag(np.sqrt(np.diag(covariance))), axes * np.sqrt(variances)]
-    if (turn := _axes_of_a_bend((points - centre) @ axes / np.sqrt(variances), weights)) is not None:
+    if (turn := _axes_of_a_parabola((points - centre) @ axes / np.sqrt(variances), weights)) is not None:
         frames.append(frames[1] @ turn)
     for frame in frames:
-        peeled = _peel((points - centre) @ np.linalg.inv(frame).T, weights)
-        gain = sum(candidate.gain for candidate in peeled)
+        layers = _fit_layers((points - centre) @ np.linalg.inv(frame).T, weights)
+        gain = sum(candidate.gain for candidate in layers)
         if gain > best_gain:
-            best, best_gain = TransportMap(centre, frame, tuple(candidate.layer for candidate in peeled)), gain
+            best, best_gain = TransportMap(centre, frame, tuple(candidate.layer for candidate in layers)), gain
     return best
 
 
-def _axes_of_a_bend(white: Array, weights: Array) -> Array | None:
+def _axes_of_a_parabola(white: Array, weights: Array) -> Array | None:
     """A rotation in which the parabolic sheet nearest to the points is one coordinate as a function of others."""
     dimensions = white.shape[1]
     if term_count(dimensions) * (weights @ weights) > 0.5:
@@ -134,22 +141,22 @@ def _all_powers(dimensions: int) -> Array:
     return np.array([*rows, *([a, b, -1] for a, b in zip(first, second, strict=True)), *([at] * 3 for at in columns)])
 
 
-def _peel(points: Array, weights: Array) -> list[_Candidate]:
-    """Take off the coordinate that the others predict best, and go on with the rest."""
+def _fit_layers(points: Array, weights: Array) -> list[_Candidate]:
+    """The first layer is for the coordinate that the others predict best. The rest are fitted without it."""
     powers = _all_powers(points.shape[1])
     terms = _monomials(points, powers)
     gram = (terms.T * weights) @ terms
-    # What a term must gain to be more than the luckiest of so many.
-    price = (np.log(len(powers)) + 2) * (weights @ weights)
+    # A term must gain more than the best of so many would by chance.
+    penalty = (np.log(len(powers)) + 2) * (weights @ weights)
 
-    def ranked(hopeful: list[int], left: list[int]) -> list[_Candidate]:
+    def ranked(columns: list[int], left: list[int]) -> list[_Candidate]:
         candidates = []
-        for column in hopeful if len(left) > 1 else []:
+        for column in columns if len(left) > 1 else []:
             allowed = np.zeros(points.shape[1] + 1, dtype=bool)
             allowed[[-1, *(other for other in left if other != column)]] = True
             usable = np.logical_and.reduce(allowed[powers.T])
-            chosen, gain = _select(gram, 1 + column, usable & (powers[:, 1] < 0), usable, price)
-            candidates.append(_regress(points, weights, column, powers[chosen], terms[:, chosen], gain, price))
+            chosen, gain = _select(gram, 1 + column, usable & (powers[:, 1] < 0), usable, penalty)
+            candidates.append(_regress(points, weights, column, powers[chosen], terms[:, chosen], gain, penalty))
         return sorted((each for each in candidates if each.gain > _LEAST_GAIN), key=lambda each: -each.gain)
 
     def beginning_with(at: int, candidates: list[_Candidate], left: list[int]) -> list[_Candidate]:
@@ -164,7 +171,7 @@ def _peel(points: Array, weights: Array) -> list[_Candidate]:
     return max(orders, key=lambda order: sum(each.gain for each in order), default=[])
 
 
-def _select(gram: Array, target: int, linear: Array, usable: Array, price: float) -> tuple[list[int], float]:
+def _select(gram: Array, target: int, linear: Array, usable: Array, penalty: float) -> tuple[list[int], float]:
     """Forward selection after the `linear` terms. Returns all the terms, and their net gain over those."""
     chosen = np.flatnonzero(linear).tolist()
     # Each row is one more orthonormal predictor's product with every term.
@@ -175,18 +182,18 @@ def _select(gram: Array, target: int, linear: Array, usable: Array, price: float
         explained = np.where(usable & (spread > 1e-9), shared**2 / np.maximum(spread, 1e-9), 0)
         term = int(explained.argmax())
         step = -0.5 * np.log(max(1 - explained[term] / max(spread[target], 1e-13), 1e-8))
-        if step <= price:
+        if step <= penalty:
             break
         row = (gram[term] - basis[:, term] @ basis) / np.sqrt(spread[term])
         basis, spread, shared = np.vstack([basis, row]), spread - row**2, shared - row[target] * row
-        chosen, gain = [*chosen, term], gain + step - price
+        chosen, gain = [*chosen, term], gain + step - penalty
     return chosen, gain
 
 
 def _regress(
-    points: Array, weights: Array, column: int, powers: Array, terms: Array, gain: float, price: float
+    points: Array, weights: Array, column: int, powers: Array, terms: Array, gain: float, penalty: float
 ) -> _Candidate:
-    """The layer with these terms; with a varying scale too, where that gains more than its price."""
+    """The layer with these terms; with a varying scale too, where that gains more than its penalty."""
     target = points[:, column]
 
     def fitted(precisions: Array) -> tuple[Array, Array]:
@@ -201,16 +208,16 @@ def _regress(
     variance = weights @ squares
     slopes = ((weights * np.log(squares / variance + 0.01)) @ points)[others] / 2
     driver, slope = int(others[np.abs(slopes).argmax()]), float(slopes[np.abs(slopes).argmax()])
-    if slope**2 < max(price, _LEAST_GAIN) / 2:
+    if slope**2 < max(penalty, _LEAST_GAIN) / 2:
         return plain
     for _ in range(4):
-        precisions = np.exp(-2 * np.clip(slope * points[:, driver], -12, 12))
+        precisions = np.exp(-2 * np.clip(slope * points[:, driver], -_MOST_LOG_SCALE, _MOST_LOG_SCALE))
         coefficients, squares = fitted(precisions)
         # A Newton step on the normal likelihood. The driver has mean 0 and variance 1.
         tilted = weights * precisions * squares
         mean = tilted @ points[:, driver] / tilted.sum()
         bend = tilted @ (points[:, driver] - mean) ** 2 / tilted.sum()
         slope += float(np.clip(mean / (2 * max(bend, 0.3)), -0.5, 0.5))
-    precisions = np.exp(-2 * np.clip(slope * points[:, driver], -12, 12))
-    extra = 0.5 * np.log(variance / (weights @ (precisions * squares))) - 2 * price
+    precisions = np.exp(-2 * np.clip(slope * points[:, driver], -_MOST_LOG_SCALE, _MOST_LOG_SCALE))
+    extra = 0.5 * np.log(variance / (weights @ (precisions * squares))) - 2 * penalty
     return _Candidate(gain + extra, Layer(column, powers, coefficients, driver, slope)) if extra > 0 else plain

@@ -1,4 +1,4 @@
-"""Importance weights for all draws so far, and their diagnostics."""
+"""Importance weights for the draws of all stages together, and the diagnostics that decide convergence."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,13 +11,20 @@ from bayescal.numerics.arrays import Array
 from bayescal.numerics.convergence import pareto_shape
 from bayescal.numerics.weights import effective_size, log_sum_exp, normalised
 
-# A proposal covers a place where its density is at least this share of the posterior's.
+# A proposal covers a point where its density is at least this share of the posterior's. No weight that a stage
+# gives is then more than four times its mean.
 _ENOUGH_COVER = 0.25
 
 # Squared standard scores are cut here, so that a posterior with no variance can pass too.
 _LARGEST_SQUARE = 64.0
-# In multiples of an ordinary draw's weight, times the point's emphasis.
-_HEAVY, _HEAVY_AT_AN_END = 7.0, 4.0
+# A draw is heavy above this many times an ordinary draw's weight, or the second figure if it lies in a tail.
+_HEAVY, _HEAVY_IN_A_TAIL = 7.0, 4.0
+# A draw lies in a tail if its influence is above this.
+_TAIL_INFLUENCE = 1.5
+# Above this Pareto shape, importance sampling is unreliable (Vehtari et al. 2024).
+_LARGEST_SHAPE = 0.7
+# The shape does not matter if no draw holds more than this share of the weight, or this many draws' efficiency.
+_HARMLESS_SHARE, _HARMLESS_DRAWS = 0.005, 6
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,8 @@ class Stage:
 
 
 class PooledDraws:
+    """Every point so far, with the density at it of every stage's proposal."""
+
     def __init__(self, proposal: Proposal, points: Points, drawn: int) -> None:
         self.points, self.stages = points, [Stage(proposal, drawn, slice(0, len(points)))]
         # (stage, point)
@@ -48,30 +57,32 @@ class PooledDraws:
     def log_weights(self, temperature: float = 1.0) -> Array:
         """Against the mixture of all proposals, with the likelihood raised to the power `temperature`.
 
-        These are the steadiest weights, and so the ones to adapt on. They are slightly biased, because a
-        point that shaped a proposal is weighed against it.
+        These deterministic-mixture weights (Cornuet et al. 2012) vary the least, so the sampler adapts on them.
+        They are slightly biased, because a point that shaped a proposal is weighed against it.
         """
         feasible = self.points.log_likelihood > -np.inf
         tempered = temperature * np.where(feasible, self.points.log_likelihood, 0)
         return np.where(feasible, self.log_prior_weights + tempered, -np.inf)
 
     def efficiencies(self) -> Array:
-        """For each stage, the effective draws that one of its points is worth where it covers the posterior."""
+        """For each stage, the effective draws that one of its points is efficiency where it covers the posterior."""
         return 1 / ((1 / np.maximum(self._cover(), _ENOUGH_COVER)) @ normalised(self.log_weights()))
 
     def fresh_log_weights(self) -> Array:
-        """Each point against the proposal that drew it, which it had no part in shaping. They sum to the evidence.
+        """The weights of the answer, which sum to the evidence.
 
-        The stages share each place by their efficiency. Only where a stage is too thin does its share pass to
-        the others: this is the balance heuristic of Veach and Guibas (1995), with a ceiling.
+        Each point is weighed against the proposal that drew it, and so against one that it did not shape. The
+        stages are combined by multiple importance sampling (Veach and Guibas 1995). At a point where stage k's
+        proposal is c_k times the posterior, that stage's share is in proportion to its number of draws, its
+        efficiency, and min(c_k, _ENOUGH_COVER).
         """
         drawn, cover = np.array([stage.drawn for stage in self.stages]), self._cover()
         kept = np.array([stage.rows.stop - stage.rows.start for stage in self.stages])
         # A stage that was itself fitted to the points looks a little better on them than it is.
-        worth = np.minimum(self.efficiencies(), drawn / np.maximum(kept, 1))
+        efficiency = np.minimum(self.efficiencies(), drawn / np.maximum(kept, 1))
         own_cover = cover[np.repeat(np.arange(len(kept)), kept), np.arange(len(self))]
-        total = (drawn * worth) @ np.minimum(cover, _ENOUGH_COVER)
-        weights = np.repeat(worth, kept) * np.minimum(1, _ENOUGH_COVER / own_cover) / total
+        total = (drawn * efficiency) @ np.minimum(cover, _ENOUGH_COVER)
+        weights = np.repeat(efficiency, kept) * np.minimum(1, _ENOUGH_COVER / own_cover) / total
         return np.where(self.points.log_likelihood > -np.inf, np.log(weights) + self.log_evidence, -np.inf)
 
     @property
@@ -84,7 +95,7 @@ class PooledDraws:
 
     def _update(self) -> None:
         drawn = np.array([stage.drawn for stage in self.stages])
-        # The expected number of points in a unit of volume.
+        # The intensity is the sum over the stages of their number of draws times their proposal's density.
         self.log_intensity = log_sum_exp(self._log_proposals + np.log(drawn)[:, None])
         self.log_prior_weights = self.points.log_prior - self.log_intensity
 
@@ -92,12 +103,18 @@ class PooledDraws:
 def tail_is_light(log_weights: Array) -> tuple[bool, float]:
     """Whether the largest weights can be trusted, and their Pareto shape."""
     shape, heaviest = pareto_shape(log_weights), normalised(log_weights).max()
-    # Where no draw holds much of the weight, the shape of their differences does not matter.
-    return bool(shape < 0.7 or heaviest < max(0.005, 6 / effective_size(log_weights))), shape
+    harmless = heaviest < max(_HARMLESS_SHARE, _HARMLESS_DRAWS / effective_size(log_weights))
+    return bool(shape < _LARGEST_SHAPE or harmless), shape
 
 
 class WeightDiagnostics:
-    """`values` are the points on the user's scale, with their `fresh` and their `pooled` log weights."""
+    """Whether weighted draws cover the posterior, tails included.
+
+    Args:
+        values: The draws, on the user's scale.
+        fresh: Their log weights in the answer.
+        pooled: Their deterministic-mixture log weights.
+    """
 
     def __init__(self, values: Array, fresh: Array, pooled: Array) -> None:
         self.log_weights, self.ess = fresh, effective_size(fresh)
@@ -106,27 +123,28 @@ class WeightDiagnostics:
         centred = values - weights[held] @ values[held]
         squares = np.minimum(np.abs(centred) / np.maximum(np.abs(centred[held]).max(axis=0), 1e-300), 1e100) ** 2
         self._squares = np.minimum(squares / np.maximum(weights @ squares, 1e-300), _LARGEST_SQUARE)
-        # 1 for all but the outermost points, and for them how much more they matter to some parameter's sd.
-        self.emphasis = np.maximum(self._squares.max(axis=1) / (6 + 2 * np.log(values.shape[1])), 1)
-        self._heaviness = normalised(pooled) * effective_size(pooled) * self.emphasis
+        # A draw's influence on the variances: its largest squared standard score, over the largest that is usual
+        # among so many parameters. It is 1 for all but the outermost draws.
+        self.influence = np.maximum(self._squares.max(axis=1) / (6 + 2 * np.log(values.shape[1])), 1)
+        self._heaviness = normalised(pooled) * effective_size(pooled) * self.influence
 
     @cached_property
-    def _open_ends(self) -> Array:
-        """Outermost points whose weights have not begun to fall: the posterior goes on beyond them."""
-        return (self.emphasis > 1.5) & (self._heaviness > _HEAVY_AT_AN_END)
+    def _heavy_in_a_tail(self) -> Array:
+        """Outermost draws with large weights. They show that the posterior goes on beyond the proposal."""
+        return (self.influence > _TAIL_INFLUENCE) & (self._heaviness > _HEAVY_IN_A_TAIL)
 
     @property
     def heavy(self) -> Array:
-        """The positions of the points that stand for too much, the worst first."""
-        rows = np.flatnonzero(self._open_ends | (self._heaviness > _HEAVY))
+        """The row numbers of the draws with too much weight, the worst first."""
+        rows = np.flatnonzero(self._heavy_in_a_tail | (self._heaviness > _HEAVY))
         return rows[np.argsort(-self._heaviness[rows], kind="stable")]
 
     @property
-    def spread_ess(self) -> float:
-        """The least over the parameters of how many independent draws would give a variance as exact."""
+    def variance_ess(self) -> float:
+        """The effective sample size for a parameter's variance, for the worst parameter."""
         weights, deviations = self._weights, (self._squares - self._weights @ self._squares) ** 2
         return float(np.min(np.maximum(weights @ deviations, 2) / np.maximum(weights**2 @ deviations, 1e-300)))
 
     def suffices_for(self, ess: float) -> bool:
-        reached = self.ess >= ess and self.spread_ess >= ess / 2
-        return reached and not self._open_ends.any() and tail_is_light(self.log_weights)[0]
+        reached = self.ess >= ess and self.variance_ess >= ess / 2
+        return reached and not self._heavy_in_a_tail.any() and tail_is_light(self.log_weights)[0]

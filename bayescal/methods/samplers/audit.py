@@ -1,7 +1,7 @@
 """A second opinion for samplers whose own statistics cannot see what they have missed.
 
 An ESS or an R-hat speaks only of the places that a sampler has been to. So a short run of the default sampler,
-which looks for lost modes and open ends, is held against the answer.
+which looks for lost modes and uncovered tails, is compared with the answer.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,7 @@ from bayescal.numerics.arrays import Array
 from bayescal.numerics.weights import effective_size, normalised
 
 _REMEDY = 'Use method="amis".'
+# A right sampler is this far from the reference in fewer than 1 comparison in 10,000.
 _STANDARD_ERRORS = 4.0
 
 

@@ -12,6 +12,7 @@ from bayescal.methods.base import Method
 from bayescal.methods.samplers.chains import run_chains, search_for_starts, spread_starts
 from bayescal.numerics.arrays import Array
 
+# R-hat compares whole ensembles, since the walkers of one are not independent.
 _ENSEMBLES = 4
 
 
@@ -24,6 +25,12 @@ class Emcee(Method):
 
     Args:
         walkers: In each ensemble; half of them are run at a time. The default is 32, or three for each parameter.
+
+    Example:
+        >>> problem = bc.Problem(lambda p: {"y": p["x"]}, {"x": (0, 1)}, {"y": bc.targets.Normal(0.4, sd=0.1)})
+        >>> result = bc.calibrate(problem, bc.methods.Emcee(walkers=16), seed=1, ess=400)
+        >>> round(float(result["posterior"]["x"].mean()), 1)
+        0.4
     """
 
     name = "emcee"
@@ -77,7 +84,7 @@ class _Ensembles:
         return np.array(trace, dtype=np.int64).reshape(-1, *self._shape)
 
     def _log_posterior(self, scores: Array) -> list[tuple[float, int]]:
-        """What is left unrun is rejected."""
+        """Points beyond the budget get -inf, and so are rejected."""
         values: list[tuple[float, int]] = []
         try:
             if self._raised is None:

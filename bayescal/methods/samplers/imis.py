@@ -9,16 +9,18 @@ import numpy as np
 from bayescal.checks import true_or_false, whole_number
 from bayescal.fit import Fit, History, Task
 from bayescal.methods.amis.density import Density, Points, SimulatorDensity
-from bayescal.methods.amis.mode_search import Mode, Search, laplace_approximation, maximise
+from bayescal.methods.amis.mode_search import Mode, laplace_approximation, maximise
 from bayescal.methods.amis.outcome import require_likelihood, short_of_ess, weighted_fit
 from bayescal.methods.amis.sampler import LEAST_ESS, typical_points
 from bayescal.methods.base import Method
 from bayescal.methods.samplers.audit import audit_weights
 from bayescal.methods.samplers.prior_sample import prior_points
 from bayescal.numerics.arrays import Array
+from bayescal.numerics.lockstep import Lockstep, Search
 from bayescal.numerics.mixtures import Mixture, standard_normal_log_density
 from bayescal.numerics.weights import effective_size, log_sum_exp, normalised, root_of
 
+# The cap on runs allows for this many stages, which is the default of R's package.
 _STAGES = 100
 
 
@@ -41,10 +43,10 @@ class IncrementalMixture:
     ) -> None:
         self.points, self._density, self._scale, self._rng = points, density, scale, rng
         self._prior_draws, self._normals = drawn, list[tuple[Mixture, int]]()
-        self._places = scale.from_scores(points.scores)
-        self._log_prior = scale.log_prior(self._places)
+        self._coordinates = scale.from_scores(points.scores)
+        self._log_prior = scale.log_prior(self._coordinates)
         self._log_intensity = np.log(drawn) + self._log_prior
-        self._prior_sd = np.maximum(self._places.std(axis=0), 1e-300)
+        self._prior_sd = np.maximum(self._coordinates.std(axis=0), 1e-300)
 
     @property
     def log_weights(self) -> Array:
@@ -53,67 +55,66 @@ class IncrementalMixture:
 
     def log_weights_of(self, others: Points) -> Array:
         """The weights that these points would have got."""
-        places = self._scale.from_scores(others.scores)
-        log_prior = self._scale.log_prior(places)
-        return others.log_likelihood + log_prior - self._log_intensity_at(places, log_prior)
+        coordinates = self._scale.from_scores(others.scores)
+        log_prior = self._scale.log_prior(coordinates)
+        return others.log_likelihood + log_prior - self._log_intensity_at(coordinates, log_prior)
 
     def add_at_heaviest(self, size: int) -> Array:
         """A normal on the heaviest point, shaped by its `size` nearest. Returns that point's scores."""
         weights = normalised(self.log_weights)
         heaviest = int(weights.argmax())
-        offsets = self._places - self._places[heaviest]
+        offsets = self._coordinates - self._coordinates[heaviest]
         nearest = np.argsort(((offsets / self._prior_sd) ** 2).sum(axis=1), kind="stable")[:size]
         shares = weights[nearest] + 1 / len(weights)
         rows = offsets[nearest] * np.sqrt(shares / shares.sum())[:, None]
-        # The trace of the prior keeps the normal regular when the neighbours are few.
+        # A tiny multiple of the prior's sds keeps the normal regular when the neighbours are few.
         factor = root_of(np.vstack([rows, 1e-12 * np.diag(self._prior_sd)]))
         centre = self.points.scores[heaviest]
-        self._add(Mixture.single(self._places[heaviest], factor), size)
+        self._add(Mixture.single(self._coordinates[heaviest], factor), size)
         return centre
 
     def add_at_optima(self, count: int, size: int) -> list[Array]:
-        """Climb from `count` heavy points, each away from the earlier optima, and put a normal on each optimum."""
+        """Run BFGS from `count` heavy points, each away from the earlier optima, and put a normal on each optimum."""
         scores, log_weights, optima = self.points.scores, self.log_weights, list[Array]()
         while len(optima) < count and log_weights.max() > -np.inf and self._density.remaining > 0:
             start = scores[log_weights.argmax()]
-            peak = self._peak_from(start)
-            optima.append(peak.normal.means[0] if peak else start)
+            mode = self._mode_from(start)
+            optima.append(mode.normal.means[0] if mode else start)
             for place in (start, optima[-1]):
                 log_weights[np.argsort(((scores - place) ** 2).sum(axis=1))[: len(scores) // (2 * count) + 1]] = -np.inf
-            if peak:
-                ends = self._scale.from_scores(optima[-1] + 0.01 * np.vstack([0 * start, peak.normal.factors[0].T]))
+            if mode:
+                ends = self._scale.from_scores(optima[-1] + 0.01 * np.vstack([0 * start, mode.normal.factors[0].T]))
                 self._add(Mixture.single(ends[0], (ends[1:] - ends[0]).T / 0.01), size)
         return optima
 
-    def _peak_from(self, start: Array) -> Mode | None:
-        def to_peak() -> Search[Mode | None]:
-            top = yield from maximise(start)
-            return None if top is None else (yield from laplace_approximation(top))
+    def _mode_from(self, start: Array) -> Mode | None:
+        def to_mode() -> Search[Mode | None]:
+            maximum = yield from maximise(start)
+            return None if maximum is None else (yield from laplace_approximation(maximum))
 
-        search = to_peak()
-        asked = next(search)
-        while len(points := self._density.evaluate(asked)) == len(asked):
-            try:
-                asked = search.send(points.log_posterior)
-            except StopIteration as end:
-                return end.value
-        return None
+        search = Lockstep([to_mode()])
+        while search and len(points := self._density.evaluate(search.asked)) == len(search.asked):
+            search.send(points.log_posterior)
+        return search.results.get(0)
 
     def _add(self, normal: Mixture, size: int) -> None:
         size = min(size, self._density.remaining)
         if size <= 0 or not np.isfinite(normal.log_heights).all():
             return
-        places = normal.means[0] + self._rng.standard_normal((size, normal.dimensions)) @ normal.factors[0].T
-        log_prior = self._scale.log_prior(places)
-        places, log_prior = places[np.isfinite(log_prior)], log_prior[np.isfinite(log_prior)]
+        coordinates = normal.means[0] + self._rng.standard_normal((size, normal.dimensions)) @ normal.factors[0].T
+        log_prior = self._scale.log_prior(coordinates)
+        coordinates, log_prior = coordinates[np.isfinite(log_prior)], log_prior[np.isfinite(log_prior)]
         self._normals.append((normal, size))
-        earlier = np.logaddexp(self._log_intensity, np.log(size) + normal.log_density(self._places))
-        self._log_intensity = np.concatenate([earlier, self._log_intensity_at(places, log_prior)])
-        self.points = Points.joined([self.points, self._density.evaluate(self._scale.to_scores(places))])
-        self._places, self._log_prior = np.vstack([self._places, places]), np.concatenate([self._log_prior, log_prior])
+        earlier = np.logaddexp(self._log_intensity, np.log(size) + normal.log_density(self._coordinates))
+        self._log_intensity = np.concatenate([earlier, self._log_intensity_at(coordinates, log_prior)])
+        self.points = Points.joined([self.points, self._density.evaluate(self._scale.to_scores(coordinates))])
+        self._coordinates, self._log_prior = (
+            np.vstack([self._coordinates, coordinates]),
+            np.concatenate([self._log_prior, log_prior]),
+        )
 
-    def _log_intensity_at(self, places: Array, log_prior: Array) -> Array:
-        parts = [np.log(size) + normal.log_density(places) for normal, size in self._normals]
+    def _log_intensity_at(self, coordinates: Array, log_prior: Array) -> Array:
+        parts = [np.log(size) + normal.log_density(coordinates) for normal, size in self._normals]
         return log_sum_exp(np.array([np.log(self._prior_draws) + log_prior, *parts]))
 
 
@@ -139,11 +140,17 @@ class IMIS(Method):
     After a sample of the prior, each stage puts a normal on the heaviest point (Raftery and Bao 2010).
 
     Args:
-        batch: Their B: the draws of a stage, and a tenth of the first sample. The default is 100 for each
+        batch: The paper's B: the draws of a stage, and a tenth of the first sample. The default is 100 for each
             parameter and at least 300, or 1,000 with `classic`.
-        optimizers: Their D: how many optimisers place the first normals.
-        classic: Work on the parameters' own scales and stop by their rule, when 63% of the `draws` are expected
+        optimizers: The paper's D: how many optimisers place the first normals.
+        classic: Work on the parameters' own scales and stop by the paper's rule, when 63% of the `draws` are expected
             to be distinct. Otherwise it works in the priors' normal scores and stops at `ess`.
+
+    Example:
+        >>> problem = bc.Problem(lambda p: {"y": p["x"]}, {"x": (0, 1)}, {"y": bc.targets.Normal(0.4, sd=0.1)})
+        >>> result = bc.calibrate(problem, bc.methods.IMIS(batch=100), seed=1, ess=400)
+        >>> round(float(result["posterior"]["x"].mean()), 1)
+        0.4
     """
 
     name = "imis"
@@ -189,7 +196,7 @@ class IMIS(Method):
             near_the_fit = last.ess > 20 or len(stages) > 20
             if (
                 near_the_fit
-                and density.steady(typical_points(mixture.points, mixture.log_weights))
+                and density.reduce_noise(typical_points(mixture.points, mixture.log_weights))
                 and density.remaining
             ):
                 # The runs so far had too few lives.

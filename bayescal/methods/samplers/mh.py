@@ -17,10 +17,13 @@ from bayescal.methods.samplers.chains import run_chains, search_for_starts, spre
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.weights import normalised, root_of
 
+# Between the best rates for one parameter (0.44) and for many (0.23).
 _ACCEPTANCE = 0.3
 # Jumps that are accepted less often than this are not worth their runs.
 _LEAST_JUMP_ACCEPTANCE = 0.03
+# The walk's covariance is estimated afresh after each part of the warm-up.
 _WINDOWS = 4
+# The steps whose jumps are run as one batch.
 _JUMPS_AT_ONCE = 256
 
 # In normal scores: a start on a bound is infinitely far out, and a walk would be long in coming back.
@@ -32,22 +35,22 @@ class Metropolis:
 
     def __init__(self, density: Density, starts: Points, search: Sample | None, rng: np.random.Generator) -> None:
         self._density, self._rng = density, rng
-        self._scores, self._heights, self._runs = starts.scores.copy(), starts.log_posterior, starts.runs.copy()
+        self._scores, self._log_densities, self._runs = starts.scores.copy(), starts.log_posterior, starts.runs.copy()
         self._jumps = search.proposal.widened(0.2) if search else None
-        self._shape = _shape_within_modes(search) if search else 0.1 * np.eye(density.dimensions)
+        self._root = _root_within_modes(search) if search else 0.1 * np.eye(density.dimensions)
         self._step_size = 2.4 / np.sqrt(density.dimensions)
-        self._shape_is_known = bool(search and search.converged)
+        self._root_is_known = bool(search and search.converged)
         self._jumped = self._steps = 0
 
     def warm_up(self, steps: int) -> None:
         """Tune the walk's size and shape. Nothing adapts after this."""
         for window in range(_WINDOWS):
             visited = self._walk(steps // _WINDOWS, gain=1 / (1 + 2 * window))[1]
-            if not self._shape_is_known and window < _WINDOWS - 1 and len(visited) > 10:
+            if not self._root_is_known and window < _WINDOWS - 1 and len(visited) > 10:
                 later = visited[len(visited) // 3 :]
                 rows = (later - later.mean(axis=0)).reshape(-1, self._density.dimensions)
-                old = 0.1 * self._step_size * self._shape.T
-                self._shape = root_of(np.vstack([rows / np.sqrt(len(rows)), old]))
+                old = 0.1 * self._step_size * self._root.T
+                self._root = root_of(np.vstack([rows / np.sqrt(len(rows)), old]))
                 self._step_size = 2.4 / np.sqrt(self._density.dimensions)
         if self._jumped < _LEAST_JUMP_ACCEPTANCE * self._steps * len(self._runs):
             self._jumps = None
@@ -62,42 +65,42 @@ class Metropolis:
         while len(runs) < steps and self._density.remaining > 0:
             block = max(min(steps - len(runs), _JUMPS_AT_ONCE, self._density.remaining // (2 * chains)), 1)
             # Jumps do not depend on the state, so a whole block of them is run at once.
-            landings = self._landings(block * chains)
+            independent = self._independent_draws(block * chains)
             for step in range(block):
                 if (
-                    landings
-                    and len(there := landings[0][step * chains : (step + 1) * chains]) == chains
+                    independent
+                    and len(proposed := independent[0][step * chains : (step + 1) * chains]) == chains
                     and self._jumps
                 ):
-                    odds = self._jumps.log_density(self._scores) - landings[1][step * chains : (step + 1) * chains]
-                    self._jumped += self._consider(there, odds).sum()
-                moves = self._step_size * self._rng.standard_normal((chains, dimensions)) @ self._shape.T
-                if len(there := self._density.evaluate(self._scores + moves)) == chains:
-                    self._step_size *= np.exp(gain * (self._consider(there, 0.0).mean() - _ACCEPTANCE))
+                    odds = self._jumps.log_density(self._scores) - independent[1][step * chains : (step + 1) * chains]
+                    self._jumped += self._accept_or_reject(proposed, odds).sum()
+                moves = self._step_size * self._rng.standard_normal((chains, dimensions)) @ self._root.T
+                if len(proposed := self._density.evaluate(self._scores + moves)) == chains:
+                    self._step_size *= np.exp(gain * (self._accept_or_reject(proposed, 0.0).mean() - _ACCEPTANCE))
                 self._steps += 1
                 runs.append(self._runs.copy())
                 visited.append(self._scores.copy())
         return np.array(runs, dtype=np.int64).reshape(-1, chains), np.array(visited)
 
-    def _landings(self, count: int) -> tuple[Points, Array] | None:
+    def _independent_draws(self, count: int) -> tuple[Points, Array] | None:
         if self._jumps is None:
             return None
         unit = np.clip(self._rng.random((count, self._density.dimensions + 2)), 1e-16, None)
         points = self._density.evaluate(self._jumps.from_unit(unit))
         return points, self._jumps.log_density(points.scores)
 
-    def _consider(self, there: Points, log_proposal_odds: Array | float) -> Array:
-        heights = there.log_posterior
-        taken = -self._rng.standard_exponential(len(there)) < heights - self._heights + log_proposal_odds
-        self._scores[taken], self._heights[taken], self._runs[taken] = (
-            there.scores[taken],
-            heights[taken],
-            there.runs[taken],
+    def _accept_or_reject(self, proposed: Points, log_proposal_odds: Array | float) -> Array:
+        log_densities = proposed.log_posterior
+        taken = -self._rng.standard_exponential(len(proposed)) < log_densities - self._log_densities + log_proposal_odds
+        self._scores[taken], self._log_densities[taken], self._runs[taken] = (
+            proposed.scores[taken],
+            log_densities[taken],
+            proposed.runs[taken],
         )
         return taken
 
 
-def _shape_within_modes(search: Sample) -> Array:
+def _root_within_modes(search: Sample) -> Array:
     """A root of the covariance that is left when each point is measured from its own component's mean."""
     held = search.log_weights > -np.inf
     scores, weights = search.points.scores[held], normalised(search.log_weights[held]) + 1e-100
@@ -119,6 +122,12 @@ class MH(Method):
     Args:
         chains: At least four. Each step runs one parameter set for each chain.
         start: A dict by parameter, where all chains then begin.
+
+    Example:
+        >>> problem = bc.Problem(lambda p: {"y": p["x"]}, {"x": (0, 1)}, {"y": bc.targets.Normal(0.4, sd=0.1)})
+        >>> result = bc.calibrate(problem, bc.methods.MH(chains=8), seed=1, ess=400)
+        >>> round(float(result["posterior"]["x"].mean()), 1)
+        0.4
     """
 
     name = "mh"

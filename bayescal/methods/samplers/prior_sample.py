@@ -12,6 +12,7 @@ from bayescal.numerics.designs import sobol
 
 Design = Callable[[int, int, np.random.Generator], Array]
 
+# The most points that are drawn to get enough past the constraint.
 _MOST_DRAWS = 2**20
 
 

@@ -17,6 +17,7 @@ from bayescal.numerics.designs import latin_hypercube, sobol
 from bayescal.numerics.weights import effective_size
 
 _DESIGNS = {"sobol": sobol, "lhs": latin_hypercube}
+# Batches double from the first size to the second, which bounds the memory.
 _FIRST_BATCH, _LARGEST_BATCH = 1024, 2**17
 # With a tenth of its own cap spent, it gives up if it would need this many times the cap.
 _HOPELESS = 3
@@ -30,6 +31,12 @@ class SIR(Method):
 
     Args:
         design: How the prior is sampled: "sobol", or "lhs" for Latin hypercubes.
+
+    Example:
+        >>> problem = bc.Problem(lambda p: {"y": p["x"]}, {"x": (0, 1)}, {"y": bc.targets.Normal(0.4, sd=0.1)})
+        >>> result = bc.calibrate(problem, bc.methods.SIR(design="lhs"), seed=1, ess=400)
+        >>> round(float(result["posterior"]["x"].mean()), 1)
+        0.4
     """
 
     name = "sir"
@@ -52,7 +59,11 @@ class SIR(Method):
             parts, drawn = [Points.joined([*parts, batch])], drawn + batch_drawn
             points, ess = parts[0], effective_size(parts[0].log_likelihood)
             history.append((task.evaluator.runs, ess))
-            if ess > 5 and density.steady(typical_points(points, points.log_likelihood)) and density.remaining > 0:
+            if (
+                ess > 5
+                and density.reduce_noise(typical_points(points, points.log_likelihood))
+                and density.remaining > 0
+            ):
                 parts, drawn = [], 0
                 continue
             needed = len(points) * goal / max(ess, 1)

@@ -190,7 +190,7 @@ class Expansion:
         """The gradient at `u` if the means on the stencil were these. It is NaN if the objective fails."""
         with np.errstate(invalid="ignore"):
             own, whole = (
-                derivatives(self.source.values(self.loss.objective, each, self.x), self.steps)[0]
+                derivatives(self.source.values(self.loss.criterion, each, self.x), self.steps)[0]
                 for each in (means, added(self.totals).means)
             )
             return np.asarray(self.gradient + np.where(np.isfinite(own), own - whole, np.nan))
@@ -210,12 +210,12 @@ def expansion_at(source: LifeSource, pool: LifePool, loss: ObjectiveFunction, u:
         designs.append(points)
         return loss(points)
 
-    found = differences(recorded, u, loss.objective.unit, loss.region)
+    found = differences(recorded, u, loss.unit, loss.region)
     if found is None:
         return None
     x = loss.coordinates.to_user(np.concatenate(designs)[-len(found.values) :])
     gradient, hessian = found.derivatives_at(u)
-    hessian = made_positive(hessian, 1e-8 * loss.objective.unit)
+    hessian = made_positive(hessian, 1e-8 * loss.unit)
     return Expansion(source, loss, u, gradient, hessian, found.steps, x, pool.by_replicate(source.usable(x)[1]))
 
 
@@ -228,4 +228,4 @@ def newton_steps(gradients: Array, hessian: Array, free: Array) -> Array:
 
 def rough_errors(loss: ObjectiveFunction, hessian: Array) -> Array:
     """Standard errors to judge Monte Carlo errors by, in the coordinates of `loss`."""
-    return np.asarray(np.sqrt(loss.objective.unit * np.diag(np.linalg.inv(hessian))))
+    return np.asarray(np.sqrt(loss.unit * np.diag(np.linalg.inv(hessian))))

@@ -109,7 +109,7 @@ class RobbinsMonro(Optimiser):
         return 400
 
     def _fit(self, task: Task) -> Fit:
-        source, loss = LifeSource(task, self.name), self._surface(task)
+        source, loss = LifeSource(task, self.name), self._objective_function(task)
         replicates = 2 if self.unbiased else 1
         pool: LifePool | None
         pool, reference, x = first_sample(source, self.objective, self.start, replicates)
@@ -171,7 +171,7 @@ def _approach(reweighted: ReweightedModel, pool: LifePool, local: Expansion, sta
     loss, before = local.loss, state.u
     end = _newton_end(loss, before, local.gradient, local.hessian)
     whole = _move(reweighted, pool, loss, state, end, float(loss(before[None])[0]))
-    step, unit = state.u - before, loss.objective.unit
+    step, unit = state.u - before, loss.unit
     size = step @ local.hessian @ step / unit
     turned = state.last_step is not None and step @ local.hessian @ state.last_step < 0 and state.share > AMPLE_SHARE
     if (whole and size < _SHORT_STEP) or turned or not step.any():

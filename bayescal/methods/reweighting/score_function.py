@@ -111,7 +111,7 @@ class ScoreFunction(Optimiser):
 
     def _fit(self, task: Task) -> Fit:
         source = LifeSource(task, self.name)
-        self._surface(task)
+        self._objective_function(task)
         pool, reference, x = first_sample(source, self.objective, self.start)
         stages = [search(source, self.objective, self.solver, pool, reference, x)]
         failed = 0
@@ -156,7 +156,7 @@ class ScoreFunction(Optimiser):
         self, source: LifeSource, pool: LifePool, last: SampleOptimum, hessian: Array
     ) -> tuple[LifePool, SampleOptimum]:
         """Lives for a bootstrap: they reach as far as its refits will, and are merged to make those cheap."""
-        loss, size = self._surface(source.task), len(last.u)
+        loss, size = self._objective_function(source.task), len(last.u)
         root = np.linalg.cholesky(np.linalg.inv(hessian + np.eye(size) / 4))
         u = last.u + source.task.rng.standard_normal((16 + 4 * size, size)) @ root.T
         x = loss.coordinates.to_user(np.clip(u, loss.low, loss.high))
@@ -186,7 +186,7 @@ def search(
     with reweighted_model(source, pool) as reweighted:
         loss = reweighted_objective(reweighted, objective)
         best = loss.run(loss.coordinates.from_user(x[None]))
-        unit, found = loss.objective.unit, False
+        unit, found = loss.unit, False
 
         def trusted(u: Array) -> Array:
             nonlocal best

@@ -48,58 +48,6 @@ _Workers = Annotated[int | None, typer.Option(metavar="N", help="How many runs t
 _Timeout = Annotated[float | None, typer.Option(metavar="SECONDS", help="The time that one run may take.")]
 
 
-def check_study(path: Path, overrides: dict[str, Any]) -> Status:
-    with notes_shown(), open_study(path, overrides) as study:
-        plan, model = study.plan, study.problem._model
-        # Before any run, so that it helps with an output that does not match.
-        say(f"{targets_as_read(model)}\n")
-        with warnings_kept_for_later():
-            found = check(study.problem, seed=plan.seed, workers=plan.workers, timeout=plan.timeout)
-    say(found._findings([(each.method, each.limits) for each in plan.calibrations]))
-    return Status.NOT_TO_BE_TRUSTED if found.unreachable else Status.DONE
-
-
-def show_methods(name: str | None) -> None:
-    if name is not None:
-        _explain(METHODS[one_of("method", name, METHODS)])
-        return
-    table = Table(box=SIMPLE_HEAD, show_edge=False)
-    table.add_column("Method", no_wrap=True)
-    table.add_column("Gives", no_wrap=True)
-    table.add_column("What it is")
-    for method in METHODS.values():
-        summary = " ".join([_description(method).splitlines()[0], *_traits(method)])
-        table.add_row(method.name, method.kind, summary)
-    console().print(table)
-    say("\nThe default is amis. For a method's options: bayescal methods METHOD")
-
-
-def _explain(method: type[Method]) -> None:
-    say("\n\n".join([f"{method.name}: {_description(method).replace('Args:', 'Options:')}", *_traits(method)]))
-    defaults = method()
-    if options := [(field.name, getattr(defaults, field.name)) for field in fields(method)]:
-        say(f"\nIn a study file, set options under [options.{method.name}]. The defaults are:")
-        for option, value in options:
-            setting = f"# {option} is unset" if value is None else f"{option} = {_as_toml(value)}"
-            say(f"    {setting:36}# {_SHARED[option]}" if option in _SHARED else f"    {setting}")
-
-
-def _description(method: type[Method]) -> str:
-    return inspect.getdoc(method) or method.name
-
-
-def _traits(method: type[Method]) -> list[str]:
-    traits = {
-        "It suits a noisy simulator.": method.handles_noise,
-        "It needs a Microsimulation.": method.needs_microsimulation,
-    }
-    return [trait for trait, holds in traits.items() if holds]
-
-
-def _as_toml(value: object) -> str:
-    return str(value).lower() if isinstance(value, bool) else repr(value).replace("'", '"')
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     return exit_status(lambda: _app(arguments, prog_name="bayescal"))
@@ -217,6 +165,60 @@ def _demo(
         run_demo(out)
     finally:
         folder.adopt(_DEMO_FILES)
+
+
+def check_study(path: Path, overrides: dict[str, Any]) -> Status:
+    """`bayescal check`: print what a few trial runs show, and return the exit status."""
+    with notes_shown(), open_study(path, overrides) as study:
+        plan, model = study.plan, study.problem._model
+        # Before any run, so that it helps with an output that does not match.
+        say(f"{targets_as_read(model)}\n")
+        with warnings_kept_for_later():
+            found = check(study.problem, seed=plan.seed, workers=plan.workers, timeout=plan.timeout)
+    say(found._findings([(each.method, each.limits) for each in plan.calibrations]))
+    return Status.NOT_TO_BE_TRUSTED if found.unreachable else Status.DONE
+
+
+def show_methods(name: str | None) -> None:
+    """`bayescal methods`: list the methods, or explain the one named."""
+    if name is not None:
+        _explain(METHODS[one_of("method", name, METHODS)])
+        return
+    table = Table(box=SIMPLE_HEAD, show_edge=False)
+    table.add_column("Method", no_wrap=True)
+    table.add_column("Gives", no_wrap=True)
+    table.add_column("What it is")
+    for method in METHODS.values():
+        summary = " ".join([_description(method).splitlines()[0], *_traits(method)])
+        table.add_row(method.name, method.kind, summary)
+    console().print(table)
+    say("\nThe default is amis. For a method's options: bayescal methods METHOD")
+
+
+def _explain(method: type[Method]) -> None:
+    say("\n\n".join([f"{method.name}: {_description(method).replace('Args:', 'Options:')}", *_traits(method)]))
+    defaults = method()
+    if options := [(field.name, getattr(defaults, field.name)) for field in fields(method)]:
+        say(f"\nIn a study file, set options under [options.{method.name}]. The defaults are:")
+        for option, value in options:
+            setting = f"# {option} is unset" if value is None else f"{option} = {_as_toml(value)}"
+            say(f"    {setting:36}# {_SHARED[option]}" if option in _SHARED else f"    {setting}")
+
+
+def _description(method: type[Method]) -> str:
+    return inspect.getdoc(method) or method.name
+
+
+def _traits(method: type[Method]) -> list[str]:
+    traits = {
+        "It suits a noisy simulator.": method.handles_noise,
+        "It needs a Microsimulation.": method.needs_microsimulation,
+    }
+    return [trait for trait, holds in traits.items() if holds]
+
+
+def _as_toml(value: object) -> str:
+    return str(value).lower() if isinstance(value, bool) else repr(value).replace("'", '"')
 
 
 def _given(**options: Any) -> dict[str, Any]:

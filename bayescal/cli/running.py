@@ -19,11 +19,12 @@ from bayescal.results.view import ResultView
 _STORE = "store.db"
 _OF_EACH_METHOD = ("result.nc", "draws.csv")
 _SUMMARY, _REPORT = "summary.csv", "report.html"
-# A store repeats a run that worked and one that failed, to see that the model is the same.
+# Runs set aside for the store, which repeats one success and one failure to check that the model is unchanged.
 _REPEATS = 2
 
 
 def run_study(path: Path, out: Path, overrides: dict[str, Any], restart: bool) -> Status:
+    """Calibrate with each of the study's methods, write the results in `out`, and return the exit status."""
     folder = Folder(out)
     with notes_shown(), open_study(path, overrides) as study:
         methods = [each.method.name for each in study.plan.calibrations]
@@ -63,12 +64,12 @@ def _prepare_store(folder: Folder, restart: bool) -> None:
 
 def _calibrate(study: Study, calibration: Calibration, folder: Folder, result_name: str, draws_name: str) -> Result:
     plan = study.plan
-    where: dict[str, Any] = {"workers": plan.workers, "timeout": plan.timeout, "store": folder.path / _STORE}
+    execution: dict[str, Any] = {"workers": plan.workers, "timeout": plan.timeout, "store": folder.path / _STORE}
     say(f"Calibrating with {calibration.method.name}.")
     try:
         with warnings_kept_for_later():
-            result = calibrate(study.problem, calibration.method, seed=plan.seed, **(calibration.limits | where))
-        with_outputs = _with_outputs(study, result, calibration.limits.get("max_runs"), where)
+            result = calibrate(study.problem, calibration.method, seed=plan.seed, **(calibration.limits | execution))
+        with_outputs = _with_outputs(study, result, calibration.limits.get("max_runs"), execution)
     except InputError as error:
         if "new store" not in str(error):
             raise
@@ -85,16 +86,16 @@ def _calibrate(study: Study, calibration: Calibration, folder: Folder, result_na
     return result
 
 
-def _with_outputs(study: Study, result: Result, max_runs: int | None, where: dict[str, Any]) -> Result:
+def _with_outputs(study: Study, result: Result, max_runs: int | None, execution: dict[str, Any]) -> Result:
     """An optimiser never ran its draws, so their further outputs cost new runs, which count toward `max_runs`."""
-    reading, outputs = ResultView(result), study.problem.outputs
-    if all(name in reading.groups.get("model_outputs", ()) for name in outputs):
+    view, outputs = ResultView(result), study.problem.outputs
+    if all(name in view.groups.get("model_outputs", ()) for name in outputs):
         return result
-    held = len(reading.draws)
-    draws = held if max_runs is None else min(held, max_runs - int(reading.attrs["simulator_runs"]) - _REPEATS)
+    held = len(view.draws)
+    draws = held if max_runs is None else min(held, max_runs - int(view.attrs["simulator_runs"]) - _REPEATS)
     if draws < 1:
         say("Note: max_runs leaves no run for the outputs at the draws, so their columns are empty.")
         return result
     capped = f" max_runs leaves no more, of {held:,}." if draws < held else ""
     say(f"Running the model at {draws:,} draws, for their outputs.{capped}")
-    return predict(study.problem, result, draws, **where)
+    return predict(study.problem, result, draws, **execution)

@@ -27,12 +27,12 @@ class Status(IntEnum):
 
 
 def console() -> Console:
-    """Users' names are never read as markup."""
+    """A console that never reads users' names as markup."""
     return Console(markup=False, highlight=False, emoji=False)
 
 
 def say(text: object, *, error: bool = False) -> None:
-    """Unwrapped, so that a path can be copied, and without characters that would steer the terminal."""
+    """Print without control characters, and without wrapping, so that a path can be copied."""
     print("\n".join(map(printable, str(text).split("\n"))), file=sys.stderr if error else sys.stdout, flush=True)
 
 
@@ -53,11 +53,12 @@ def notes_shown() -> Iterator[None]:
 
 
 def warnings_kept_for_later() -> warnings.catch_warnings:
-    """For a job whose result holds its warnings, and prints them."""
+    """Silence our warnings during a job whose result keeps them and prints them afterwards."""
     return warnings.catch_warnings(action="ignore", category=CalibrationWarning)
 
 
 def exit_status(command: Callable[[], object]) -> int:
+    """Run a command, print any error as a message with no traceback of ours, and return the exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             # A Greek name must not end a run on a terminal that cannot show it.
@@ -67,7 +68,7 @@ def exit_status(command: Callable[[], object]) -> int:
     except SystemExit as ending:
         return int(ending.code or Status.DONE)
     except (InputError, SimulatorError) as error:
-        say(f"Error: {_account(error)}", error=True)
+        say(f"Error: {_error_text(error)}", error=True)
         return Status.BAD_INPUT if isinstance(error, InputError) else Status.SIMULATOR_FAILED
     except OSError as error:
         say(f"Error: {error}. Check the path, its permissions, and the room on its disk.", error=True)
@@ -75,7 +76,7 @@ def exit_status(command: Callable[[], object]) -> int:
     return Status.DONE
 
 
-def _account(error: Exception) -> str:
+def _error_text(error: Exception) -> str:
     """The message, with where the user's own code failed, and none of our calls."""
     frames = traceback.extract_tb(error.__cause__.__traceback__) if error.__cause__ else []
     own = traceback.format_list([frame for frame in frames if _PACKAGE not in Path(frame.filename).parents])

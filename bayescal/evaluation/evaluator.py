@@ -1,7 +1,10 @@
-"""The only caller of the simulator during a calibration.
+"""The evaluator: the only caller of the simulator during a calibration.
 
-No size depends on the workers or the clock, because rounding and a vectorised simulator's random numbers
-depend on the sizes.
+A method asks for a batch of parameter sets. The evaluator numbers and seeds the runs, keeps to the budget,
+records failures and computes log-likelihoods. A vectorised simulator gets a block of sets in each call.
+
+No block size depends on the workers or the clock, because rounding and a vectorised simulator's random
+numbers depend on it.
 """
 
 import time
@@ -21,30 +24,41 @@ from bayescal.evaluation.seeds import Seeds
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.problem.model import Call, Failure, Model, Outcome
 
-_BLOCK = 128
-_SLAB = 2048
-
-# A simulator may fail on much of its prior and still be sound, but hardly ever by a bug or slowly.
-_PATIENCE, _SHORT_PATIENCE, _SLOW_SECONDS = 64, 8, 60
+# Parameter sets in one call of a vectorised simulator: enough to spread its overhead, few enough to share out.
+_BLOCK_SIZE = 128
+# A large batch is run this many sets at a time, which bounds the outputs held in memory.
+_MAX_SUB_BATCH = 2048
+# Give up after this many failures with no success. A sound simulator may fail on much of its prior.
+_MAX_FIRST_FAILURES = 64
+# Give up sooner on bugs and crashes, which other parameters seldom cure, and once failures have taken a minute.
+_MAX_COSTLY_FAILURES = 8
+_SLOW_SECONDS = 60
 
 T = TypeVar("T")
 
 
-class Blocks:
+class BlockSizer:
+    """Chooses how many parameter sets go into one call of the simulator, and into one sub-batch."""
+
     def __init__(self, vectorized: bool) -> None:
-        self.size = _BLOCK if vectorized else 1
+        self.size = _BLOCK_SIZE if vectorized else 1
         self._rows = self._wasted = 0
 
-    def slab(self, wanted: int, budget_left: int) -> int:
-        """While the budget could not pay for running failed blocks again, it is staked a little at a time."""
+    def sub_batch_size(self, wanted: int, budget_left: int) -> int:
+        """How many of the `wanted` sets to run next.
+
+        The sets of a failed block are run again one by one. If the budget could not pay for that, start with one
+        block, and never run more at once than have been run so far.
+        """
         cautious = self.size > 1 and 2 * wanted > budget_left
-        return min(_SLAB, budget_left, max(1, self._rows // _BLOCK) * _BLOCK if cautious else _SLAB)
+        limit = max(1, self._rows // _BLOCK_SIZE) * _BLOCK_SIZE if cautious else _MAX_SUB_BATCH
+        return min(_MAX_SUB_BATCH, budget_left, limit)
 
     def note(self, rows: int, in_failed_blocks: int) -> None:
-        """Once blocks fail more often than not, sets are run alone."""
+        """Record a sub-batch. Once most sets have been in failed blocks, each later set gets its own call."""
         self._rows += rows
         self._wasted += in_failed_blocks
-        if self._wasted > _BLOCK and 2 * self._wasted > self._rows:
+        if self._wasted > _BLOCK_SIZE and 2 * self._wasted > self._rows:
             self.size = 1
 
 
@@ -53,6 +67,8 @@ def _in_its_block(failure: Failure) -> Failure:
 
 
 class FirstRuns:
+    """Stops a calibration early if the simulator keeps failing before it has ever worked."""
+
     def __init__(self) -> None:
         self.succeeded = False
         self._failed = 0
@@ -62,27 +78,28 @@ class FirstRuns:
         self._first_block: tuple[Failure, str] | None = None
 
     def note_failed_block(self, failure: Failure, runs: int) -> None:
-        """It proves little, since one set fails a whole block, but it may be all that the budget allows."""
+        """Keep it for the error message, but do not count it: one bad set is enough to fail a whole block."""
         self._first_block = self._first_block or (failure, f"its first block of {runs} runs, with")
 
     def note_failure(self, failure: Failure, params: Mapping[str, float]) -> None:
         self._failed += 1
         self._first = self._first or (failure, f"At {dict(params)} it gave")
-        hopeless = failure.kind in ("bug", "crash") or time.monotonic() - self._started > _SLOW_SECONDS
-        if self._failed >= (_SHORT_PATIENCE if hopeless else _PATIENCE):
+        give_up_early = failure.kind in ("bug", "crash") or time.monotonic() - self._started > _SLOW_SECONDS
+        if self._failed >= (_MAX_COSTLY_FAILURES if give_up_early else _MAX_FIRST_FAILURES):
             self.require_a_success()
 
     def require_a_success(self) -> None:
+        """Raise SimulatorError, quoting the first failure, if runs have failed and none has worked."""
         known = self._first or self._first_block
         if self.succeeded or known is None:
             return
         failure, words = known
-        story = f"all of its first {self._failed} runs. {words}" if self._first else words
+        account = f"all of its first {self._failed} runs. {words}" if self._first else words
         remedy = "Give a longer timeout" if failure.kind == "timeout" else "Mend it"
         # With the exception at hand, Python prints its traceback above ours.
         shown = f"\n\n{failure.traceback}" if failure.traceback and failure.exception is None else ""
         raise SimulatorError(
-            f"The simulator failed on {story} {failure.message}\n"
+            f"The simulator failed on {account} {failure.message}\n"
             f"{remedy}, or narrow the priors to where it works.{shown}"
         ) from failure.exception
 
@@ -104,6 +121,8 @@ class Batch:
 
 
 class Evaluator:
+    """Runs the simulator for a method, within the budget. `ledger` records every run made so far."""
+
     def __init__(
         self,
         model: Model,
@@ -121,11 +140,11 @@ class Evaluator:
         self.output_labels: dict[str, list] = {}
         # For each target, how many runs it gave zero likelihood.
         self.ruled_out_by: Counter[str] = Counter()
-        # What the runner has to say of the workers and the store.
+        # Warnings from the runner, about the workers and the store.
         self.notices = [] if notices is None else notices
         self.first_runs = FirstRuns()
         self._runner, self._archive, self._seeds = runner, archive, seeds
-        self._blocks = Blocks(model.vectorized)
+        self._blocks = BlockSizer(model.vectorized)
 
     @property
     def runs(self) -> int:
@@ -146,8 +165,10 @@ class Evaluator:
         allowed = self.model.space.allowed(x).nonzero()[0]
         runs, done = np.full(len(x), -1), 0
         while done < len(allowed) and self.remaining > 0:
-            rows = allowed[done : done + self._blocks.slab(len(allowed) - done, self.remaining)]
-            runs[rows] = self._run_slab(x[rows], n or self.n, None if streams is None else np.asarray(streams)[rows])
+            rows = allowed[done : done + self._blocks.sub_batch_size(len(allowed) - done, self.remaining)]
+            runs[rows] = self._run_sub_batch(
+                x[rows], n or self.n, None if streams is None else np.asarray(streams)[rows]
+            )
             done += len(rows)
         end = allowed[done] if done < len(allowed) else len(x)
         log_likelihood = np.full(end, -np.inf)
@@ -176,8 +197,8 @@ class Evaluator:
         """The outputs of runs already made, with a row for each: NaN if it failed or was ruled out."""
         return self._archive.fetch(np.asarray(runs))
 
-    def _run_slab(self, x: Array, n: int | None, streams: Array | None) -> Array:
-        """The runs that stand for the rows of `x`."""
+    def _run_sub_batch(self, x: Array, n: int | None, streams: Array | None) -> Array:
+        """Run each row of `x`, and return its run number: that of the second try, where there was one."""
         # Rows of one block share a generator, so common random numbers need a call for each row.
         block = self._blocks.size if streams is None else 1
         runs, raised = self._run_blocks(x, n, streams, block)
@@ -217,18 +238,19 @@ class Evaluator:
 
     def _execute(self, calls: list[Call]) -> list[Outcome]:
         outcomes: dict[int, Outcome] = {}
-        watched = 0
+        checked = 0
         with closing(self._runner.execute(calls)) as finished:
             for at, outcome in finished:
                 outcomes[at] = outcome
                 # In the order of the calls, so that it does not matter which worker is the quicker.
-                while watched in outcomes:
-                    self._watch(calls[watched], outcomes[watched])
-                    watched += 1
+                while checked in outcomes:
+                    self._check_outcome(calls[checked], outcomes[checked])
+                    checked += 1
                 self.progress.advance(len(calls[at].x))
         return [outcomes[at] for at in range(len(calls))]
 
-    def _watch(self, call: Call, outcome: Outcome) -> None:
+    def _check_outcome(self, call: Call, outcome: Outcome) -> None:
+        """Check the shapes of extra outputs, and count failures until the first success."""
         if self.model.extras and outcome.failure is None:
             self._archive.check_shapes(outcome.outputs)
             self.output_labels.update(outcome.labels or {})
@@ -250,6 +272,7 @@ class Evaluator:
         return failures
 
     def _score(self, runs: Array, x: Array, outputs: dict[str, Array]) -> None:
+        """Record these runs' log-likelihoods and outputs. A run with unusable outputs is a failure."""
         invalid = self._invalid_outputs(outputs)
         if invalid:
             for row, failure in invalid.items():

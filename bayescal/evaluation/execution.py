@@ -1,4 +1,4 @@
-"""Where the user wants the simulator run, and the runner that does it."""
+"""The `workers`, `executor` and `timeout` arguments, and the choice of a runner to suit them."""
 
 import sys
 from concurrent.futures import Executor
@@ -8,7 +8,7 @@ from typing import Any
 
 from bayescal.checks import positive_number, whole_number
 from bayescal.errors import InputError, Notice
-from bayescal.evaluation.parallel.executors import Backend, OnExecutor
+from bayescal.evaluation.parallel.executors import Backend, ExecutorRunner
 from bayescal.evaluation.parallel.file_races import FileRaceCheck
 from bayescal.evaluation.parallel.pool import WorkerPool
 from bayescal.evaluation.parallel.serialisation import SerialisedModel
@@ -24,6 +24,7 @@ class ExecutionSettings:
 
     @classmethod
     def read(cls, workers: Any, executor: Any, timeout: Any) -> "ExecutionSettings":
+        """Check the user's arguments."""
         workers = whole_number("workers", workers)
         if executor is not None and not isinstance(executor, Executor) and not _is_dask_client(executor):
             raise InputError(
@@ -35,10 +36,11 @@ class ExecutionSettings:
         return cls(workers, executor, None if timeout is None else positive_number("timeout", timeout))
 
     def open(self, model: Model, notices: list[Notice], resources: ExitStack) -> Runner:
+        """A runner that lasts until `resources` closes. A timeout needs a worker process, which can be killed."""
         if self.executor is None and self.workers == 1 and self.timeout is None:
             return resources.enter_context(closing(InProcess(model)))
         if self.executor is not None:
-            shared = resources.enter_context(closing(OnExecutor(self._backend(model), notices)))
+            shared = resources.enter_context(closing(ExecutorRunner(self._backend(model), notices)))
             return FileRaceCheck(shared, model, notices)
         pool = resources.enter_context(closing(WorkerPool(SerialisedModel.of(model), self.workers, self.timeout)))
         return FileRaceCheck(pool, model, notices) if self.workers > 1 else pool

@@ -4,9 +4,12 @@ import sys
 import time
 from typing import Any, Self
 
+# Often enough to look live, and seldom enough to cost nothing.
 _REFRESH_SECONDS = 0.2
 # When progress is asked for where lines cannot be redrawn, each update is a new line.
 _LOG_SECONDS = 30.0
+# The first run or two include start-up, so they overstate the time left.
+_RUNS_BEFORE_ADVICE = 3
 
 
 def _duration(seconds: float) -> str:
@@ -17,7 +20,7 @@ def _duration(seconds: float) -> str:
 
 
 class Progress:
-    """Shows runs, effective draws and the time left. Nothing that it holds may steer a method."""
+    """Shows runs, effective draws and the time left. It depends on the clock, so no method may decide by it."""
 
     def __init__(self, title: str, show: bool | None) -> None:
         self._title, self._display = title, _choose_display(show)
@@ -37,13 +40,14 @@ class Progress:
         self._runs += runs
         if self._display and time.monotonic() - self._shown_at >= self._display.interval:
             self._shown_at = time.monotonic()
-            if self._advice and self._runs - self._replayed >= 3 and self._seconds_left() > self._advice[0]:
+            made = self._runs - self._replayed
+            if self._advice and made >= _RUNS_BEFORE_ADVICE and self._seconds_left() > self._advice[0]:
                 self._display.say(f"This will take about {_duration(self._seconds_left())}. {self._advice[1]}")
                 self._advice = None
             self._display.show(self._line(finished=False))
 
     def note_replayed(self, runs: int) -> None:
-        """These come from the store, so they say nothing of the time left."""
+        """Count runs that came from the store, which are left out of the estimate of the time left."""
         self._replayed += runs
 
     def report(self, status: str, runs_left: float | None = None) -> None:

@@ -13,11 +13,12 @@ from bayescal.errors import OutputError
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.problem.model import Failure
 
+# Outputs beyond this go to a temporary file, so that a long calibration cannot fill the memory.
 _BYTES_IN_MEMORY = 2**27
 
 
 class Ledger:
-    """Runs are numbered from 0 in the order that they were asked for."""
+    """Each run's parameters, log-likelihood and failure. Runs are numbered from 0, in the order requested."""
 
     def __init__(self, parameters: int) -> None:
         self.count = 0

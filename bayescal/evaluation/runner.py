@@ -8,8 +8,9 @@ import numpy as np
 
 from bayescal.problem.model import Call, Model, Outcome
 
-# Sums in another order, as on another processor, differ by far less than these.
-_RELATIVE, _OF_LARGEST = 1e-9, 1e-13
+# Tolerances for calling two outputs equal: relative to each value, and to the output's largest value.
+# Rounding, as from summing in another order on another processor, is far smaller.
+_RTOL, _ATOL_OF_LARGEST = 1e-9, 1e-13
 SEEDING_ADVICE = (
     "Have it draw only on the generator or the seed that it is given, and keep nothing from one run to the next."
 )
@@ -39,6 +40,7 @@ class InProcess:
 
 
 def repeat(runner: Runner, calls: Sequence[Call]) -> list[Outcome]:
+    """Run the calls, and return their outcomes in order."""
     with closing(runner.execute(calls)) as finished:
         outcomes = dict(finished)
     return [outcomes[at] for at in range(len(calls))]
@@ -55,11 +57,12 @@ def difference(before: Outcome, after: Outcome) -> str | None:
             return f"{name!r} had shape {old.shape[1:]}, and then {new.shape[1:]}"
         with np.errstate(all="ignore"):
             largest = np.max(np.abs(old), where=np.isfinite(old), initial=0)
-            apart = ~np.isclose(new, old, rtol=_RELATIVE, atol=_OF_LARGEST * largest, equal_nan=True)
+            apart = ~np.isclose(new, old, rtol=_RTOL, atol=_ATOL_OF_LARGEST * largest, equal_nan=True)
         if apart.any():
             return f"{name!r} was {old[apart][0]:.12g}, and then {new[apart][0]:.12g}"
     return None
 
 
-def place(model: Model, call: Call) -> str:
+def parameter_text(model: Model, call: Call) -> str:
+    """The call's first parameter set, for a message."""
     return ", ".join(f"{name}={value:.6g}" for name, value in zip(model.space.names, call.x[0], strict=True))

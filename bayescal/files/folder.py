@@ -25,7 +25,10 @@ _RECORD = ".bayescal.json"
 
 
 class Folder:
-    """A hidden record keeps the checksum of each file as written. A file that was edited since is its user's."""
+    """A results folder, which never overwrites a user's file.
+
+    A hidden record keeps the checksum of each file that we write. A file that does not match is the user's.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path, self._shown = path.absolute(), path
@@ -35,6 +38,7 @@ class Folder:
         return self._shown / name
 
     def require_free(self, names: Iterable[str]) -> None:
+        """Raise InputError unless each file is absent, or is just as we wrote it."""
         record = self._record()
         for name in names:
             file = self.path / name
@@ -103,25 +107,26 @@ def write_draws(result: Result, outputs: Sequence[str], path: Path) -> None:
 
     The rows are shuffled, since a result keeps copies of a draw side by side and users take the first thousand.
     """
-    reading = ResultView(result)
-    posterior, known = reading.groups["posterior"], reading.groups.get("model_outputs", {})
+    view = ResultView(result)
+    posterior, known = view.groups["posterior"], view.groups.get("model_outputs", {})
     if any(name in known for name in outputs):
         # Very wide outputs are kept for only some of the draws.
         posterior = posterior.sel(draw=known["draw"])
     rows = posterior.sizes["chain"] * posterior.sizes["draw"]
     columns: dict[str, Array] = {
-        name: posterior[name].values.ravel() if name in reading.names else np.full(rows, prior["value"])
-        for name, prior in reading.settings["priors"].items()
+        name: posterior[name].values.ravel() if name in view.names else np.full(rows, prior["value"])
+        for name, prior in view.settings["priors"].items()
     }
     for name in outputs:
         cells = _cells(name, known[name]) if name in known else [(name, np.full(rows, np.nan))]
         for title, values in cells:
             columns[free_name(title, columns)] = values
-    order = np.random.default_rng(int(reading.attrs["seed"])).permutation(rows)
+    order = np.random.default_rng(int(view.attrs["seed"])).permutation(rows)
     _write(pd.DataFrame(columns).iloc[order], path)
 
 
 def write_summary(results: Mapping[str, Result], path: Path) -> None:
+    """Write each method's estimates and intervals as one CSV table."""
     _write(compare(results).reset_index().rename(columns={"calibration": "method"}), path)
 
 
@@ -132,11 +137,11 @@ def _cells(name: str, output: Any) -> list[tuple[str, Array]]:
 
 
 def _write(table: Any, path: Path) -> None:
-    texts = {name: table[name].map(_inert) for name in table.select_dtypes(exclude=["number", "bool"])}
-    table.assign(**texts).rename(columns=_inert).to_csv(path, index=False, lineterminator="\n")
+    texts = {name: table[name].map(_escape_formula) for name in table.select_dtypes(exclude=["number", "bool"])}
+    table.assign(**texts).rename(columns=_escape_formula).to_csv(path, index=False, lineterminator="\n")
 
 
-def _inert(text: str) -> str:
+def _escape_formula(text: str) -> str:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe marks it as text."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

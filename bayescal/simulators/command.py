@@ -12,8 +12,9 @@ from typing import Any
 from bayescal.checks import is_number, working_folder
 from bayescal.errors import InputError
 from bayescal.problem.outside import OutsideSimulator, RunFailed, SetupError
-from bayescal.simulators.processes import Child, chatter, tail
+from bayescal.simulators.processes import ChildProcess, output_excerpt, tail
 
+# A program that prints without end must not fill the memory.
 _OUTPUT_LIMIT = 64 * 2**20
 # A shell that wraps the model reports these signals as 128 and their number: ILL, ABRT, BUS, FPE, KILL and SEGV.
 _CRASHES_IN_A_SHELL = (132, 134, 135, 136, 137, 139)
@@ -22,7 +23,7 @@ _FIRST_WINDOWS_CRASH = 0xC0000000
 
 
 class Command(OutsideSimulator):
-    """A program that is started once for each run, with no shell.
+    r"""A program that is started once for each run, with no shell.
 
     It gets `{"params": {...}, "seed": 7, "n": null, "scratch": "a folder for this run alone"}` on standard
     input, and prints a JSON object of outputs as its last line. It may print up to 64 MB in all.
@@ -30,6 +31,22 @@ class Command(OutsideSimulator):
     Args:
         command: The program and its arguments, such as `["./model", "--quiet"]`.
         cwd: The folder that it runs in, and that its relative paths start from. By default, the caller's.
+
+    Returns:
+        A simulator to give to `Problem`.
+
+    Example:
+        >>> import sys
+        >>> from pathlib import Path
+        >>> _ = Path("model.py").write_text(
+        ...     "import json, sys\n"
+        ...     "params = json.load(sys.stdin)['params']\n"
+        ...     "print(json.dumps({'cases': 1000 * params['risk']}))\n",
+        ...     encoding="utf-8",
+        ... )
+        >>> simulator = bc.Command([sys.executable, "model.py"])
+        >>> float(simulator({"risk": 0.25})["cases"])
+        250.0
     """
 
     def __init__(self, command: Sequence[Any], cwd: str | os.PathLike[str] | None = None) -> None:
@@ -41,7 +58,7 @@ class Command(OutsideSimulator):
             )
         self._words = [os.fspath(word) if isinstance(word, os.PathLike) else str(word) for word in words]
         self._cwd = working_folder(cwd, Path.cwd())
-        self._running: set[Child] = set()
+        self._running: set[ChildProcess] = set()
 
     def __repr__(self) -> str:
         return f"Command({self._words!r}, cwd={str(self._cwd)!r})"
@@ -50,13 +67,13 @@ class Command(OutsideSimulator):
         return Command, (self._words, self._cwd)
 
     def _run(self, params: Mapping[str, Any], seed: int, n: int | None, wanted: Collection[str] | None) -> Any:
-        child = Child()
+        child = ChildProcess()
         self._running.add(child)
         try:
             values = {name: value.tolist() for name, value in params.items()}
             self._launch(child, {"params": values, "seed": seed, "n": n})
-            printed, complaints = _collect(child)
-            return self._read(child, printed, complaints)
+            printed, stderr = _collect(child)
+            return self._read(child, printed, stderr)
         finally:
             self._running.discard(child)
             child.end()
@@ -74,7 +91,7 @@ class Command(OutsideSimulator):
         program = self._words[0]
         return program if Path(program).name == program else str(self._cwd / program)
 
-    def _launch(self, child: Child, request: dict[str, Any]) -> None:
+    def _launch(self, child: ChildProcess, request: dict[str, Any]) -> None:
         scratch, request_file = child.folder / "scratch", child.folder / "request.json"
         scratch.mkdir()
         # From a file, the request cannot block on a program that never reads it.
@@ -97,9 +114,9 @@ class Command(OutsideSimulator):
             return f"Write './{program}' for a program in that folder."
         return 'Make it executable (chmod +x), or name its interpreter first, as in ["python", "model.py"].'
 
-    def _read(self, child: Child, printed: bytearray, complaints: bytes) -> Any:
+    def _read(self, child: ChildProcess, printed: bytearray, stderr: bytes) -> Any:
         def failed(kind: Any, what: str) -> RunFailed:
-            detail = [chatter(printed, "Its output ended:"), chatter(complaints, "Its standard error ended:")]
+            detail = [output_excerpt(printed, "Its output ended:"), output_excerpt(stderr, "Its standard error ended:")]
             return RunFailed(kind, f"{Path(self._words[0]).name} {what}", "\n".join(filter(None, detail)))
 
         if len(printed) > _OUTPUT_LIMIT:
@@ -107,7 +124,7 @@ class Command(OutsideSimulator):
         status = child.process.wait()
         if status:
             crashed = status < 0 or status in _CRASHES_IN_A_SHELL or status >= _FIRST_WINDOWS_CRASH
-            said = _last_line(complaints)[-200:] or _last_line(tail(printed))[-200:]
+            said = _last_line(stderr)[-200:] or _last_line(tail(printed))[-200:]
             raise failed("crash" if crashed else "error", child.how_it_ended() + (f": {said}" if said else ""))
         line = _last_line(printed)
         try:
@@ -116,13 +133,13 @@ class Command(OutsideSimulator):
             raise failed("error", f"did not print JSON as its last line, but {line[:200]!r}") from None
 
 
-def _collect(child: Child) -> tuple[bytearray, bytes]:
+def _collect(child: ChildProcess) -> tuple[bytearray, bytes]:
     """Its standard output, cut just past the limit, and the end of its standard error."""
-    printed, complaints = bytearray(), bytearray()
+    printed, stderr = bytearray(), bytearray()
 
     def drain() -> None:
         while more := child.read(child.process.stderr):
-            complaints[:] = tail(complaints + more)
+            stderr[:] = tail(stderr + more)
 
     drainer = threading.Thread(target=drain, daemon=True)
     drainer.start()
@@ -134,7 +151,7 @@ def _collect(child: Child) -> tuple[bytearray, bytes]:
     finally:
         child.kill()
         drainer.join(timeout=1)
-    return printed, bytes(complaints)
+    return printed, bytes(stderr)
 
 
 def _last_line(printed: bytes | bytearray) -> str:

@@ -13,40 +13,43 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+# The usual capacity of a pipe.
 _READ_BYTES = 2**16
-_LOOK_MILLISECONDS = 200
-_CHATTER_BYTES = 4000
+# How often a silent child is checked for having ended.
+_POLL_MILLISECONDS = 200
+# How much of a program's output is shown with its failure: about a screenful.
+_EXCERPT_BYTES = 4000
 
 
-class Child:
-    """It has a session of its own, so Ctrl-C reaches the caller alone, which then ends it in good order.
+class ChildProcess:
+    """A subprocess with a temporary `folder`. `end()` kills it and its descendants, and removes the folder.
 
-    Its temporary files go to `folder`, which is removed with it.
+    It runs in a session of its own, so Ctrl-C reaches only the caller, which then ends it.
     """
 
     def __init__(self) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="bayescal-"))
         self._processes: list[subprocess.Popen] = []
-        self._lifelines: list[int] = []
-        self.end = weakref.finalize(self, _end, os.getpid(), self._processes, self._lifelines, self.folder)
+        self._parent_pipes: list[int] = []
+        self.end = weakref.finalize(self, _end, os.getpid(), self._processes, self._parent_pipes, self.folder)
 
     def start(self, arguments: Sequence[str], environment: Mapping[str, str], **options: Any) -> None:
         options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, **options}
         environment = {**os.environ, **dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(self.folder)), **environment}
-        held, lifeline = os.pipe()
-        self._lifelines.append(lifeline)
+        child_end, parent_end = os.pipe()
+        self._parent_pipes.append(parent_end)
         try:
-            kept = [held] if sys.platform == "linux" else []
+            kept = [child_end] if sys.platform == "linux" else []
             self.process = subprocess.Popen(
                 arguments, env=environment, start_new_session=True, pass_fds=kept, **options
             )
             self._processes.append(self.process)
-            _kill_group_when_closed(held, self.process.pid)
+            _kill_group_when_closed(child_end, self.process.pid)
         finally:
-            os.close(held)
+            os.close(child_end)
 
     def send(self, data: bytes) -> None:
-        """A child that has died is found out by reading from it."""
+        """Write to its standard input. If it has died, this does nothing, and the next `read` shows it."""
         assert self.process.stdin is not None
         with suppress(OSError, ValueError):
             self.process.stdin.write(data)
@@ -59,13 +62,13 @@ class Child:
         if hasattr(select, "poll"):
             poller = select.poll()
             poller.register(descriptor, select.POLLIN)
-            while not poller.poll(_LOOK_MILLISECONDS):
+            while not poller.poll(_POLL_MILLISECONDS):
                 if self.process.poll() is not None and not poller.poll(0):
                     return b""
         return os.read(descriptor, _READ_BYTES)
 
     def kill(self) -> None:
-        """Safe while another thread reads from it, unlike `end`."""
+        """Kill it and its descendants. Unlike `end`, this is safe while another thread reads from it."""
         for process in self._processes:
             _kill_tree(process)
 
@@ -80,14 +83,14 @@ class Child:
         return f"was killed by {name}" + (", perhaps for lack of memory" if name == "SIGKILL" else "")
 
 
-def chatter(printed: bytes | bytearray, heading: str) -> str:
+def output_excerpt(printed: bytes | bytearray, heading: str) -> str:
     """The end of what a program printed, to show with its failure."""
     text = tail(printed).decode(errors="replace").strip()
     return f"{heading}\n{text}" if text else ""
 
 
 def tail(printed: bytes | bytearray) -> bytes:
-    return bytes(printed[-_CHATTER_BYTES:])
+    return bytes(printed[-_EXCERPT_BYTES:])
 
 
 def _kill_group_when_closed(pipe: int, group: int) -> None:
@@ -116,7 +119,7 @@ def _kill_tree(process: subprocess.Popen) -> None:
             os.killpg(process.pid, signal.SIGKILL)
 
 
-def _end(owner: int, processes: list[subprocess.Popen], lifelines: list[int], folder: Path) -> None:
+def _end(owner: int, processes: list[subprocess.Popen], parent_pipes: list[int], folder: Path) -> None:
     if os.getpid() != owner:
         # A forked copy of the parent has no say over its children.
         return
@@ -127,6 +130,6 @@ def _end(owner: int, processes: list[subprocess.Popen], lifelines: list[int], fo
         for stream in filter(None, (process.stdin, process.stdout, process.stderr)):
             with suppress(OSError):
                 stream.close()
-    for lifeline in lifelines:
-        os.close(lifeline)
+    for parent_end in parent_pipes:
+        os.close(parent_end)
     shutil.rmtree(folder, ignore_errors=True)

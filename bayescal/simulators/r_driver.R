@@ -1,4 +1,4 @@
-# Serves runs of one R function to r_session.py, in base R alone. r_values.py describes the binary values.
+# Serves runs of one R function to r_function.py, in base R alone. r_values.py describes the binary values.
 # It keeps to an environment of its own, so that a model may clear or fill the global one.
 local(envir = new.env(parent = baseenv()), {
   folder <- Sys.getenv("BAYESCAL_R_FOLDER")

@@ -15,24 +15,25 @@ from bayescal.checks import listed, read_path, spelling_hint, working_folder
 from bayescal.errors import InputError
 from bayescal.problem.outputs import NamedArray
 from bayescal.problem.outside import OutsideSimulator, RunFailed, SetupError
-from bayescal.simulators.processes import Child, chatter, tail
+from bayescal.simulators.processes import ChildProcess, output_excerpt, tail
 from bayescal.simulators.r_values import Decoder, encode, encode_array, encode_fields
 
 _DRIVER = Path(__file__).with_name("r_driver.R")
 
-# These speak of the code rather than of the parameter values.
+# R errors that point to a bug in the code, and not to bad parameter values.
 _BUGS = re.compile("could not find function|object '.*' not found|unused argument|is missing, with no default")
 
 
 class RSession:
-    """A line on its standard input says that a request is ready, and a random word in its output that the reply is.
+    """One running R process, which exchanges requests and replies with us through two files.
 
-    So a model may print what it likes, or divert its output.
+    A line on its standard input tells R that a request is ready. R prints a random token when the reply is ready,
+    so the model is free to print anything else.
     """
 
     def __init__(self, cwd: Path) -> None:
         rscript = _find_rscript()
-        self.child = Child()
+        self.child = ChildProcess()
         self._done, self._printed = secrets.token_hex(16).encode(), b""
         settings = {"BAYESCAL_R_FOLDER": str(self.child.folder), "BAYESCAL_R_DONE": self._done.decode()}
         try:
@@ -56,15 +57,15 @@ class RSession:
             raise RunFailed("crash", f"R's files cannot be used: {error}") from None
         return Decoder(reply).value()
 
-    def chatter(self) -> str:
-        return chatter(self._printed, "R printed:")
+    def output_excerpt(self) -> str:
+        return output_excerpt(self._printed, "R printed:")
 
     def _wait(self) -> None:
         self._printed = b""
         while self._done not in self._printed:
             more = self.child.read()
             if not more:
-                raise RunFailed("crash", f"R {self.child.how_it_ended()}", self.chatter())
+                raise RunFailed("crash", f"R {self.child.how_it_ended()}", self.output_excerpt())
             self._printed = tail(self._printed) + more
         self._printed = self._printed.replace(self._done, b"")
 
@@ -94,6 +95,18 @@ class RFunction(OutsideSimulator):
         name: The function's name.
         args: Further arguments, by name: numbers, strings, lists, dicts, arrays or DataFrames.
         cwd: The folder that R runs in. By default, the file's.
+
+    Returns:
+        A simulator to give to `Problem`. R does not start until the first run.
+
+    Example:
+        >>> from pathlib import Path
+        >>> code = 'run_model <- function(params, people) list(cases = people * params[["risk"]])'
+        >>> _ = Path("model.R").write_text(code, encoding="utf-8")
+        >>> simulator = bc.RFunction("model.R", "run_model", args={"people": 1000})
+        >>> problem = bc.Problem(
+        ...     simulator=simulator, priors={"risk": (0, 1)}, targets={"cases": bc.targets.Normal(250, 20)}
+        ... )
     """
 
     def __init__(
@@ -238,7 +251,9 @@ def _failure(reply: dict[str, Any], session: RSession, function: str) -> RunFail
     calls = [] if first is None else reply["calls"][first:]
     own = [f"  {call}" for call in calls if not call.startswith((".handleSimpleError(", "h(simpleError(", "(function"))]
     detail = ["R's calls, the innermost last:", *own[-20:]] if own else []
-    return RunFailed("bug" if _BUGS.search(message) else "error", message, "\n".join([*detail, session.chatter()]))
+    return RunFailed(
+        "bug" if _BUGS.search(message) else "error", message, "\n".join([*detail, session.output_excerpt()])
+    )
 
 
 def _as_returned(value: Any, one_set: bool) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 import bayescal as bc
 from bayescal.evaluation.progress import Progress
-from bayescal.evaluation.store import database as writer
+from bayescal.evaluation.store import database
 from bayescal.methods.registry import METHODS
 
 PRIORS = {"a": (0.5, 3), "b": (0.5, 3)}
@@ -57,5 +57,5 @@ def calibrate_until_killed(name, store, runs):
 
     Progress.advance = count
     # These runs are so quick that the usual interval would keep the first alone.
-    writer._COMMIT_SECONDS = 0.002
+    database._COMMIT_SECONDS = 0.002
     calibrate(name, store=store)

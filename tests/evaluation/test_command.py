@@ -57,7 +57,7 @@ def test_failures_say_what_happened(tmp_path, body, kind, words):
     assert failure.kind == kind and words in failure.message
 
 
-def test_chatter_is_shown_when_every_run_fails(tmp_path):
+def test_printed_output_is_shown_when_every_run_fails(tmp_path):
     with pytest.raises(bc.SimulatorError, match=r"(?s)reading inputs.*no licence"):
         evaluate(problem_of(script(tmp_path, "echo reading inputs; echo no licence >&2; exit 1")), points(100))
 

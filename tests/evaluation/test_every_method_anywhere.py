@@ -5,7 +5,7 @@ import signal
 import pytest
 import xarray as xr
 
-from bayescal.evaluation import execution as placement
+from bayescal.evaluation import execution
 from bayescal.evaluation.parallel.pool import WorkerPool
 from bayescal.methods.registry import METHODS
 from tests.evaluation.small_problems import calibrate, calibrate_until_killed
@@ -21,10 +21,10 @@ def lasting_pool():
         def close(self):
             pass
 
-    def pool_for(parcel, *settings):
-        if parcel.pickled not in pools:
-            pools[parcel.pickled] = Lasting(parcel, *settings)
-        return pools[parcel.pickled]
+    def pool_for(serialised, *settings):
+        if serialised.pickled not in pools:
+            pools[serialised.pickled] = Lasting(serialised, *settings)
+        return pools[serialised.pickled]
 
     yield pool_for
     for pool in pools.values():
@@ -43,7 +43,7 @@ def assert_identical(one, other):
 @pytest.mark.parametrize("name", METHODS)
 def test_workers_dask_and_resuming_give_the_same_draws(name, dask_client, lasting_pool, monkeypatch, tmp_path):
     alone = calibrate(name)
-    monkeypatch.setattr(placement, "Pool", lasting_pool)
+    monkeypatch.setattr(execution, "WorkerPool", lasting_pool)
     assert_identical(calibrate(name, workers=2), alone)
     assert_identical(calibrate(name, executor=dask_client), alone)
 

@@ -65,7 +65,7 @@ def test_a_closure_gives_the_same_on_a_process_pool(start):
 
 def test_dask_gives_the_same(dask_client):
     assert_same(evaluate(random_problem(), points(300), executor=dask_client), evaluate(random_problem(), points(300)))
-    assert not any(dask_client.run(lambda: len(executors._residents)).values())
+    assert not any(dask_client.run(lambda: len(executors._worker_models)).values())
 
 
 def test_dask_workers_get_shares_that_end_together():
@@ -98,8 +98,8 @@ def test_the_model_reaches_each_worker_once(kind, tmp_path, request):
 def test_workers_that_cannot_see_the_callers_files_are_sent_the_model(tmp_path):
     class Elsewhere(ProcessPoolExecutor):
         def submit(self, task):
-            ticket, *rest = task.args
-            return super().submit(task.func, ticket._replace(path=str(tmp_path / "absent")), *rest)
+            reference, *rest = task.args
+            return super().submit(task.func, reference._replace(path=str(tmp_path / "absent")), *rest)
 
     with forked(Elsewhere) as pool:
         assert_same(evaluate(random_problem(), points(100), executor=pool), evaluate(random_problem(), points(100)))
@@ -201,7 +201,7 @@ def test_runs_are_repeated_only_for_a_simulator_that_uses_files(tmp_path, writes
     assert len(calls) == 20 + 3 * writes
 
 
-def test_a_simulator_that_ignores_its_seed_is_not_taken_for_one_that_mixes_files(tmp_path):
+def test_a_simulator_that_ignores_its_seed_is_not_taken_for_a_file_race(tmp_path):
     def simulate(params):
         (tmp_path / "log").write_text("")
         return {"y": np.random.default_rng().random(2)}

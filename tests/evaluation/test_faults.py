@@ -17,7 +17,7 @@ import psutil
 import pytest
 
 import bayescal as bc
-from bayescal.evaluation.store import database as writer
+from bayescal.evaluation.store import database
 from tests.evaluation.support import (
     assert_same,
     caller,
@@ -45,7 +45,7 @@ def assert_resumes(store, count):
 def test_sigkill_at_random_moments(tmp_path, store):
     def script():
         # Committing every run puts most of the kills in the middle of a write.
-        writer._COMMIT_SECONDS = 0
+        database._COMMIT_SECONDS = 0
         evaluate(problem_of(lambda params, rng: time.sleep(2e-3) or noisy(params, rng)), points(1000), store=store)
         time.sleep(600)
 

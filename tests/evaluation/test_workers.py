@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayescal as bc
-from bayescal.evaluation.parallel.chunks import Backlog, Pace
+from bayescal.evaluation.parallel.chunks import CallQueue, ChunkSizer
 from bayescal.evaluation.parallel.worker import frame, messages
 from bayescal.problem.model import Call
 from tests.evaluation.support import (
@@ -75,7 +75,7 @@ def test_each_worker_gets_the_data_once_and_its_share_of_the_threads(tmp_path, m
     assert (data == 1).all() and (threads <= max(1, os.cpu_count() // 2)).all()
 
 
-def test_a_module_loaded_straight_from_a_file_travels_whole(tmp_path, monkeypatch):
+def test_a_module_loaded_straight_from_a_file_is_pickled_by_value(tmp_path, monkeypatch):
     (tmp_path / "m.py").write_text(
         "def twice(a):\n    return 2 * a\n\ndef simulate(p):\n    return {'y': [twice(p['a']), p['b']]}"
     )
@@ -87,7 +87,7 @@ def test_a_module_loaded_straight_from_a_file_travels_whole(tmp_path, monkeypatc
     np.testing.assert_array_equal(made.outputs["y"], points(3) * [2, 1])
 
 
-def test_a_simulator_that_cannot_travel_is_refused():
+def test_a_simulator_that_cannot_be_pickled_is_refused():
     lock = threading.Lock()
     with pytest.raises(bc.InputError, match="cannot be sent to a worker"):
         evaluate(problem_of(lambda params: lock), points(2), workers=2)
@@ -149,7 +149,7 @@ def test_a_vectorised_block_that_hangs_loses_only_the_set_at_fault():
     np.testing.assert_array_equal(made.outputs["y"][:19], points(20)[:19])
 
 
-def test_a_model_that_mixes_its_files_is_exposed_and_leaves_nothing_in_the_store(tmp_path):
+def test_a_file_race_is_caught_and_leaves_nothing_in_the_store(tmp_path):
     def simulate(params):
         (tmp_path / f"worker {os.getpid()}").touch()
         while len(list(tmp_path.glob("worker *"))) < 2:
@@ -166,18 +166,18 @@ def test_a_model_that_mixes_its_files_is_exposed_and_leaves_nothing_in_the_store
 
 
 @pytest.mark.parametrize(("seconds", "first_chunk"), [(1e-4, range(100, 400)), (10, [1])])
-def test_quick_runs_travel_together_and_slow_ones_alone(seconds, first_chunk):
-    pace = Pace(0.03)
-    assert pace.size(2000, 2) == 1
-    pace.note(500, 500 * seconds)
-    assert pace.size(2000, 2) in first_chunk
-    assert pace.size(2, 2) == 1
+def test_quick_runs_are_sent_together_and_slow_ones_alone(seconds, first_chunk):
+    sizer = ChunkSizer(0.03)
+    assert sizer.size(2000, 2) == 1
+    sizer.note(500, 500 * seconds)
+    assert sizer.size(2000, 2) in first_chunk
+    assert sizer.size(2, 2) == 1
 
 
 def test_calls_lost_together_are_tried_again_one_by_one():
-    backlog = Backlog([Call(np.zeros((1, 1)), seed, None) for seed in range(5)])
-    assert backlog.lost(backlog.take(2), "died") == []
-    assert [backlog.take(9) for _ in range(3)] == [[0], [1], [2, 3, 4]]
+    pending = CallQueue([Call(np.zeros((1, 1)), seed, None) for seed in range(5)])
+    assert pending.lost(pending.take(2), "died") == []
+    assert [pending.take(9) for _ in range(3)] == [[0], [1], [2, 3, 4]]
 
 
 @given(st.lists(st.binary(max_size=40), max_size=5), st.integers(1, 50), st.integers(0, 9))

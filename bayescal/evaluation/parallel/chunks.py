@@ -10,7 +10,14 @@ import numpy as np
 from bayescal.numerics.arrays import Array
 from bayescal.problem.model import TRIES, Call, Failure, Outcome
 
-_MOST_CALLS = 1024
+# Bounds the size of a message, however quick the runs are.
+_MAX_CHUNK_CALLS = 1024
+# The weight that earlier timings keep at each new one, so the mean follows about the last ten chunks.
+_TIMING_DECAY = 0.9
+# A chunk holds at most this many times the calls timed so far, in case those were unusually quick.
+_MAX_GROWTH = 4
+# Chunks shrink to no less than this share of the full size, below which messages cost more than they save.
+_MIN_CHUNK_SHARE = 1 / 8
 
 
 class Chunk(NamedTuple):
@@ -32,7 +39,7 @@ class Chunk(NamedTuple):
         return [Call(self.x[start:end], seed, n) for start, end, seed, n in spans]
 
 
-class Report(NamedTuple):
+class ChunkResult(NamedTuple):
     """The next outcomes of a chunk, in order. Single runs of one form are joined into one outcome."""
 
     outcomes: list[Outcome]
@@ -43,7 +50,7 @@ class Report(NamedTuple):
     used_global_generators: bool = False
 
     @classmethod
-    def of(cls, outcomes: list[Outcome], seconds: float, used_files: bool) -> "Report":
+    def of(cls, outcomes: list[Outcome], seconds: float, used_files: bool) -> "ChunkResult":
         if len(outcomes) > 1 and all(each.failure is None and each.labels == outcomes[0].labels for each in outcomes):
             columns = {name: [each.outputs[name] for each in outcomes] for name in outcomes[0].outputs}
             if all(len(rows[0]) == 1 and len({row.shape for row in rows}) == 1 for rows in columns.values()):
@@ -59,15 +66,16 @@ class Report(NamedTuple):
         return [Outcome(dict(zip(outputs, rows, strict=True)), None, labels) for rows in by_run]
 
 
-class Pace:
-    """How long a call takes, from the recent ones. It sizes chunks and never touches a result."""
+class ChunkSizer:
+    """Sizes chunks to take about `chunk_seconds`, from recent timings. Sizes never affect a result."""
 
     def __init__(self, chunk_seconds: float) -> None:
         self._chunk_seconds = chunk_seconds
         self._calls = self._seconds = 0.0
 
     def note(self, calls: int, seconds: float) -> None:
-        self._calls, self._seconds = 0.9 * self._calls + calls, 0.9 * self._seconds + seconds
+        self._calls = _TIMING_DECAY * self._calls + calls
+        self._seconds = _TIMING_DECAY * self._seconds + seconds
 
     @property
     def known(self) -> bool:
@@ -81,12 +89,13 @@ class Pace:
         """Guided self-scheduling (Polychronopoulos and Kuck 1987): chunks shrink, so workers finish together."""
         if not self.known:
             return 1
-        most = min(self._chunk_seconds * self._calls / max(self._seconds, 1e-9), 4 * self._calls, _MOST_CALLS)
-        worth_sending = min(most / 8, math.ceil(waiting / workers))
+        in_time = self._chunk_seconds * self._calls / max(self._seconds, 1e-9)
+        most = min(in_time, _MAX_GROWTH * self._calls, _MAX_CHUNK_CALLS)
+        worth_sending = min(most * _MIN_CHUNK_SHARE, math.ceil(waiting / workers))
         return max(1, int(min(most, max(waiting / (2 * workers), worth_sending))))
 
 
-class Backlog:
+class CallQueue:
     """The positions of the calls that no worker has yet."""
 
     def __init__(self, calls: Sequence[Call]) -> None:
@@ -98,16 +107,16 @@ class Backlog:
         return len(self._waiting)
 
     def take(self, size: int) -> list[int]:
-        """A call that was lost with a worker goes alone, so that the next loss names the culprit."""
+        """Up to `size` positions. A call whose worker died goes alone, to show whether it caused the crash."""
         taken = [self._waiting.popleft()]
-        while len(taken) < size and self._waiting and not (self.suspects(taken[0]) or self.suspects(self._waiting[0])):
+        while len(taken) < size and self._waiting and not (self.was_lost(taken[0]) or self.was_lost(self._waiting[0])):
             taken.append(self._waiting.popleft())
         return taken
 
     def chunk(self, positions: Sequence[int]) -> Chunk:
         return Chunk.of([self.calls[at] for at in positions])
 
-    def suspects(self, position: int) -> bool:
+    def was_lost(self, position: int) -> bool:
         return position in self._losses
 
     def put_back(self, positions: Sequence[int]) -> None:

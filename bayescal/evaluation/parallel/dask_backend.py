@@ -11,33 +11,36 @@ from typing import Any
 
 from distributed import KilledWorker, WorkerPlugin
 
-from bayescal.evaluation.parallel.executors import Backend, Resident, admit, release
+from bayescal.evaluation.parallel.executors import Backend, WorkerModel, register_model, release_model
 from bayescal.evaluation.parallel.serialisation import SerialisedModel
 from bayescal.problem.model import Model
 from bayescal.problem.outside import SetupError
 
-_FAREWELL_SECONDS = 1.0
+# Ample for a healthy cluster to answer, and short enough that Ctrl-C feels prompt.
+_CLEANUP_SECONDS = 1.0
 
 
-class _Delivery(WorkerPlugin):
+class _ModelPlugin(WorkerPlugin):
     """The scheduler hands a plugin once to each worker, including those that start or restart later."""
 
-    def __init__(self, token: str, parcel: SerialisedModel) -> None:
-        self.token, self.parcel = token, parcel
+    def __init__(self, token: str, serialised: SerialisedModel) -> None:
+        self.token, self.serialised = token, serialised
 
     def setup(self, worker: Any) -> None:
-        admit(self.token, Resident(self.parcel, worker.state.nthreads > 1))
+        register_model(self.token, WorkerModel(self.serialised, worker.state.nthreads > 1))
 
     def teardown(self, worker: Any) -> None:
-        release(self.token)
+        release_model(self.token)
 
 
 class DaskBackend(Backend):
+    """Sends the model as a worker plugin, and balances tasks among the workers."""
+
     losses = (KilledWorker,)
 
     def __init__(self, executor: Any, model: Model, timeout: float | None) -> None:
         super().__init__(executor, model, timeout)
-        # As `width` last saw them, once a batch: asking at every submission would cost a round trip.
+        # Each worker's threads. `width` refreshes them once a batch: asking at each submission costs a round trip.
         self._threads: dict[str, int] = {}
         self._queued: dict[str, list[Any]] = {}
 
@@ -83,24 +86,24 @@ class DaskBackend(Backend):
         return super().results(futures)
 
     def cancel(self, futures: Collection[Any]) -> None:
-        _briefly(self.executor.cancel, list(futures))
+        _clean_up(self.executor.cancel, list(futures))
 
     def close(self) -> None:
-        _briefly(self.executor.unregister_worker_plugin, self._plugin_name)
+        _clean_up(self.executor.unregister_worker_plugin, self._plugin_name)
         super().close()
 
     @property
     def _plugin_name(self) -> str:
-        return f"bayescal-{self.ticket.token}"
+        return f"bayescal-{self.reference.token}"
 
-    def _deliver(self, parcel: SerialisedModel) -> None:
+    def _send_model(self, serialised: SerialisedModel) -> None:
         if self.executor.status != "running" or self.executor.asynchronous:
             raise SetupError(f"The Dask client {self.executor!r} is closed or asynchronous. Give an ordinary open one.")
-        self.executor.register_plugin(_Delivery(self.ticket.token, parcel), name=self._plugin_name)
+        self.executor.register_plugin(_ModelPlugin(self.reference.token, serialised), name=self._plugin_name)
 
 
-def _briefly(action: Callable[[Any], Any], argument: Any) -> None:
-    """Tidying up must not hold up Ctrl-C, or hide an error, when the cluster is busy or gone."""
+def _clean_up(action: Callable[[Any], Any], argument: Any) -> None:
+    """Try `action` for a moment. A busy or lost cluster must not hold up Ctrl-C, or hide an error."""
 
     def attempt() -> None:
         with suppress(Exception):
@@ -108,4 +111,4 @@ def _briefly(action: Callable[[Any], Any], argument: Any) -> None:
 
     thread = threading.Thread(target=attempt, daemon=True)
     thread.start()
-    thread.join(_FAREWELL_SECONDS)
+    thread.join(_CLEANUP_SECONDS)

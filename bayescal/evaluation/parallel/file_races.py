@@ -9,13 +9,16 @@ from functools import cache
 from typing import Any, Protocol
 
 from bayescal.errors import Notice, SimulatorError
-from bayescal.evaluation.runner import SEEDING_ADVICE, Runner, difference, place, repeat
+from bayescal.evaluation.runner import SEEDING_ADVICE, Runner, difference, parameter_text, repeat
 from bayescal.problem.model import Call, Model, Outcome
 from bayescal.problem.outside import OutsideSimulator
 
+# Python's audit events after which files may be written without our seeing it.
 _OUTSIDE_EVENTS = frozenset({"subprocess.Popen", "os.system", "os.posix_spawn", "os.spawn", "sqlite3.connect"})
+# For each watched thread, a list that becomes [True] once it has used files.
 _watched: dict[int, list[bool]] = {}
 
+# Runs repeated at each check: few, since they are made one at a time while the other workers wait.
 _REPEATS = 3
 # The check is made again each time that the runs have grown by this factor.
 _GROWTH = 10
@@ -28,7 +31,7 @@ _FOLDER_ADVICE = (
 @contextmanager
 def watching_files() -> Iterator[list[bool]]:
     """Yields a list that is empty until this thread uses files."""
-    _listen()
+    _install_audit_hook()
     thread = threading.get_ident()
     _watched[thread] = []
     try:
@@ -38,17 +41,17 @@ def watching_files() -> Iterator[list[bool]]:
 
 
 @cache
-def _listen() -> None:
-    sys.addaudithook(_hear)
+def _install_audit_hook() -> None:
+    sys.addaudithook(_on_audit_event)
 
 
-def _hear(event: str, arguments: tuple[Any, ...]) -> None:
+def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
     if event in _OUTSIDE_EVENTS or (event == "open" and arguments[2] & os.O_TRUNC):
         _watched.get(threading.get_ident(), [])[:] = [True]
 
 
 class FileRaceError(SimulatorError):
-    """No run that was made beside another can be trusted."""
+    """Simultaneous runs changed each other's outputs, so none of them can be trusted."""
 
 
 class _Parallel(Runner, Protocol):
@@ -56,7 +59,10 @@ class _Parallel(Runner, Protocol):
 
 
 class FileRaceCheck:
-    """Repeats a few runs one at a time. A simulator that writes no file and starts no program is spared that."""
+    """Wraps a parallel runner, and repeats a few of its runs alone to see that they give the same outputs.
+
+    The check is skipped for a simulator that writes no file and starts no program.
+    """
 
     def __init__(self, runner: _Parallel, model: Model, notices: list[Notice]) -> None:
         self._runner, self._model, self._notices = runner, model, notices
@@ -72,7 +78,7 @@ class FileRaceCheck:
             exposed = self._runner.used_files or isinstance(self._model.simulator, OutsideSimulator)
             if exposed and self._calls >= self._next_check:
                 self._next_check = _GROWTH * self._calls
-                for at in _likeliest_victims(outcomes):
+                for at in _runs_to_repeat(outcomes):
                     if not self._repeats_itself(calls[at], outcomes[at]):
                         self._next_check = float("inf")
                         break
@@ -82,28 +88,28 @@ class FileRaceCheck:
         how = None if alone.failure else difference(among_others, alone)
         if how is None:
             return True
-        story = f"The run at {place(self._model, call)} was repeated alone with the same seed: {how}."
+        account = f"The run at {parameter_text(self._model, call)} was repeated alone with the same seed: {how}."
         if among_others.failure:
             advice = f"So runs may fail by clashing over a file, whatever their parameters. {_FOLDER_ADVICE}"
         elif difference(alone, repeat(self._runner, [call])[0]):
             advice = f"So the result cannot be repeated, nor the workers checked for mixing files. {SEEDING_ADVICE}"
         else:
             raise FileRaceError(
-                f"The simulator's runs disturb each other when several run at once. {story} {_FOLDER_ADVICE}"
+                f"The simulator's runs disturb each other when several run at once. {account} {_FOLDER_ADVICE}"
             )
-        self._notices.append(Notice("not-repeatable", f"{story} {advice}"))
+        self._notices.append(Notice("not-repeatable", f"{account} {advice}"))
         return False
 
 
-def _likeliest_victims(outcomes: dict[int, Outcome]) -> list[int]:
-    """Two runs with the very same outputs may have read one file. Then a failed run, and then the latest ones."""
+def _runs_to_repeat(outcomes: dict[int, Outcome]) -> list[int]:
+    """The runs likeliest to show a race: two with identical outputs, then a failed one, then the latest."""
     worked = [at for at, outcome in outcomes.items() if outcome.failure is None]
     failed = [at for at, outcome in outcomes.items() if outcome.failure and outcome.failure.kind in ("error", "bug")]
     first_with: dict[int, int] = {}
-    twins: list[int] = []
+    identical: list[int] = []
     for at in worked:
         first = first_with.setdefault(hash(tuple(values.tobytes() for values in outcomes[at].outputs.values())), at)
         if first != at:
-            twins = [first, at]
+            identical = [first, at]
     # The very last run may have had the workers to itself.
-    return list(dict.fromkeys([*twins, *failed[:1], *worked[-2::-1], *worked[-1:]]))[:_REPEATS]
+    return list(dict.fromkeys([*identical, *failed[:1], *worked[-2::-1], *worked[-1:]]))[:_REPEATS]

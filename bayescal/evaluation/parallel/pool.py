@@ -17,12 +17,13 @@ from pathlib import Path
 from typing import Any
 
 from bayescal.errors import SimulatorError
-from bayescal.evaluation.parallel.chunks import Backlog, Pace
+from bayescal.evaluation.parallel.chunks import CallQueue, ChunkSizer
 from bayescal.evaluation.parallel.serialisation import SerialisedModel
-from bayescal.evaluation.parallel.worker import GREETING, frame, messages
+from bayescal.evaluation.parallel.worker import START_MARKER, frame, messages
 from bayescal.problem.model import TRIES, Call, Failure, Outcome
-from bayescal.simulators.processes import Child
+from bayescal.simulators.processes import ChildProcess
 
+# The time that a chunk should take: long beside a message through a pipe, yet short enough to balance the load.
 _CHUNK_SECONDS = 0.03
 # Windows delivers Ctrl-C only between waits.
 _WAIT_SECONDS = 0.25
@@ -33,12 +34,14 @@ _Finished = list[tuple[int, Outcome]]
 
 
 class _Worker:
+    """The caller's handle on one worker process. A thread puts the worker's messages on `events`."""
+
     def __init__(self, setup: bytes, threads: int, events: "queue.SimpleQueue[Any]") -> None:
         self.ready = False
         # The calls that it holds, of which it is running the first, and when that one must be done.
         self.positions: list[int] | None = None
         self.deadline = math.inf
-        self.child = Child()
+        self.child = ChildProcess()
         names = [*(f"{library}_NUM_THREADS" for library in _THREAD_SETTINGS), "VECLIB_MAXIMUM_THREADS"]
         limits = {name: _at_most(threads, os.environ.get(name, "")) for name in names}
         self.child.start([sys.executable, "-P", str(_START), json.dumps(list(map(str, sys.path)))], limits)
@@ -53,7 +56,7 @@ class _Worker:
     def _listen(self, setup: bytes, events: "queue.SimpleQueue[Any]") -> None:
         try:
             self.child.send(setup)
-            for kind, content in messages(self.child.read, GREETING):
+            for kind, content in messages(self.child.read, START_MARKER):
                 events.put((self, kind, content))
             events.put((self, "lost", self.child.how_it_ended()))
         except Exception as error:
@@ -63,101 +66,105 @@ class _Worker:
 class WorkerPool:
     """Workers start when the first calls come, and a call's `timeout` runs from when its worker is ready."""
 
-    def __init__(self, parcel: SerialisedModel, size: int, timeout: float | None, threads: int | None = None) -> None:
+    def __init__(
+        self, serialised: SerialisedModel, size: int, timeout: float | None, threads: int | None = None
+    ) -> None:
         self.used_files = False
         self._size, self._timeout = size, timeout or math.inf
         self._threads = threads or max(1, _cores() // size)
         # Under a timeout each run is reported as it ends, which starts the next one's clock.
-        self._setup = frame((parcel, timeout is not None))
+        self._setup = frame((serialised, timeout is not None))
         self._workers: list[_Worker] = []
         self._events: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._pace = Pace(_CHUNK_SECONDS)
+        self._sizer = ChunkSizer(_CHUNK_SECONDS)
         self._failed_starts = 0
         self._closed = False
 
     def execute(self, calls: Sequence[Call]) -> Generator[tuple[int, Outcome], None, None]:
-        backlog = Backlog(calls)
+        pending = CallQueue(calls)
         try:
-            self._hand_out(backlog)
-            while backlog or self._busy():
-                finished = self._next_event(backlog)
-                self._hand_out(backlog)
+            self._dispatch(pending)
+            while pending or self._busy():
+                finished = self._next_event(pending)
+                self._dispatch(pending)
                 yield from finished
         finally:
             for worker in self._busy():
-                self._dismiss(worker)
+                self._end_worker(worker)
 
     def close(self) -> None:
         """May be called from another thread, whose `execute` then raises."""
         self._closed = True
         for worker in list(self._workers):
-            self._dismiss(worker)
+            self._end_worker(worker)
 
     def _busy(self) -> list[_Worker]:
         return [worker for worker in self._workers if worker.positions is not None]
 
-    def _hand_out(self, backlog: Backlog) -> None:
+    def _dispatch(self, pending: CallQueue) -> None:
+        """Start as many workers as are needed, and give each idle one a chunk."""
         if self._closed:
             raise SimulatorError("The workers were stopped.")
-        while len(self._workers) < min(self._size, len(backlog) + len(self._busy())):
+        while len(self._workers) < min(self._size, len(pending) + len(self._busy())):
             self._workers.append(_Worker(self._setup, self._threads, self._events))
         for worker in self._workers:
-            if backlog and worker.ready and worker.positions is None:
-                worker.positions = backlog.take(self._pace.size(len(backlog), self._size))
-                worker.child.send(frame(backlog.chunk(worker.positions)))
+            if pending and worker.ready and worker.positions is None:
+                worker.positions = pending.take(self._sizer.size(len(pending), self._size))
+                worker.child.send(frame(pending.chunk(worker.positions)))
                 worker.deadline = time.monotonic() + self._timeout
 
-    def _next_event(self, backlog: Backlog) -> _Finished:
+    def _next_event(self, pending: CallQueue) -> _Finished:
+        """Handle one message from a worker, or one timeout, and return the calls that it finished."""
         first = min(self._busy(), key=lambda worker: worker.deadline, default=None)
         left = math.inf if first is None else first.deadline - time.monotonic()
         try:
             worker, kind, content = self._events.get(timeout=min(max(left, 0.01), _WAIT_SECONDS))
         except queue.Empty:
-            return self._time_out(first, backlog) if first and left <= 0 else []
+            return self._time_out(first, pending) if first and left <= 0 else []
         if worker not in self._workers:
             return []
         if kind == "error":
-            self._dismiss(worker)
+            self._end_worker(worker)
             raise content
         if kind == "lost":
-            return self._lose(worker, content, backlog)
+            return self._lose(worker, content, pending)
         if kind == "ready":
             worker.ready, self._failed_starts = True, 0
             return []
-        finished = self._receive(worker, content, kind == "done", backlog)
+        finished = self._receive(worker, content, kind == "done", pending)
         if first and first is not worker and left < -_WAIT_SECONDS and self._events.empty():
             # Other workers' quick runs must not keep a hung one waiting.
-            finished += self._time_out(first, backlog)
+            finished += self._time_out(first, pending)
         return finished
 
-    def _receive(self, worker: _Worker, report: Any, done: bool, backlog: Backlog) -> _Finished:
+    def _receive(self, worker: _Worker, report: Any, done: bool, pending: CallQueue) -> _Finished:
         outcomes, held = report.split(), worker.positions or []
-        self._pace.note(len(outcomes), report.seconds)
+        self._sizer.note(len(outcomes), report.seconds)
         self.used_files |= report.used_files
         worker.positions, worker.deadline = held[len(outcomes) :], time.monotonic() + self._timeout
         if done:
-            backlog.put_back(worker.positions)
+            pending.put_back(worker.positions)
             worker.positions = None
         return list(zip(held, outcomes, strict=False))
 
-    def _time_out(self, worker: _Worker, backlog: Backlog) -> _Finished:
-        self._dismiss(worker)
+    def _time_out(self, worker: _Worker, pending: CallQueue) -> _Finished:
+        self._end_worker(worker)
         held = worker.positions or []
-        backlog.put_back(held[1:])
+        pending.put_back(held[1:])
         failure = Failure("timeout", f"no answer within the timeout of {self._timeout:g} s")
         return [(at, Outcome({}, failure)) for at in held[:1]]
 
-    def _lose(self, worker: _Worker, how: str, backlog: Backlog) -> _Finished:
-        self._dismiss(worker)
+    def _lose(self, worker: _Worker, how: str, pending: CallQueue) -> _Finished:
+        self._end_worker(worker)
         self._failed_starts += not worker.ready
         if self._failed_starts >= TRIES * self._size:
             raise SimulatorError(
                 f"Each worker process {how} while it loaded the simulator. Its standard error may say why. "
                 "To run in the caller's own process, leave out workers and timeout."
             )
-        return backlog.lost(worker.positions or [], how)
+        return pending.lost(worker.positions or [], how)
 
-    def _dismiss(self, worker: _Worker) -> None:
+    def _end_worker(self, worker: _Worker) -> None:
         worker.end()
         with suppress(ValueError):
             self._workers.remove(worker)

@@ -14,6 +14,8 @@ from bayescal.problem.outside import SetupError
 
 
 class SerialisedModel(NamedTuple):
+    """A pickled model, with the caller's import path in case a worker needs it to load the model."""
+
     pickled: bytes
     import_path: list[str]
 
@@ -47,7 +49,7 @@ class SerialisedModel(NamedTuple):
 
 
 def _dump(model: Model) -> bytes:
-    """Code goes by name if a worker could import it, and whole if its module was loaded straight from a file."""
+    """Pickle code by reference if a worker could import its module, and otherwise by value."""
     import cloudpickle
 
     seen: set[str] = set()

@@ -14,13 +14,13 @@ from contextlib import suppress
 from typing import Any
 
 from bayescal.errors import InputError, SimulatorError
-from bayescal.evaluation.parallel.chunks import Chunk, Report
+from bayescal.evaluation.parallel.chunks import Chunk, ChunkResult
 from bayescal.evaluation.parallel.file_races import watching_files
 from bayescal.problem.model import Model, Outcome
 
 _LENGTH = struct.Struct("<Q")
 # All that a worker prints before this, as Python starts, is not a message.
-GREETING = b"\0bayescal\0"
+START_MARKER = b"\0bayescal\0"
 
 # A chunk that proves slower than was thought goes back unfinished, for idle workers to share.
 _CHUNK_SECONDS = 0.1
@@ -29,6 +29,7 @@ _REPORT_SECONDS = 0.2
 
 
 def frame(message: Any) -> bytes:
+    """A message as bytes: its length, and then its pickle."""
     pickled = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
     return _LENGTH.pack(len(pickled)) + pickled
 
@@ -56,18 +57,18 @@ def messages(read: Callable[[], bytes], after: bytes = b"") -> Iterator[Any]:
 
 
 def serve() -> None:
-    """Receives a parcel and then chunks. Sends ("ready" | "more" | "done" | "error", what)."""
-    reading, writing = os.dup(0), os.dup(1)
+    """Receive the model and then chunks. Reply with ("ready" | "more" | "done" | "error", content)."""
+    from_caller, to_caller = os.dup(0), os.dup(1)
     # The simulator gets an empty standard input, and prints to standard error.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    threading.Thread(target=_receive, args=(reading, inbox), daemon=True).start()
-    outbox = _Outbox(writing)
+    threading.Thread(target=_receive, args=(from_caller, inbox), daemon=True).start()
+    outbox = _Outbox(to_caller)
     try:
-        parcel, report_each = inbox.get()
-        model = parcel.open()
-        del parcel
+        serialised, report_each = inbox.get()
+        model = serialised.open()
+        del serialised
         model.start()
         outbox.send("ready", None)
         while True:
@@ -100,20 +101,22 @@ def _receive(pipe: int, inbox: "queue.SimpleQueue[Any]") -> None:
     for message in messages(lambda: os.read(pipe, 2**20)):
         inbox.put(message)
         del message
-    # The caller has died. On Linux the kernel has seen to this already.
+    # The caller has died. On Linux the kernel has already killed this process group.
     if hasattr(os, "killpg"):
         os.killpg(0, signal.SIGKILL)
     os._exit(1)
 
 
 class _Outbox:
+    """Collects outcomes and sends them to the caller, at the end of a chunk and periodically within it."""
+
     def __init__(self, pipe: int) -> None:
         self._file = os.fdopen(pipe, "wb")
-        self._file.write(GREETING)
+        self._file.write(START_MARKER)
         self._lock = threading.RLock()
         self._outcomes: list[Outcome] = []
         self._seconds, self._used_files = 0.0, False
-        threading.Thread(target=self._report_now_and_then, daemon=True).start()
+        threading.Thread(target=self._report_periodically, daemon=True).start()
 
     def add(self, outcome: Outcome, seconds: float, used_files: bool) -> None:
         with self._lock:
@@ -124,7 +127,7 @@ class _Outbox:
     def report(self, kind: str) -> None:
         with self._lock:
             if self._outcomes or kind == "done":
-                self.send(kind, Report.of(self._outcomes, self._seconds, self._used_files))
+                self.send(kind, ChunkResult.of(self._outcomes, self._seconds, self._used_files))
                 self._outcomes, self._seconds = [], 0.0
 
     def send(self, kind: str, content: Any) -> None:
@@ -132,7 +135,7 @@ class _Outbox:
             self._file.write(frame((kind, content)))
             self._file.flush()
 
-    def _report_now_and_then(self) -> None:
+    def _report_periodically(self) -> None:
         while True:
             time.sleep(_REPORT_SECONDS)
             self.report("more")

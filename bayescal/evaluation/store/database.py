@@ -31,7 +31,13 @@ _TABLES = (
     )""",
 )
 # SQLite's own wait for a lock cannot be interrupted, so it is short and repeated.
-_LOCK_SECONDS, _PATIENCE_SECONDS = 0.2, 120
+_LOCK_SECONDS = 0.2
+# Far longer than another calibration's commit takes, so a lock that outlasts it is some other program's.
+_MAX_LOCK_SECONDS = 120
+# Runs are committed together at this interval: a kill loses little, and quick runs do not each wait for the disk.
+_COMMIT_SECONDS = 0.25
+# The writer's thread wakes more often than that, so that no commit is very late.
+_TICK_SECONDS = 0.1
 
 T = TypeVar("T")
 
@@ -44,7 +50,10 @@ class StoreError(InputError):
 
 
 class Database:
-    """It keeps SQLite's rollback journal: a write-ahead log would not work on a cluster's network file system."""
+    """An open store, whose SQLite errors become StoreErrors.
+
+    It uses SQLite's rollback journal, since a write-ahead log would not work on a network file system.
+    """
 
     def __init__(self, path: Any) -> None:
         self.path = read_path("store", path).absolute()
@@ -98,7 +107,7 @@ class Database:
         )
 
     def _transaction(self, begin: str, action: Callable[[sqlite3.Connection], T]) -> T:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + _MAX_LOCK_SECONDS
         while True:
             try:
                 with self._lock, self._connection as connection:
@@ -151,6 +160,8 @@ class Database:
 
 
 class StoredRun(NamedTuple):
+    """One row of the `runs` table: a call of the simulator and its outcome."""
+
     series: int
     key: int
     failure: str | None
@@ -198,6 +209,7 @@ def number_bytes(values: Array) -> bytes:
 
 
 def key_of(call: Call) -> int:
+    """A 64-bit hash of a call's seed, `n` and parameters, by which its stored run is looked up."""
     digest = hashlib.blake2b(_SEED_AND_N.pack(call.seed, call.n or 0) + number_bytes(call.x), digest_size=8).digest()
     return int.from_bytes(digest, "little", signed=True)
 
@@ -213,14 +225,13 @@ def _checksum(
     return checksum
 
 
-_COMMIT_SECONDS, _TICK_SECONDS = 0.25, 0.1
 _INSERT = f"INSERT INTO runs ({COLUMNS}) VALUES ({', '.join('?' * len(StoredRun._fields))})"
 
 
 class Writer:
-    """A thread of its own waits for the disk, so that runs need not.
+    """Commits runs from a background thread, so that the simulator need not wait for the disk.
 
-    A simulator that holds the interpreter's lock starves that thread. Once it falls behind, the caller commits.
+    A simulator that holds Python's global lock keeps that thread from running. In that case `add` commits.
     """
 
     def __init__(self, database: Database) -> None:
@@ -239,7 +250,7 @@ class Writer:
             self._commit()
         if self._timer is None:
             self._ticked_at = time.monotonic()
-            self._timer = threading.Thread(target=self._commit_now_and_then, daemon=True)
+            self._timer = threading.Thread(target=self._commit_periodically, daemon=True)
             self._timer.start()
 
     def withdraw(self) -> None:
@@ -269,7 +280,7 @@ class Writer:
     def _is_behind(self, now: float) -> bool:
         return self._fell_behind or now - self._ticked_at > 2 * _COMMIT_SECONDS
 
-    def _commit_now_and_then(self) -> None:
+    def _commit_periodically(self) -> None:
         while not self._closed.wait(_TICK_SECONDS):
             now = time.monotonic()
             self._fell_behind, self._ticked_at = self._is_behind(now), now

@@ -14,7 +14,7 @@ import numpy as np
 from bayescal.errors import Notice
 from bayescal.evaluation.parallel.file_races import FileRaceError
 from bayescal.evaluation.progress import Progress
-from bayescal.evaluation.runner import SEEDING_ADVICE, Runner, difference, place, repeat
+from bayescal.evaluation.runner import SEEDING_ADVICE, Runner, difference, parameter_text, repeat
 from bayescal.evaluation.store.database import Database, StoredRun, Writer, key_of, number_bytes
 from bayescal.evaluation.store.series import (
     FAILED,
@@ -30,117 +30,14 @@ from bayescal.numerics.arrays import Array
 from bayescal.problem.model import Call, Model, Outcome
 from bayescal.problem.outside import OutsideSimulator, SetupError
 
-# An edit may change only part of the parameter space, so it earns more repeats than the usual one.
+# An edit may change only part of the parameter space, so more stored runs are repeated than the usual one.
 _REPEATS_AFTER_AN_EDIT = {WORKED: 6, FAILED: 2}
+# The run to repeat is the best of this many latest ones: some choice, with little to read.
 _RECENT = 32
 
 
-def _fingerprint(simulator: Any) -> str:
-    return hashlib.sha256(_source(simulator)).hexdigest()[:32]
-
-
-def _source(simulator: Any) -> bytes:
-    if isinstance(simulator, OutsideSimulator):
-        with suppress(OSError):
-            return simulator._source()
-    if isinstance(simulator, partial):
-        return _source(simulator.func)
-    function = simulator if hasattr(simulator, "__code__") else type(simulator).__call__
-    code = getattr(function, "__code__", None)
-    if code is None:
-        return type(simulator).__qualname__.encode()
-    # The whole file, for the functions that it calls. A notebook has no file.
-    with suppress(OSError):
-        return code.co_qualname.encode() + Path(code.co_filename).read_bytes()
-    with suppress(OSError, TypeError):
-        return inspect.getsource(code).encode()
-    return code.co_code + repr([value for value in code.co_consts if isinstance(value, int | float | str)]).encode()
-
-
-class Audit:
-    def __init__(self, database: Database, index: Index, model: Model, runner: Runner, source: str) -> None:
-        self._database, self._index, self._model, self._runner, self._source = database, index, model, runner, source
-
-    def confirm(self, series: Series) -> bool:
-        """Raises if the simulator has changed, and is False if the series has nothing to show either way.
-
-        Failures that no longer happen are forgotten, so that mending a bug costs none of the runs that worked.
-        """
-        edited = series.source != self._source
-        worked = self._choose(series, WORKED, edited)
-        self._require_the_same(series, worked)
-        failed = self._choose(series, FAILED, edited)
-        if any(map(difference, map(series.outcome, failed), self._repeat(failed))):
-            self._index.remove(self._index.ids(series.number, FAILED))
-        if edited:
-            self._index.remove(self._index.ids(series.number, TIMED_OUT))
-            statement = "UPDATE series SET source = ? WHERE id = ?"
-            self._database.write(lambda sql: sql.execute(statement, (self._source, series.number)))
-        return bool(worked) or not series.holds_outputs or (bool(failed) and not edited)
-
-    def _choose(self, series: Series, state: int, edited: bool) -> list[StoredRun]:
-        """A recent run, since those lie where the answer is, and after an edit some from all through the series."""
-        ids = self._index.ids(series.number, state)
-        recent = self._rows(ids[-_RECENT:][::-1])
-        chosen = [max(recent, key=lambda row: self._worth(series, row))] if recent else []
-        if edited and len(ids):
-            spread = np.linspace(0, len(ids), _REPEATS_AFTER_AN_EDIT[state] - 1, endpoint=False).astype(int)
-            chosen += self._rows(ids[spread])
-        return list(dict.fromkeys(chosen))
-
-    def _worth(self, series: Series, row: StoredRun) -> tuple[bool, int]:
-        """Best is a run that the priors still allow, with outputs that a change could show in."""
-        space = self._model.space
-        x = row.call(space.size).x
-        allowed = ((x >= space.low) & (x <= space.high)).all() and space.allowed(x).all()
-        return bool(allowed), sum(len(np.unique(values[0])) for values in series.outcome(row).outputs.values())
-
-    def _require_the_same(self, series: Series, rows: list[StoredRun]) -> None:
-        compared = 0
-        for row, now in zip(rows, self._repeat(rows), strict=True):
-            if now.failure and now.failure.kind in ("timeout", "crash"):
-                lost = now.failure.message
-                continue
-            compared += 1
-            if how := difference(self._as_read_now(series, row, now), now):
-                raise self._refusal(row, now, how)
-        if rows and not compared:
-            raise SetupError(
-                f"{self._database} holds a run that now gives {lost}, so the simulator may have changed. "
-                "Allow it the time and memory that it had, or give a new store."
-            )
-
-    def _as_read_now(self, series: Series, row: StoredRun, now: Outcome) -> Outcome:
-        """The stored outcome, but for cells that a labelled target no longer reads."""
-        stored = series.outcome(row)
-        if now.failure is None:
-            for name, target in self._model.targets.items():
-                if any(axis is not None for axis in target._axes):
-                    stored.outputs[name] = np.where(target._present, stored.outputs[name], now.outputs[name])
-        return stored
-
-    def _refusal(self, row: StoredRun, now: Outcome, how: str) -> SetupError:
-        story = f"The run at {place(self._model, row.call(self._model.space.size))} was repeated with its seed: {how}."
-        if difference(now, *self._repeat([row])):
-            return SetupError(
-                f"{self._database} cannot be used, since the simulator gives another answer each time and so may "
-                f"have changed. {story} {SEEDING_ADVICE} Then give a new store."
-            )
-        return SetupError(
-            f"The simulator has changed since its runs were stored. {story} {self._database} was left as it is: "
-            "undo the change, or give a new store."
-        )
-
-    def _rows(self, ids: Array) -> list[StoredRun]:
-        rows = self._index.rows(ids.tolist())
-        return [rows[number] for number in ids.tolist() if number in rows]
-
-    def _repeat(self, rows: Sequence[StoredRun]) -> list[Outcome]:
-        return repeat(self._runner, [row.call(self._model.space.size) for row in rows]) if rows else []
-
-
 class Replay:
-    """A stored run answers a call with the very same parameters, seed and `n`.
+    """A runner that returns the stored run with the same parameters, seed and `n`, or else makes and stores it.
 
     It reads and extends only series that it has checked or begun, so calibrations may share a store.
     """
@@ -159,17 +56,17 @@ class Replay:
         self._timeout, self._source = timeout or math.inf, _fingerprint(model.simulator)
         usable = usable_series(database, model)
         self._index = Index(database, [series.number for series in usable])
-        audit = Audit(database, self._index, model, runner, self._source)
+        check = SimulatorChangeCheck(database, self._index, model, runner, self._source)
         # Runs that worked come first, so that a refusal leaves the store as it was.
         usable.sort(key=lambda series: not series.holds_outputs)
-        self._series = {series.number: series for series in usable if audit.confirm(series)}
+        self._series = {series.number: series for series in usable if check.confirm(series)}
         self._series_by_form: dict[tuple, int] = {}
         self._writer = Writer(database)
-        self._told_of_damage = False
+        self._warned_of_damage = False
 
     def execute(self, calls: Sequence[Call]) -> Generator[tuple[int, Outcome], None, None]:
         rows = self._index.find([key_of(call) for call in calls]) if self._index else [None] * len(calls)
-        self._tell_of_damage()
+        self._warn_of_damage()
         new = []
         for at, (call, row) in enumerate(zip(calls, rows, strict=True)):
             if row and row.series in self._series and row.is_of(call) and (row.timeout or math.inf) >= self._timeout:
@@ -215,11 +112,120 @@ class Replay:
             self._series_by_form[form] = next(same, None) or add_series(self._database, description, self._source)
         return self._series_by_form[form]
 
-    def _tell_of_damage(self) -> None:
-        if self._index.damaged and not self._told_of_damage:
-            self._told_of_damage = True
+    def _warn_of_damage(self) -> None:
+        if self._index.damaged and not self._warned_of_damage:
+            self._warned_of_damage = True
             text = (
                 f"{self._database} holds runs that do not match their checksums. They were not used, so the result "
                 "is unharmed. Check the disk that the store is on."
             )
             self._notices.append(Notice("damaged-store", text))
+
+
+class SimulatorChangeCheck:
+    """Repeats a few stored runs, to see that the simulator still gives the same outputs."""
+
+    def __init__(self, database: Database, index: Index, model: Model, runner: Runner, source: str) -> None:
+        self._database, self._index, self._model, self._runner, self._source = database, index, model, runner, source
+
+    def confirm(self, series: Series) -> bool:
+        """Whether the series may be used: False if it has no run that could show a change.
+
+        Raises SetupError if the outputs have changed. Stored failures are deleted if they no longer happen, so
+        fixing a bug costs none of the runs that worked.
+        """
+        edited = series.source != self._source
+        worked = self._choose(series, WORKED, edited)
+        self._require_the_same(series, worked)
+        failed = self._choose(series, FAILED, edited)
+        if any(map(difference, map(series.outcome, failed), self._repeat(failed))):
+            self._index.remove(self._index.ids(series.number, FAILED))
+        if edited:
+            self._index.remove(self._index.ids(series.number, TIMED_OUT))
+            statement = "UPDATE series SET source = ? WHERE id = ?"
+            self._database.write(lambda sql: sql.execute(statement, (self._source, series.number)))
+        return bool(worked) or not series.holds_outputs or (bool(failed) and not edited)
+
+    def _choose(self, series: Series, state: int, edited: bool) -> list[StoredRun]:
+        """The runs to repeat: a recent one, near the answer, and after an edit some from all through."""
+        ids = self._index.ids(series.number, state)
+        recent = self._rows(ids[-_RECENT:][::-1])
+        chosen = [max(recent, key=lambda row: self._preference(series, row))] if recent else []
+        if edited and len(ids):
+            spread = np.linspace(0, len(ids), _REPEATS_AFTER_AN_EDIT[state] - 1, endpoint=False).astype(int)
+            chosen += self._rows(ids[spread])
+        return list(dict.fromkeys(chosen))
+
+    def _preference(self, series: Series, row: StoredRun) -> tuple[bool, int]:
+        """A sort key: prefer a run that the priors still allow, and then one with many distinct outputs."""
+        space = self._model.space
+        x = row.call(space.size).x
+        allowed = ((x >= space.low) & (x <= space.high)).all() and space.allowed(x).all()
+        return bool(allowed), sum(len(np.unique(values[0])) for values in series.outcome(row).outputs.values())
+
+    def _require_the_same(self, series: Series, rows: list[StoredRun]) -> None:
+        compared = 0
+        for row, now in zip(rows, self._repeat(rows), strict=True):
+            if now.failure and now.failure.kind in ("timeout", "crash"):
+                lost = now.failure.message
+                continue
+            compared += 1
+            if how := difference(self._as_read_now(series, row, now), now):
+                raise self._refusal(row, now, how)
+        if rows and not compared:
+            raise SetupError(
+                f"{self._database} holds a run that now gives {lost}, so the simulator may have changed. "
+                "Allow it the time and memory that it had, or give a new store."
+            )
+
+    def _as_read_now(self, series: Series, row: StoredRun, now: Outcome) -> Outcome:
+        """The stored outcome, with the new values in any cells that a labelled target no longer uses."""
+        stored = series.outcome(row)
+        if now.failure is None:
+            for name, target in self._model.targets.items():
+                if any(axis is not None for axis in target._axes):
+                    stored.outputs[name] = np.where(target._present, stored.outputs[name], now.outputs[name])
+        return stored
+
+    def _refusal(self, row: StoredRun, now: Outcome, how: str) -> SetupError:
+        params = parameter_text(self._model, row.call(self._model.space.size))
+        account = f"The run at {params} was repeated with its seed: {how}."
+        if difference(now, *self._repeat([row])):
+            return SetupError(
+                f"{self._database} cannot be used, since the simulator gives another answer each time and so may "
+                f"have changed. {account} {SEEDING_ADVICE} Then give a new store."
+            )
+        return SetupError(
+            f"The simulator has changed since its runs were stored. {account} {self._database} was left as it is: "
+            "undo the change, or give a new store."
+        )
+
+    def _rows(self, ids: Array) -> list[StoredRun]:
+        rows = self._index.rows(ids.tolist())
+        return [rows[number] for number in ids.tolist() if number in rows]
+
+    def _repeat(self, rows: Sequence[StoredRun]) -> list[Outcome]:
+        return repeat(self._runner, [row.call(self._model.space.size) for row in rows]) if rows else []
+
+
+def _fingerprint(simulator: Any) -> str:
+    """A hash of the simulator's source, which shows whether it has been edited."""
+    return hashlib.sha256(_source(simulator)).hexdigest()[:32]
+
+
+def _source(simulator: Any) -> bytes:
+    if isinstance(simulator, OutsideSimulator):
+        with suppress(OSError):
+            return simulator._source()
+    if isinstance(simulator, partial):
+        return _source(simulator.func)
+    function = simulator if hasattr(simulator, "__code__") else type(simulator).__call__
+    code = getattr(function, "__code__", None)
+    if code is None:
+        return type(simulator).__qualname__.encode()
+    # The whole file, for the functions that it calls. A notebook has no file.
+    with suppress(OSError):
+        return code.co_qualname.encode() + Path(code.co_filename).read_bytes()
+    with suppress(OSError, TypeError):
+        return inspect.getsource(code).encode()
+    return code.co_code + repr([value for value in code.co_consts if isinstance(value, int | float | str)]).encode()

@@ -1,4 +1,8 @@
-"""Finding stored runs that have the same parameters and outputs as the present problem."""
+"""Finding the stored runs that suit the present problem.
+
+A series is a group of stored runs with the same parameter names, fixed values and form of outputs.
+Failed runs have no outputs, so they form a series of their own.
+"""
 
 import hashlib
 import json
@@ -17,13 +21,14 @@ from bayescal.targets.base import Target
 
 WORKED, FAILED, TIMED_OUT = range(3)
 _ENTRY = np.dtype([("id", "i8"), ("key", "i8"), ("series", "i4"), ("state", "i1")])
+# Older versions of SQLite allow at most 999 values in a statement.
 _IDS_IN_A_QUERY = 500
 
 Description = dict[str, Any]
 
 
 class Index:
-    """The runs that the given series held when it was made."""
+    """An in-memory lookup, by key, of the runs that the given series held when it was made."""
 
     def __init__(self, database: Database, series: Collection[int]) -> None:
         self.damaged: set[int] = set()
@@ -78,7 +83,7 @@ class Index:
 
 
 class Series:
-    """Turns its rows into outcomes with the outputs that the model now wants. Failures have a series of their own."""
+    """Turns one series' stored rows into outcomes, with the outputs that the model now needs."""
 
     def __init__(self, number: int, description: Description, source: str, model: Model) -> None:
         self.number, self.description, self.source = number, description, source
@@ -126,7 +131,11 @@ def add_series(database: Database, description: Description, source: str) -> int
 def describe(model: Model, outcome: Outcome) -> Description:
     outputs = {}
     for name, values in outcome.outputs.items():
-        form = _reading(model.targets[name]) if name in model.targets else {"labels": (outcome.labels or {}).get(name)}
+        form = (
+            _cell_selection(model.targets[name])
+            if name in model.targets
+            else {"labels": (outcome.labels or {}).get(name)}
+        )
         outputs[name] = {"shape": list(values.shape[1:]), **form}
     return {"parameters": _parameters(model), "outputs": outputs}
 
@@ -136,8 +145,8 @@ def _parameters(model: Model) -> dict[str, Any]:
     return {"names": list(space.all_names), "fixed": dict(space.fixed), "vectorized": model.vectorized}
 
 
-def _reading(target: Target) -> dict[str, Any]:
-    """What decides the numbers that a target takes from an output. Its observations play no part."""
+def _cell_selection(target: Target) -> dict[str, Any]:
+    """Describes which cells a target takes from an output. Its observed values play no part."""
     if not is_read_cell_by_cell(target):
         own_key = getattr(target, "_output_key", None)
         return {"reading": _digest(own_key() if own_key else (type(target).__name__, target.observed.tolist()))}
@@ -155,7 +164,8 @@ def _covers(stored: dict[str, Any], model: Model) -> bool:
 
 
 def _serves(output: dict[str, Any], target: Target) -> bool:
-    wanted = _reading(target)
+    """Whether a stored output holds every cell that the target needs."""
+    wanted = _cell_selection(target)
     if output["shape"] != list(target.observed.shape):
         return False
     if "reading" not in output:

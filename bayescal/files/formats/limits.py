@@ -11,9 +11,10 @@ from pathlib import Path
 from bayescal.checks import spelling_hint
 from bayescal.errors import InputError
 
+# Far beyond any table of targets, yet small enough that a wrong or hostile file cannot fill the memory.
 MOST_BYTES = 32 * 2**20
 MOST_CELLS = 1_000_000
-_PACKERS = ((rb"\x1f\x8b", gzip), (rb"BZh\d1AY&SY", bz2), (rb"\xfd7zXZ\x00", lzma))
+_COMPRESSORS = ((rb"\x1f\x8b", gzip), (rb"BZh\d1AY&SY", bz2), (rb"\xfd7zXZ\x00", lzma))
 _SMALLER = "Save the targets alone in a file of their own."
 
 
@@ -24,7 +25,7 @@ def read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             content = file.read(MOST_BYTES + 1)
     except FileNotFoundError:
-        raise InputError(f"{path} does not exist. {_neighbours(path)}") from None
+        raise InputError(f"{path} does not exist. {_similar_files(path)}") from None
     except InputError:
         raise
     except (OSError, ValueError) as error:
@@ -35,10 +36,10 @@ def read_bytes(path: Path) -> bytes:
 
 def unpacked(place: str, content: bytes) -> bytes:
     """The content of a gzip, bzip2 or xz file, as R writes them. Any other comes back as it is."""
-    for magic, packer in _PACKERS:
+    for magic, compressor in _COMPRESSORS:
         if re.match(magic, content):
             try:
-                with packer.open(io.BytesIO(content)) as file:
+                with compressor.open(io.BytesIO(content)) as file:
                     content = file.read(MOST_BYTES + 1)
             except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
                 raise InputError(f"{place} is damaged or cut short ({error}). Save it again.") from None
@@ -66,6 +67,6 @@ class CellCount:
             )
 
 
-def _neighbours(path: Path) -> str:
+def _similar_files(path: Path) -> str:
     names = sorted(other.name for other in path.parent.glob("*") if other.suffix.lower() == path.suffix.lower())
     return spelling_hint(path.name, names) if names else f"It was looked for in {path.parent.absolute()}."

@@ -26,9 +26,11 @@ _NOT_WESTERN = re.compile(
 )
 # Another alphabet, read as Cyrillic, mixes its cases and has symbols and Latin letters within its words.
 _CYRILLIC_WORD = re.compile("[А-ЯЁІЇЄҐ]?[а-яёіїєґ]+|[А-ЯЁІЇЄҐ]+")
+# The encoding is judged from this many bytes, which is ample and keeps a large file quick.
 _SAMPLE = 20_000
 
 _SEPARATORS = "\t;,|"
+# Each separator is tried on this many rows: enough to get past any titles.
 _LINES_TRIED = 300
 # Code fences and rules come with a table that was copied from a page.
 _DECORATION = re.compile(r"```\w*\s*|(?=.*---)[-=|:+\s]+")
@@ -117,16 +119,16 @@ def _unwrapped(lines: list[str]) -> list[str]:
 
 
 def _separator(place: str, lines: list[str], header_score: Callable[[Row], int]) -> str:
-    def merit(separator: str) -> tuple[int, int]:
+    def score_of(separator: str) -> tuple[int, int]:
         rows = [row for row in islice(_rows(place, lines, separator), _LINES_TRIED) if len(row.cells) > 1]
         widths = [len(row.cells) for row in rows]
         # A title may hold the words of a header, but no other row is as wide as it.
         scores = [header_score(row) for row in rows if sum(abs(len(row.cells) - other) <= 1 for other in widths) > 1]
         return max(scores or map(header_score, rows), default=0), len(rows)
 
-    merits = {separator: merit(separator) for separator in _SEPARATORS}
-    best = max(merits, key=merits.__getitem__)
-    return " " if merits[best][0] == 0 and merit(" ") > (1, merits[best][1]) else best
+    scores_by_separator = {separator: score_of(separator) for separator in _SEPARATORS}
+    best = max(scores_by_separator, key=scores_by_separator.__getitem__)
+    return " " if scores_by_separator[best][0] == 0 and score_of(" ") > (1, scores_by_separator[best][1]) else best
 
 
 def _rows(place: str, lines: list[str], separator: str, checked: bool = False) -> Iterator[Row]:

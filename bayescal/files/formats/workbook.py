@@ -11,6 +11,7 @@ from bayescal.errors import InputError
 from bayescal.files.formats.limits import CellCount, require_size
 from bayescal.files.sheet import Cell, Percent, Row, Sheet, tidy
 
+# Excel's own limit.
 _LAST_ROW = 2**20
 _MERGED_RANGE = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")

@@ -16,9 +16,10 @@ from bayescal.files.formats.text import decode
 LIMITS = ("ess", "draws", "max_runs")
 TOP_KEYS = ("format", "title", "method", "seed", *LIMITS, "workers", "timeout")
 TO_THE_TOP = "Settings of the whole study go at the top, above the first [section]."
+# A study is a page or two of text, so a larger file was given by mistake.
 _MOST_BYTES = 2**20
 # For a line that is not TOML: what it holds, and the remedy.
-_SLIPS = (
+_COMMON_MISTAKES = (
     (r"[“”‘’„]", 'Write straight quotes (").'),
     (r"[\xa0\u200b]", "It holds an invisible character or a no-break space: type the line again."),
     (r"[−–—]\d", "Write a plain minus sign (-)."),
@@ -59,13 +60,13 @@ def _faulty_line(text: str, complaint: str) -> str:
     line = (text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2])[:200]
     if re.search("overwrite|twice", complaint):
         return f"\n    {line}\nGive each key and each [section] once."
-    remedy = next((remedy for slip, remedy in _SLIPS if re.search(slip, line)), "Mend that line.")
+    remedy = next((remedy for mistake, remedy in _COMMON_MISTAKES if re.search(mistake, line)), "Mend that line.")
     return f"\n    {line}\n{remedy}"
 
 
 @contextmanager
 def within(place: str) -> Iterator[None]:
-    """Say where a refusal comes from."""
+    """Start the message of any InputError raised inside with `place`."""
     try:
         yield
     except InputError as error:

@@ -1,4 +1,4 @@
-"""A whole study, read and checked before any run is spent."""
+"""Reading a study file: its priors, targets and methods. All are checked before the simulator is run."""
 
 import re
 import warnings
@@ -42,6 +42,80 @@ _IN_A_STUDY = (
 
 _FORMAT_VERSION = 1
 _SECTIONS = ("simulator", "priors", "targets", "options")
+
+
+@dataclass(frozen=True)
+class Calibration:
+    method: Method
+    # Those of `ess`, `draws` and `max_runs` that were given.
+    limits: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The calibrations to make, and the settings that they share."""
+
+    calibrations: tuple[Calibration, ...]
+    seed: int | None
+    workers: int
+    timeout: float | None
+
+
+@dataclass(frozen=True)
+class Study:
+    title: str
+    problem: Problem
+    plan: Plan
+
+
+@contextmanager
+def open_study(path: Path, overrides: dict[str, Any] | None = None) -> Iterator[Study]:
+    """Read and check a study. `overrides` are settings from the command line.
+
+    The model's code is loaded last. Inside the block, the current folder may be the model's.
+    """
+    # A wrong option of the command line is not the file's fault.
+    _read_plan({}, overrides or {})
+    document, folder = read_document(path), path.absolute().parent
+    with ExitStack() as resources:
+        with within(str(path)):
+            _require_format(document.get("format", _FORMAT_VERSION))
+            require_known(document, (*TOP_KEYS, *_SECTIONS), _other_places())
+            title = as_text("title", document.get("title", "Calibration report"), '"My model"')
+            plan = _read_plan(document, overrides or {})
+            priors = _read_priors(document.get("priors"))
+            targets = _read_study_targets(document.get("targets"), path.parent)
+            simulator = read_simulator(document.get("simulator"), folder, resources)
+            problem = Problem(priors=priors, targets=targets, **simulator)
+            for each in plan.calibrations:
+                _require_suited(each.method, problem)
+        yield Study(title, problem, plan)
+
+
+def _require_format(version: Any) -> None:
+    if type(version) is not int or version != _FORMAT_VERSION:
+        raise InputError(
+            f"format is {version!r:.40}, and this bayescal reads format {_FORMAT_VERSION}. "
+            f"Upgrade bayescal, or write format = {_FORMAT_VERSION}, without quotes."
+        )
+
+
+def _require_suited(method: Method, problem: Problem) -> None:
+    """Check the method against the problem now, so that it does not fail after other methods have run."""
+    if method.needs_microsimulation and not isinstance(problem.simulator, Microsimulation):
+        raise InputError(f"the method {method.name!r} needs a bc.Microsimulation as its model. Choose another method.")
+    with within(f"[options.{method.name}]"):
+        if (start := getattr(method, "start", None)) is not None:
+            problem._model.space.start(start)
+
+
+def _other_places() -> dict[str, str]:
+    options = {
+        option: f"A method's option goes under its name, as in [options.{name}]."
+        for name, method in reversed(METHODS.items())
+        for option in option_names(method)
+    }
+    return options | dict.fromkeys(SIMULATOR_KEYS, "It goes under [simulator].")
 
 
 def _read_priors(section: Any) -> dict[str, Any]:
@@ -121,27 +195,12 @@ def _read(
         raise InputError(f"{error}\n{_IN_A_STUDY}") from None
 
 
-@dataclass(frozen=True)
-class Calibration:
-    method: Method
-    # Those of `ess`, `draws` and `max_runs` that were given.
-    limits: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Plan:
-    calibrations: tuple[Calibration, ...]
-    seed: int | None
-    workers: int
-    timeout: float | None
-
-
 def _read_plan(document: dict[str, Any], overrides: dict[str, Any]) -> Plan:
     """`overrides` come from the command line, and beat whatever the file says."""
     settings = document | overrides
     options = as_table("options", settings.get("options", {}), "[options.nelder-mead]\nstarts = 10")
     shared = _limits(settings)
-    # The options of methods that are not run are checked too, so that a slip cannot lie in wait.
+    # The options of methods that are not run are checked too, so that a mistake in them is found now.
     by_method = {name: _calibration(name, own, shared, _limits(overrides)) for name, own in options.items()}
     return Plan(
         tuple(by_method.get(name) or Calibration(resolve(name, {}), shared) for name in _methods(settings)),
@@ -173,57 +232,3 @@ def _calibration(name: str, own: Any, shared: dict[str, int], forced: dict[str, 
         options = {key: undotted(value) if isinstance(value, dict) else value for key, value in own.items()}
         method = resolve(name, {key: value for key, value in options.items() if key not in LIMITS}, LIMITS)
         return Calibration(method, shared | _limits(own) | forced)
-
-
-@dataclass(frozen=True)
-class Study:
-    title: str
-    problem: Problem
-    plan: Plan
-
-
-@contextmanager
-def open_study(path: Path, overrides: dict[str, Any] | None = None) -> Iterator[Study]:
-    """Inside the block, the current folder may be the model's. Its code is run only once all else has been read."""
-    # A wrong option of the command line is not the file's fault.
-    _read_plan({}, overrides or {})
-    document, folder = read_document(path), path.absolute().parent
-    with ExitStack() as resources:
-        with within(str(path)):
-            _require_format(document.get("format", _FORMAT_VERSION))
-            require_known(document, (*TOP_KEYS, *_SECTIONS), _other_places())
-            title = as_text("title", document.get("title", "Calibration report"), '"My model"')
-            plan = _read_plan(document, overrides or {})
-            priors = _read_priors(document.get("priors"))
-            targets = _read_study_targets(document.get("targets"), path.parent)
-            simulator = read_simulator(document.get("simulator"), folder, resources)
-            problem = Problem(priors=priors, targets=targets, **simulator)
-            for each in plan.calibrations:
-                _require_suited(each.method, problem)
-        yield Study(title, problem, plan)
-
-
-def _require_format(version: Any) -> None:
-    if type(version) is not int or version != _FORMAT_VERSION:
-        raise InputError(
-            f"format is {version!r:.40}, and this bayescal reads format {_FORMAT_VERSION}. "
-            f"Upgrade bayescal, or write format = {_FORMAT_VERSION}, without quotes."
-        )
-
-
-def _require_suited(method: Method, problem: Problem) -> None:
-    """A method would say so itself, but only after those before it had run."""
-    if method.needs_microsimulation and not isinstance(problem.simulator, Microsimulation):
-        raise InputError(f"the method {method.name!r} needs a bc.Microsimulation as its model. Choose another method.")
-    with within(f"[options.{method.name}]"):
-        if (start := getattr(method, "start", None)) is not None:
-            problem._model.space.start(start)
-
-
-def _other_places() -> dict[str, str]:
-    options = {
-        option: f"A method's option goes under its name, as in [options.{name}]."
-        for name, method in reversed(METHODS.items())
-        for option in option_names(method)
-    }
-    return options | dict.fromkeys(SIMULATOR_KEYS, "It goes under [simulator].")

@@ -26,8 +26,8 @@ SIMULATOR_KEYS = (*_KINDS, *_OF_THE_PROBLEM, "args", "cwd", "constraint")
 _EXAMPLE = '[simulator]\npython = "model.py:simulate"    # or r = "model.R:run_model", or command = ["./model"]'
 
 
-class Code:
-    """What it loads stays usable, in workers too, until `resources` closes."""
+class FunctionLoader:
+    """Loads Python and R functions from files. They stay usable, in workers too, until `resources` closes."""
 
     def __init__(self, resources: ExitStack) -> None:
         self._resources = resources
@@ -87,19 +87,19 @@ def read_simulator(section: Any, folder: Path, resources: ExitStack) -> dict[str
             else None
         )
         args = as_table("args", table.get("args", {}), "args = { cycles = 30 }")
-        code = Code(resources)
+        loader = FunctionLoader(resources)
         if kinds == ["command"]:
             if args:
                 raise InputError('a command takes no args. List its arguments: command = ["./model", "--fast"].')
             simulator: Callable[..., Any] = Command(table["command"], cwd or folder)
         elif kinds == ["r"]:
-            simulator = code.r(*_file_and_function("r", table["r"], folder), args, cwd)
+            simulator = loader.r(*_file_and_function("r", table["r"], folder), args, cwd)
         else:
             path, name = _file_and_function("python", table["python"], folder)
             # A missing folder is reported as the missing file that it should hold.
             resources.enter_context(chdir(cwd or (path.parent if path.is_file() else folder)))
-            simulator = _with_arguments(code.python(path, name), args)
-        constraint = _constraint(table["constraint"], folder, cwd, code) if "constraint" in table else None
+            simulator = _with_arguments(loader.python(path, name), args)
+        constraint = _constraint(table["constraint"], folder, cwd, loader) if "constraint" in table else None
         given = {key: table[key] for key in _OF_THE_PROBLEM if key in table}
         return {"simulator": simulator, "constraint": constraint, **given}
 
@@ -125,11 +125,11 @@ def _with_arguments(function: Callable[..., Any], args: dict[str, Any]) -> Calla
     return partial(function, **args)
 
 
-def _constraint(value: Any, folder: Path, cwd: Path | None, code: Code) -> Callable[..., Any]:
+def _constraint(value: Any, folder: Path, cwd: Path | None, loader: FunctionLoader) -> Callable[..., Any]:
     path, name = _file_and_function("constraint", value, folder)
     if path.suffix.lower() != ".r":
-        return code.python(path, name)
-    function = code.r(path, name, cwd=cwd)
+        return loader.python(path, name)
+    function = loader.r(path, name, cwd=cwd)
 
     def allowed(params: dict[str, Any]) -> Any:
         verdicts = function(params)

@@ -11,12 +11,16 @@ from bayescal.files.sheet import Cell, Row, Sheet, as_text, tidy
 from bayescal.files.tables.numerals import is_numeral
 from bayescal.files.tables.vocabulary import MEASURES, ROLES, roles_of, split_qualifier, without_units, words_of
 
+# No number or interval is longer, and a huge cell could stall a regular expression.
+MAX_CELL_LENGTH = 200
 # The rank of a role that the user gave with `columns=`.
 _CHOSEN = -1
 
 
 @dataclass
 class Column:
+    """One column. `roles` maps each role that it may play to a rank, lowest best. Call it on a row for its cell."""
+
     position: int
     title: str
     roles: dict[str, int] = field(default_factory=dict)
@@ -28,7 +32,12 @@ class Column:
 
     def __call__(self, row: Row) -> Cell:
         cell = row[self.position]
-        if self.part and isinstance(cell, str) and len(cell) < 200 and (match := self.part[0].fullmatch(cell)):
+        if (
+            self.part
+            and isinstance(cell, str)
+            and len(cell) < MAX_CELL_LENGTH
+            and (match := self.part[0].fullmatch(cell))
+        ):
             return match[self.part[1]].strip()
         return cell
 
@@ -41,7 +50,7 @@ class Column:
         return any(role in MEASURES for role in self.roles)
 
 
-class Choices:
+class ColumnChoices:
     """The user's `columns=`. An entry may go from role to header, or from header to role."""
 
     def __init__(self, columns: Any) -> None:
@@ -92,7 +101,7 @@ def _titled(columns: list[Column], title: str) -> list[int]:
     return exact or [at for at, column in enumerate(columns) if words_of(column.title) == words_of(title) != []]
 
 
-def columns_of(row: Row, choices: Choices, final: bool = False) -> list[Column]:
+def columns_of(row: Row, choices: ColumnChoices, final: bool = False) -> list[Column]:
     """The columns that `row` would head."""
     titles = [as_text(cell) for cell in row.cells]
     columns = [Column(at, title, dict(roles_of(title))) for at, title in enumerate(titles)]
@@ -166,9 +175,11 @@ def has_figures(row: Row, columns: list[Column]) -> bool:
     """Whether a cell that should hold a number holds one, or something like one, such as "<5"."""
     cells = [column(row) for column in columns if column.is_measure]
     return any(
-        is_numeral(cell) or re.fullmatch(r"[^\w]*\d[\W\d]*|=.*|#[A-Z/0]+[!?]?", str(cell)[:200]) for cell in cells
+        is_numeral(cell) or re.fullmatch(r"[^\w]*\d[\W\d]*|=.*|#[A-Z/0]+[!?]?", str(cell)[:MAX_CELL_LENGTH])
+        for cell in cells
     )
 
 
 def is_full(row: Row, columns: list[Column]) -> bool:
+    """Whether a row has numbers in at least two numeric columns, and so is surely data."""
     return sum(is_numeral(column(row)) for column in columns if column.is_measure) > 1

@@ -1,4 +1,4 @@
-"""What names a table's rows: the target of each, and its index."""
+"""The labels of a table's rows: which target each belongs to, and its index, such as a time or an age group."""
 
 import re
 import unicodedata
@@ -10,13 +10,16 @@ import pandas as pd
 from bayescal.files.sheet import Row, Sheet, as_text, shown
 from bayescal.files.tables.header import Column, Table
 from bayescal.files.tables.numerals import is_missing, is_numeral
-from bayescal.files.tables.quantities import Block
+from bayescal.files.tables.quantities import TargetRows
 from bayescal.files.tables.vocabulary import without_units
+
+# A spreadsheet stores the dates from 1954 to 2119 as day numbers in this range.
+_FIRST_DAY_NUMBER, _LAST_DAY_NUMBER = 20_000, 80_000
 
 _DATE = re.compile(
     r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/. ])(\d\d?|[A-Za-z]{3,9})\2(\d\d){1,2}|[A-Za-z]{3,9} \d\d?,? \d{4}"
 )
-_ORDERS = (
+_DATE_FORMATS = (
     "%Y %m %d",
     "%d %m %Y",
     "%m %d %Y",
@@ -28,7 +31,7 @@ _ORDERS = (
     "%b %d %Y",
     "%B %d %Y",
 )
-_MANGLED = re.compile(r"(?i)\d\d?[-.] ?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)|(jan|may|oct)-\d\d")
+_RANGE_TURNED_DATE = re.compile(r"(?i)\d\d?[-.] ?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)|(jan|may|oct)-\d\d")
 _BAND = re.compile(r"\d+ ?[-–] ?\d+|\d+\+|<\d+")
 
 _ROW_NUMBERS = re.compile(
@@ -39,13 +42,13 @@ _TOTAL = re.compile(r"(?i)((grand|sub) ?-?)?(totals?|sum|summe|gesamt|totale|tot
 _SUMMARY = re.compile(r"(?i)(all|all ages|overall|mean|average)\W*|#.*")
 
 
-def _with_plain_dates(sheet: Sheet, rows: list[Row], labels: list[str]) -> list[str]:
-    """Labels that are not all dates come back as they are."""
+def _with_iso_dates(sheet: Sheet, rows: list[Row], labels: list[str]) -> list[str]:
+    """The labels as 2024-01-31 if all are dates, and otherwise as they are."""
     labels = [re.sub(r"(?<=\d)[ T]00:00(:00)?$", "", label) for label in labels]
     dated = [bool(_DATE.fullmatch(label)) for label in labels]
     if any(map(_BAND.fullmatch, labels)):
         for row, label, is_date in zip(rows, labels, dated, strict=True):
-            if is_date or _MANGLED.fullmatch(label):
+            if is_date or _RANGE_TURNED_DATE.fullmatch(label):
                 raise sheet.error(
                     row,
                     f"the label {shown(label)} is a date among ranges. A spreadsheet turns 5-9 into a date: "
@@ -53,7 +56,7 @@ def _with_plain_dates(sheet: Sheet, rows: list[Row], labels: list[str]) -> list[
                 )
     if not all(dated):
         return labels
-    ways = {dates for order in _ORDERS if (dates := _read(labels, order))}
+    ways = {dates for order in _DATE_FORMATS if (dates := _parse_dates(labels, order))}
     if len(ways) > 1:
         raise sheet.error(
             rows[0],
@@ -62,7 +65,7 @@ def _with_plain_dates(sheet: Sheet, rows: list[Row], labels: list[str]) -> list[
     return list(ways.pop()) if ways else labels
 
 
-def _read(labels: list[str], order: str) -> tuple[str, ...] | None:
+def _parse_dates(labels: list[str], order: str) -> tuple[str, ...] | None:
     try:
         return tuple(datetime.strptime(re.sub(r"[-/., ]+", " ", label), order).date().isoformat() for label in labels)
     except ValueError:
@@ -102,54 +105,54 @@ def refuse_totals(table: Table) -> None:
                 )
 
 
-def read_index(block: Block) -> Any:
+def read_index(data: TargetRows) -> Any:
     """An Index, a MultiIndex for several columns, or None."""
-    columns = _index_columns(block)
-    levels = [pd.Index(_labels(block, column), name=_level_name(column)) for column in columns]
+    columns = _index_columns(data)
+    levels = [pd.Index(_labels(data, column), name=_level_name(column)) for column in columns]
     if len({level.name for level in levels}) < len(levels):
-        raise block.sheet.error(block.header.row, "two columns of labels have the same name. Rename or delete one.")
+        raise data.sheet.error(data.header.row, "two columns of labels have the same name. Rename or delete one.")
     if not levels:
         return None
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-    if not index.is_unique and not block.header.chosen("index"):
+    if not index.is_unique and not data.header.chosen("index"):
         labels = index.tolist()
         again = int(index.duplicated().argmax())
-        first = block.rows[labels.index(labels[again])]
-        raise block.sheet.error(
-            block.rows[again],
+        first = data.rows[labels.index(labels[again])]
+        raise data.sheet.error(
+            data.rows[again],
             f"it repeats the label {labels[again]!r} of row {first.number}. Delete one, or add a column that tells "
             f"them apart. If both are meant, give columns={{'index': {[each.title for each in columns]}}}.",
         )
     return index
 
 
-def _index_columns(block: Block) -> list[Column]:
+def _index_columns(data: TargetRows) -> list[Column]:
     def distinct(columns: list[Column]) -> int:
-        return len({tuple(column(row) for column in columns) for row in block.rows})
+        return len({tuple(column(row) for column in columns) for row in data.rows})
 
-    columns = [each for each in block.header.having("index") if not all(is_missing(each(row)) for row in block.rows)]
-    if block.header.chosen("index"):
+    columns = [each for each in data.header.having("index") if not all(is_missing(each(row)) for row in data.rows)]
+    if data.header.chosen("index"):
         return columns
     # Other columns join in only as far as the rows need them to be told apart.
     chosen = list(columns)
-    for column in block.header.columns:
+    for column in data.header.columns:
         if (
             not column.roles
-            and _could_label(block, column, bool(columns))
+            and _could_label(data, column, bool(columns))
             and distinct([*chosen, column]) > distinct(chosen)
         ):
             chosen.append(column)
-    return sorted(chosen, key=lambda column: column.position) if distinct(chosen) == len(block.rows) else columns
+    return sorted(chosen, key=lambda column: column.position) if distinct(chosen) == len(data.rows) else columns
 
 
-def _could_label(block: Block, column: Column, has_index: bool) -> bool:
-    cells = [column(row) for row in block.rows]
+def _could_label(data: TargetRows, column: Column, has_index: bool) -> bool:
+    cells = [column(row) for row in data.rows]
     if "" in cells or _REMARKS.fullmatch(column.title):
         return False
     numeric = all(map(is_numeral, cells))
     if _ROW_NUMBERS.fullmatch(column.title):
         return not numeric and not has_index and column.position == 0
-    leads = column.position < min(other.position for other in block.header.columns if other.is_measure)
+    leads = column.position < min(other.position for other in data.header.columns if other.is_measure)
     if numeric:
         return leads and not re.match(r"(?i)n[_. ]", column.title) and (not has_index or len(set(cells)) < len(cells))
     return leads or has_index
@@ -159,16 +162,16 @@ def _level_name(column: Column) -> str | None:
     return "_".join(re.findall(r"[^\W_]+", without_units(column.title).lower())) or None
 
 
-def _labels(block: Block, column: Column) -> list[Any]:
-    cells = [column(row) for row in block.rows]
+def _labels(data: TargetRows, column: Column) -> list[Any]:
+    cells = [column(row) for row in data.rows]
     if not all(is_numeral(cell) or is_missing(cell) for cell in cells):
-        return _with_plain_dates(block.sheet, block.rows, _texts(block.sheet, column, block.rows))
-    numbers = [float(block.numbers.read(column, row)) for row in block.rows]
-    for row, number in zip(block.rows, numbers, strict=True):
+        return _with_iso_dates(data.sheet, data.rows, _texts(data.sheet, column, data.rows))
+    numbers = [float(data.numbers.read(column, row)) for row in data.rows]
+    for row, number in zip(data.rows, numbers, strict=True):
         if number != number:
-            raise _unlabelled(block.sheet, column, row)
-        if column.key == "date" and 20_000 < number < 80_000:
-            raise block.sheet.error(
+            raise _unlabelled(data.sheet, column, row)
+        if column.key == "date" and _FIRST_DAY_NUMBER < number < _LAST_DAY_NUMBER:
+            raise data.sheet.error(
                 row, f"the date {number:g} is a spreadsheet's day number. Format the column as dates."
             )
     return (

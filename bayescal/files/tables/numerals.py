@@ -14,6 +14,7 @@ _NUMBER = re.compile(
 )
 # Most cells are such, and need none of the care below. 1.234 is not among them.
 _CLEAN = re.compile(r"-?(?![1-9]\d?\d?\.\d{3}$)\d+(\.\d+)?", re.ASCII)
+# Longer text is no number, and could stall the patterns.
 _LONGEST = 400
 
 
@@ -23,18 +24,18 @@ def is_missing(cell: Cell) -> bool:
 
 
 def is_numeral(cell: Cell) -> bool:
-    return bool(readings(cell))
+    return bool(possible_values(cell))
 
 
-def readings(cell: Cell) -> dict[str, float]:
+def possible_values(cell: Cell) -> dict[str, float]:
     """A cell's value under each decimal mark that makes it a number. "1,234" has two, and "1,5" one."""
     if not isinstance(cell, str):
         return {".": cell, ",": cell}
-    return _readings(cell) if len(cell) < _LONGEST else {}
+    return _parse(cell) if len(cell) < _LONGEST else {}
 
 
 @lru_cache(maxsize=2**16)
-def _readings(text: str) -> dict[str, float]:
+def _parse(text: str) -> dict[str, float]:
     if plain := _CLEAN.fullmatch(text):
         return dict.fromkeys("." if plain[1] else ".,", float(text))
     # Spreadsheets keep a number as text by writing '0.5 or ="0.5".
@@ -63,12 +64,12 @@ def _is_grouped(whole: str, mark: str) -> bool:
 
 
 def is_ambiguous(cell: Cell) -> bool:
-    return len(set(readings(cell).values())) > 1
+    return len(set(possible_values(cell).values())) > 1
 
 
 def mark_shown_by(cells: Iterable[Cell]) -> str | None:
     """The decimal mark, if some cells can be read with only one, and all those agree."""
-    marks = {next(iter(found)) for found in map(readings, cells) if len(found) == 1}
+    marks = {next(iter(found)) for found in map(possible_values, cells) if len(found) == 1}
     return marks.pop() if len(marks) == 1 else None
 
 

@@ -9,12 +9,12 @@ from bayescal.checks import listed
 from bayescal.errors import InputError
 from bayescal.files.sheet import Cell, Percent, Row, shown
 from bayescal.files.tables.header import Column, Table
-from bayescal.files.tables.numerals import is_ambiguous, is_missing, mark_implied_by, mark_shown_by, readings
+from bayescal.files.tables.numerals import is_ambiguous, is_missing, mark_implied_by, mark_shown_by, possible_values
 from bayescal.files.tables.vocabulary import says_percent
 from bayescal.numerics.arrays import Array
 
 
-class Numbers:
+class NumberReader:
     """Reads a table's cells. A cell such as "1,234" is read by what the rest of the table shows."""
 
     def __init__(self, table: Table) -> None:
@@ -26,7 +26,7 @@ class Numbers:
         cell = column(row)
         if is_missing(cell):
             return np.nan
-        found = readings(cell)
+        found = possible_values(cell)
         if not found:
             raise self._table.sheet.error(row, f"{column.title!r} is {shown(cell)}, {_why_no_number(cell)}")
         if not is_ambiguous(cell):
@@ -49,7 +49,7 @@ class Numbers:
         everything = [cell for each in cells.values() for cell in each]
         if mark := mark_shown_by(cells[id(column)]) or mark_shown_by(everything):
             return mark
-        if any(len(readings(cell)) == 1 for cell in everything):
+        if any(len(possible_values(cell)) == 1 for cell in everything):
             return None
         implied = {mark_implied_by(cells[id(other)], bool(other.roles.keys() & {"count", "n"})) for other in measures}
         marks = implied - {None}
@@ -62,7 +62,7 @@ class Numbers:
         if (
             not marks
             and table.sheet.separator != ";"
-            and all("." in str(cell) for cell in everything if readings(cell))
+            and all("." in str(cell) for cell in everything if possible_values(cell))
         ):
             return "."
         return marks.pop() if len(marks) == 1 else None
@@ -76,10 +76,10 @@ def _why_no_number(cell: Cell) -> str:
     return "which is not a number. Write the number alone, or NA if it is missing."
 
 
-class Block:
+class TargetRows:
     """The rows of one target."""
 
-    def __init__(self, table: Table, rows: list[Row], numbers: Numbers) -> None:
+    def __init__(self, table: Table, rows: list[Row], numbers: NumberReader) -> None:
         self.sheet, self.header, self.rows, self.numbers = table.sheet, table.header, rows, numbers
         self._read: dict[int, list[float]] = {}
         self._refuse_short_rows()
@@ -95,6 +95,7 @@ class Block:
         return found
 
     def observed(self, role: str) -> Array:
+        """As `plain`, with a remark to the user on empty cells and on a header in per cent."""
         column, values = self.column(role), self.plain(role)
         if blank := [row for row in self.rows if column(row) == ""]:
             rows = f"row{'s' * (len(blank) > 1)} {listed(row.number for row in blank)}"
@@ -106,11 +107,12 @@ class Block:
         return values
 
     def plain(self, role: str) -> Array:
+        """The numbers in a role's column, with percentages as shares of 1."""
         column = self.column(role)
         values = np.array(self._values(column))
         return values / 100 if self._unit(column) == "header" else values
 
-    def beside(self, role: str, observed_role: str) -> Array:
+    def on_scale_of(self, role: str, observed_role: str) -> Array:
         """A standard error or a bound, on the scale of the observations."""
         column, subject, values = self.column(role), self.column(observed_role), self.plain(role)
         own, theirs = self._unit(column), self._unit(subject)
@@ -137,9 +139,10 @@ class Block:
     def unread_numbers(self) -> list[str]:
         """The titles of columns that hold numbers, have no role, and follow the first column."""
         unknown = [column for column in self.header.columns[1:] if column.title and not column.roles]
-        return [column.title for column in unknown if all(readings(column(row)) for row in self.rows)]
+        return [column.title for column in unknown if all(possible_values(column(row)) for row in self.rows)]
 
     def absent(self, role: str, need: str) -> InputError:
+        """The error for a role that no column fills."""
         if empty := self.header.having(role):
             return self.sheet.error(self.rows[0], f"{empty[0].title!r} is empty in all of this target's rows. {need}")
         return self.sheet.error(
@@ -149,6 +152,7 @@ class Block:
         )
 
     def refuse(self, wrong: Array, cause: str) -> None:
+        """Raise InputError at the first row where `wrong` is true, if there is one."""
         if wrong.any():
             row = self.rows[int(np.argmax(wrong))]
             raise self.sheet.error(row, f"{cause} The row is {row}.")
@@ -176,7 +180,9 @@ class Block:
         """A cell that is left out of a text file moves the later ones into the wrong columns."""
         if self.sheet.separator is None:
             return
-        width = max((at + 1 for row in self.rows for at, cell in enumerate(row.cells) if readings(cell)), default=0)
+        width = max(
+            (at + 1 for row in self.rows for at, cell in enumerate(row.cells) if possible_values(cell)), default=0
+        )
         for row in self.rows:
             if len(row.cells) < width:
                 raise self.sheet.error(

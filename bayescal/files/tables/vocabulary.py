@@ -69,6 +69,7 @@ _BOUNDS = {
     "upper": (rf"x?{_AROUND_BOUND}(upper|high|hi|upr|up|ub|ucl|uci|ucb|ul|u){_AROUND_BOUND}", r"(97[._,]5|0?[._]?975)"),
 }
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+# Longer text is a sentence, not a header.
 _LONGEST = 120
 
 

@@ -15,7 +15,6 @@ from bayescal.methods.registry import METHODS
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 BLOCK = re.compile(r"(<!-- not run: .*? -->\n+)?```python\n(.*?)```", re.DOTALL)
 # What a piece of code needs of the machine, by a word in it.
 NEEDS = {"RFunction(": "Rscript", '"cc"': "cc"}
@@ -25,12 +24,12 @@ def text_of(path):
     return path.read_text(encoding="utf-8")
 
 
-def code_of(page):
-    return [code for excuse, code in BLOCK.findall(text_of(page)) if not excuse]
+def code_of(text):
+    return [code for excuse, code in BLOCK.findall(text) if not excuse]
 
 
 def relative(path):
-    return str(path.relative_to(ROOT))
+    return path.relative_to(ROOT).as_posix()
 
 
 @pytest.fixture
@@ -45,15 +44,36 @@ def workplace(tmp_path, monkeypatch, program):
     return prepare
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=relative)
-def test_a_pages_code_runs(page, workplace):
-    workplace("".join(code_of(page)))
+def programs():
+    """The blocks of code of each page. An earlier release's page is among them once its code has been changed."""
+    found = {relative(page): code_of(text_of(page)) for page in PAGES}
+    for manual in sorted(ROOT.glob("tests/project/release_*/manual.md")):
+        for part in re.split(r"^## (?=\S+\.md$)", text_of(manual), flags=re.MULTILINE)[1:]:
+            name, blocks = part.split()[0], code_of(part)
+            if found.get(name, [])[: len(blocks)] != blocks:
+                found[f"{manual.parent.name}/{name}"] = blocks
+    return {name: blocks for name, blocks in found.items() if blocks}
+
+
+def examples():
+    """Today's, and those of earlier releases whose files have since been changed."""
+    changed = [
+        path.with_suffix(".py")
+        for path in ROOT.glob("tests/project/release_*/examples/*.*")
+        if not (today := ROOT / "examples" / path.name).exists() or text_of(today) != text_of(path)
+    ]
+    return sorted({*(ROOT / "examples").glob("*.py"), *changed})
+
+
+@pytest.mark.parametrize(("page", "blocks"), programs().items(), ids=list(programs()))
+def test_a_pages_code_runs(page, blocks, workplace):
+    workplace("".join(blocks))
     names = {"__name__": "__main__"}
-    for code in code_of(page):
-        exec(compile(code, str(page), "exec"), names)
+    for code in blocks:
+        exec(compile(code, page, "exec"), names)
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=relative)
+@pytest.mark.parametrize("example", examples(), ids=relative)
 def test_an_example_runs(example, workplace, monkeypatch, capfd):
     workplace(text_of(example))
     if "distributed" in text_of(example):

@@ -174,7 +174,7 @@ class SimulatorDensity(_Constrained):
             return False
         lives = self._evaluator.n
         self._evaluator.notices += _enlarge_samples(self._evaluator, int(points.runs[0]))
-        self.noise = noise.quieten(
+        self.noise = noise.reduce_noise(
             self._evaluator, self.space.from_scores(points.scores), noise_goal(self.dimensions), repeats=32
         )
         return self._evaluator.n != lives

@@ -18,7 +18,7 @@ def bent_funnel():
     return np.column_stack([first, first**2 + 0.05 * second, np.exp(first) * third])
 
 
-def test_a_warp_straightens_a_bend_and_a_funnel_and_can_be_undone():
+def test_a_transport_map_straightens_a_bend_and_a_funnel_and_can_be_undone():
     points = bent_funnel()
     transport = fit_transport_map(points, EQUAL)
     mapped = transport.forward(points)[0]

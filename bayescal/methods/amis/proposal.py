@@ -42,7 +42,7 @@ class Proposal:
         """With more components, which are given in the transport map's coordinates."""
         return replace(self, mixture=self.mixture.joined(other, other_share))
 
-    def warped(self, normal: Mixture) -> Mixture:
+    def transported(self, normal: Mixture) -> Mixture:
         """A small normal in the transport map's coordinates, to first order."""
         mean, factor = normal.means[0], normal.factors[0]
         moved = self.transport.forward(np.vstack([mean, mean + _STEP * factor.T]))[0]

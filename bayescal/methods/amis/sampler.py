@@ -308,6 +308,6 @@ class _Sampler:
         for mode in self.scheduler.modes[1:]:
             found = found.joined(mode.normal, 1 / (len(found.mixture) + 1))
         for mode in self.scheduler.modes:
-            self.fitted = self.fitted.joined(self.fitted.warped(mode.normal), 1 / (len(self.fitted.mixture) + 1))
+            self.fitted = self.fitted.joined(self.fitted.transported(mode.normal), 1 / (len(self.fitted.mixture) + 1))
         self.scheduler.modes, self.searched = [], False
         self._draw(found.widened(*_FOR_NEW_MODES), self._stage_size())

@@ -24,6 +24,7 @@ from bayescal.methods.emulator.surrogate import OutputSurrogate, near_radius
 from bayescal.methods.emulator.training import inputs_of
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import sobol
+from bayescal.numerics.lockstep import Lockstep
 from bayescal.numerics.threads import one_thread
 from bayescal.numerics.weights import log_sum_exp
 from bayescal.priors.space import ParameterSpace
@@ -271,16 +272,14 @@ def search_for_modes(task: Task, posterior: EmulatedPosterior, prior_runs: Array
     modes = [np.where(components == each, known.log_posterior, -np.inf).argmax() for each in np.unique(components)]
     with one_thread():
         high = outliers(density, known, design, found.proposal)
-    search = find_lost_modes(design, high, known[modes], found.proposal, found.log_evidence)
+    search = Lockstep([find_lost_modes(design, high, known[modes], found.proposal, found.log_evidence)])
     highest = -np.inf
-    try:
-        asked = next(search)
-        while evaluator.runs + len(asked) <= budget:
-            probed = density.evaluate(asked)
-            weights = probed.log_posterior - found.proposal.log_density(probed.scores) - found.log_evidence
-            highest = probed.log_posterior[weights > np.log(MISSED_MODE_WEIGHT)].max(initial=highest)
-            asked = search.send(probed.log_posterior)
-    except StopIteration as end:
-        return ModeSearch(bool(end.value), prior_runs, len(prior_runs) >= PRIOR_DESIGN_RUNS / 2)
+    while search and evaluator.runs + len(search.asked) <= budget:
+        probed = density.evaluate(search.asked)
+        weights = probed.log_posterior - found.proposal.log_density(probed.scores) - found.log_evidence
+        highest = probed.log_posterior[weights > np.log(MISSED_MODE_WEIGHT)].max(initial=highest)
+        search.send(probed.log_posterior)
+    if not search:
+        return ModeSearch(bool(search.results[0]), prior_runs, len(prior_runs) >= PRIOR_DESIGN_RUNS / 2)
     # An ascent that the budget cut short counts as a mode if it had come near the known modes' log posterior.
     return ModeSearch(bool(highest > known.log_posterior.max() - near_radius(task.space.size) ** 2), prior_runs, False)

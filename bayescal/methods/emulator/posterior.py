@@ -114,7 +114,7 @@ def _covering_missed_modes(density: "_EmulatedDensity", found: Sample) -> Propos
     gaps = scipy.spatial.KDTree(scores).query(scores[rows], [2])[0][:, 0]
     for count, (row, gap) in enumerate(zip(rows, gaps, strict=True), start=2):
         normal = Mixture.single(scores[row], np.eye(density.dimensions) * np.clip(gap / density.dimensions, 1e-9, 1))
-        proposal = proposal.joined(proposal.warped(normal), 1 / count)
+        proposal = proposal.joined(proposal.transported(normal), 1 / count)
     return proposal
 
 

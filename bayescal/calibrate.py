@@ -24,11 +24,14 @@ from bayescal.methods.registry import resolve
 from bayescal.numerics.convergence import import_arviz
 from bayescal.problem.definition import Problem
 from bayescal.problem.model import Model, global_generators_kept
+from bayescal.problem.process_state import current_folder, default_error_settings, return_to
 from bayescal.results.builder import build_result, describe_settings
 from bayescal.results.container import Result
 from bayescal.results.review import review
 
 _KEYWORDS = ("seed", "ess", "draws", "max_runs", "workers", "executor", "store", "timeout", "progress")
+# A calibration that has lasted this long may well be interrupted, so it must know by then if it could be resumed.
+_LONG_SECONDS = 60
 
 
 def calibrate(
@@ -82,10 +85,13 @@ def calibrate(
     budget = max_runs or chosen._run_cap(model.space.size, ess)
     where = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
     # Now, so that its seconds are not charged to the method, and a broken install shows before any run is spent.
-    import_arviz()
+    with default_error_settings():
+        import_arviz()
     started = time.perf_counter()
     with open_evaluator(model, seeds, budget, chosen.name, progress, **where) as evaluator:
         task = Task(evaluator, seeds.method_generator(), ess, draws, max_runs)
+        if store is not None and max_runs is None:
+            evaluator.check_repeatable_after(_LONG_SECONDS)
         try:
             fit = chosen._fit(task)
         except Exception:
@@ -94,6 +100,10 @@ def calibrate(
             raise
         evaluator.first_runs.require_a_success()
         fit = review(task, replace(fit, notices=(*fit.notices, *evaluator.notices)))
+        reviewed = len(evaluator.notices)
+        # Last, so that its run can change neither the draws nor their diagnostics.
+        evaluator.check_repeatable()
+        fit = replace(fit, notices=(*fit.notices, *evaluator.notices[reviewed:]))
         chosen_options = {field.name: getattr(chosen, field.name) for field in fields(chosen)}
         attrs = {
             "method": chosen.name,
@@ -145,7 +155,10 @@ def open_evaluator(
     notices: list[Notice] = []
     # An R process that is left from earlier calls may hold an older model.
     model.stop()
-    with global_generators_kept(), ExitStack() as resources:
+    with global_generators_kept(), default_error_settings() as users_settings, ExitStack() as resources:
+        resources.callback(return_to, current_folder())
+        resources.callback(setattr, model, "error_settings", model.error_settings)
+        model.error_settings = users_settings
         display = resources.enter_context(Progress(title, show))
         runner = execution.open(model, notices, resources)
         if store is not None:

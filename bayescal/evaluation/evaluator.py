@@ -7,6 +7,7 @@ No block size depends on the workers or the clock, because rounding and a vector
 numbers depend on it.
 """
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -19,7 +20,8 @@ import numpy as np
 from bayescal.errors import Notice, SimulatorError
 from bayescal.evaluation.progress import Progress
 from bayescal.evaluation.records import Archive, Ledger
-from bayescal.evaluation.runner import Runner
+from bayescal.evaluation.repeatability import RepeatabilityCheck
+from bayescal.evaluation.runner import Runner, repeat
 from bayescal.evaluation.seeds import Seeds
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.problem.model import Call, Failure, Model, Outcome
@@ -145,6 +147,8 @@ class Evaluator:
         self.first_runs = FirstRuns()
         self._runner, self._archive, self._seeds = runner, archive, seeds
         self._blocks = BlockSizer(model.vectorized)
+        self._repeatability = RepeatabilityCheck(model, self.ledger, archive)
+        self._early_check_at = math.inf
 
     @property
     def runs(self) -> int:
@@ -197,6 +201,49 @@ class Evaluator:
         """The outputs of runs already made, with a row for each: NaN if it failed or was ruled out."""
         return self._archive.fetch(np.asarray(runs))
 
+    def check_repeatable(self, if_unknown: bool = True) -> None:
+        """Add `not-repeatable` to `notices` if the simulator ignores its seed. Call it after a job's last run.
+
+        It repeats a run with its seed, within the budget, unless the job has shown the simulator to be deterministic.
+        With `if_unknown=False`, it does so only if the job has shown it to be stochastic.
+        """
+        check = self._repeatability
+        if check.candidate is None or self._known_unrepeatable:
+            return
+        call, before = check.candidate
+        needed = check.repeats_needed(if_unknown)
+        affordable = min(needed, self.remaining // len(call.x))
+        notice = check.infer() if needed and not affordable else None
+        for _ in range(affordable):
+            runs = self.ledger.open(call.x, call.n)
+            (after,) = self._execute([call])
+            if after.failure is None:
+                self._score(runs, call.x, after.outputs)
+            else:
+                for run in runs.tolist():
+                    self.ledger.fail(run, after.failure)
+            if notice := check.compare(call, before, after):
+                break
+        if notice:
+            self.notices.append(notice)
+
+    def check_repeatable_after(self, seconds: float) -> None:
+        """If the job lasts this long, repeat one run outside the budget, and show at once if it differs."""
+        self._early_check_at = time.monotonic() + seconds
+
+    @property
+    def _known_unrepeatable(self) -> bool:
+        return any(notice.code == "not-repeatable" for notice in self.notices)
+
+    def _check_early(self) -> None:
+        if self._repeatability.candidate is None or self._known_unrepeatable:
+            return
+        self._early_check_at = math.inf
+        call, before = self._repeatability.candidate
+        if notice := self._repeatability.compare(call, before, *repeat(self._runner, [call])):
+            self.notices.append(notice)
+            self.progress.say(f"Warning: {notice}")
+
     def _run_sub_batch(self, x: Array, n: int | None, streams: Array | None) -> Array:
         """Run each row of `x`, and return its run number: that of the second try, where there was one."""
         # Rows of one block share a generator, so common random numbers need a call for each row.
@@ -227,6 +274,7 @@ class Evaluator:
             if outcome.failure is None:
                 good_rows += rows
                 good_outputs.append(outcome.outputs)
+                self._repeatability.note(int(runs[rows[0]]), calls[at], outcome)
             elif len(rows) > 1:
                 raised.update(dict.fromkeys(rows, outcome.failure))
             else:
@@ -234,6 +282,8 @@ class Evaluator:
         if good_rows:
             outputs = {name: np.concatenate([each[name] for each in good_outputs]) for name in good_outputs[0]}
             self._score(runs[good_rows], x[good_rows], outputs)
+        if time.monotonic() >= self._early_check_at:
+            self._check_early()
         return runs, raised
 
     def _execute(self, calls: list[Call]) -> list[Outcome]:

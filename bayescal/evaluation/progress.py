@@ -1,13 +1,17 @@
-"""The progress display: live in terminals and notebooks, and silent in logs."""
+"""The progress display: live in terminals and notebooks, and a line now and then in a log that asks for it."""
 
 import sys
+import threading
 import time
+from contextlib import suppress
 from typing import Any, Self
 
 # Often enough to look live, and seldom enough to cost nothing.
 _REFRESH_SECONDS = 0.2
 # When progress is asked for where lines cannot be redrawn, each update is a new line.
 _LOG_SECONDS = 30.0
+# The first comes sooner, to show that the work has begun.
+_FIRST_LOG_SECONDS = 5.0
 # The first run or two include start-up, so they overstate the time left.
 _RUNS_BEFORE_ADVICE = 3
 
@@ -28,11 +32,15 @@ class Progress:
         self._runs, self._replayed, self._expected_runs = 0, 0, 0.0
         self._status = ""
         self._advice: tuple[float, str] | None = None
+        self._ended = threading.Event()
 
     def __enter__(self) -> Self:
+        if type(self._display) is _Log:
+            threading.Thread(target=self._log_during_slow_runs, daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._ended.set()
         if self._display and self._runs:
             self._display.close(self._line(finished=True))
 
@@ -46,6 +54,10 @@ class Progress:
                 self._advice = None
             self._display.show(self._line(finished=False))
 
+    def say(self, text: str) -> None:
+        """Show what cannot wait for the end, even where progress is not shown."""
+        (self._display or _Log()).say(text)
+
     def note_replayed(self, runs: int) -> None:
         """Count runs that came from the store, which are left out of the estimate of the time left."""
         self._replayed += runs
@@ -58,6 +70,15 @@ class Progress:
 
     def advise_if_slower_than(self, seconds: float, advice: str) -> None:
         self._advice = seconds, advice
+
+    def _log_during_slow_runs(self) -> None:
+        """A run may take hours, and a log that stays silent so long looks like a hang."""
+        quiet = _FIRST_LOG_SECONDS
+        while not self._ended.wait(_FIRST_LOG_SECONDS):
+            if time.monotonic() - self._shown_at >= quiet:
+                # Later than `advance` would, so that it keeps the lines while runs are ending.
+                self._shown_at, quiet = time.monotonic(), _LOG_SECONDS + _FIRST_LOG_SECONDS
+                self.say(self._line(finished=False))
 
     def _seconds_left(self) -> float:
         made = self._runs - self._replayed
@@ -81,7 +102,9 @@ class _Log:
         self.say(line)
 
     def say(self, line: str) -> None:
-        print(line, file=sys.stderr, flush=True)
+        # A log that has closed, as under `| head`, must not end the calibration.
+        with suppress(OSError, ValueError):
+            print(line, file=sys.stderr, flush=True)
 
     def close(self, line: str) -> None:
         self.show(line)

@@ -94,6 +94,10 @@ class Archive:
         first = len(self._row_of_run)
         self._row_of_run.update(zip(runs.tolist(), range(first, first + len(runs)), strict=True))
 
+    def runs(self) -> Array:
+        """The runs that gave outputs."""
+        return np.fromiter(self._row_of_run, np.int64, len(self._row_of_run))
+
     def fetch(self, runs: Array) -> dict[str, Array]:
         """Outputs with a row for each of `runs`: NaN for one that gave none."""
         ends = list(accumulate(map(math.prod, self.shapes.values()), initial=0))

@@ -33,7 +33,7 @@ class InProcess:
             self._started = True
             self._model.start()
         for position, call in enumerate(calls):
-            yield position, self._model(call)
+            yield position, self._model(call, watch=len(calls) == 1)
 
     def close(self) -> None:
         self._model.stop()

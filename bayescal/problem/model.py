@@ -16,12 +16,15 @@ from bayescal.numerics.arrays import Array
 from bayescal.priors.space import ParameterSpace
 from bayescal.problem.outputs import Labels, OutputReader
 from bayescal.problem.outside import OutsideSimulator, RunFailed
+from bayescal.problem.process_state import ErrorSettings, call_contained
 from bayescal.targets.collection import TargetSet
 
 # These exceptions point to a mistake in the code, rather than to awkward parameter values.
 _BUGS = (NameError, KeyError, TypeError, AttributeError, ImportError, SyntaxError)
 # A process can die for reasons of its own, so a run counts as a crash only after this many attempts.
 TRIES = 3
+# The position of a Mersenne Twister that has been seeded and not yet drawn on.
+_FRESH_POSITION = 624
 
 
 class Call(NamedTuple):
@@ -61,6 +64,10 @@ class Outcome(NamedTuple):
     labels: Labels | None = None
 
 
+class UnseededOutcome(Outcome):
+    """The outcome of a call that was watched, and drew on none of the generators that were seeded for it."""
+
+
 class Model:
     """The simulator with all that a worker needs to call it.
 
@@ -80,21 +87,26 @@ class Model:
         self.simulator, self.space, self.targets = simulator, space, targets
         self.extras, self.vectorized, self.n = extras, vectorized, n
         self.takes_rng = _check_signature(simulator, n)
+        # The user's, while a job runs under our own.
+        self.error_settings = ErrorSettings({})
         self._reader = OutputReader(targets, extras)
         self._simulate = simulator
         if isinstance(simulator, OutsideSimulator):
             self._simulate = partial(simulator._outputs, (*targets, *extras) if targets.has_data else None)
 
-    def __call__(self, call: Call, seed_globals: bool = True, stopped: Callable[[], bool] = lambda: False) -> Outcome:
+    def __call__(
+        self, call: Call, seed_globals: bool = True, stopped: Callable[[], bool] = lambda: False, watch: bool = False
+    ) -> Outcome:
         """Run the simulator, and try again after a crash.
 
         This seeds the global generators, so wrap it in `global_generators_kept` in the user's own process.
-        Threads share those generators, and must pass `seed_globals=False`.
+        Threads share those generators, and must pass `seed_globals=False`. `watch` looks for an
+        UnseededOutcome, which takes too long to do at every quick run.
         """
         for _ in range(TRIES):
             if seed_globals:
                 self.seed_global_generators(call.seed)
-            outcome = self._attempt(call)
+            outcome = self._attempt(call, seed_globals, watch and seed_globals)
             # A program that was ended on purpose looks as if it had crashed.
             if outcome.failure is None or outcome.failure.kind != "crash" or stopped():
                 break
@@ -113,13 +125,13 @@ class Model:
         if isinstance(self.simulator, OutsideSimulator):
             self.simulator._stop()
 
-    def _attempt(self, call: Call) -> Outcome:
+    def _attempt(self, call: Call, own_process: bool, watch: bool) -> Outcome:
         keywords: dict[str, Any] = {} if call.n is None else {"n": call.n}
         if self.takes_rng:
             keywords["rng"] = np.random.default_rng(call.seed)
         params = self.space.columns(call.x) if self.vectorized else self.space.params(call.x[0])
         try:
-            returned = self._simulate(params, **keywords)
+            returned = call_contained(partial(self._simulate, params, **keywords), self.error_settings, own_process)
         except RunFailed as failed:
             return Outcome({}, Failure(failed.kind, failed.message, failed.detail))
         except SimulatorError:
@@ -127,7 +139,23 @@ class Model:
         except (Exception, SystemExit) as error:
             return Outcome({}, Failure.of(error))
         outputs, labels = self._reader.read(returned, len(call.x) if self.vectorized else None)
-        return Outcome(outputs, None, labels)
+        unseeded = watch and not _drew_on_seed(call.seed, keywords.get("rng"))
+        return (UnseededOutcome if unseeded else Outcome)(outputs, None, labels)
+
+
+def _drew_on_seed(seed: int, rng: Any) -> bool:
+    """Whether `rng` or a global generator has been used since it was seeded."""
+    if rng is not None:
+        given = rng.bit_generator
+        if given.seed_seq.n_children_spawned or given.state != np.random.default_rng(seed).bit_generator.state:
+            return True
+    state: Any = np.random.get_state(legacy=False)
+    if state["state"].get("pos") != _FRESH_POSITION or random.getstate()[1][-1] != _FRESH_POSITION:
+        return True
+    # A whole number of blocks of draws leaves the position as it was.
+    after = np.random.random(), random.random()
+    Model.seed_global_generators(seed)
+    return after != (np.random.random(), random.random())
 
 
 @contextmanager

@@ -283,7 +283,7 @@ class WorkerModel:
             if not threaded:
                 stack.enter_context(self._libraries.limit(limits=1))
             for call in calls:
-                outcomes.append(model(call, seed_globals=not threaded, stopped=lambda: self._stopped))
+                outcomes.append(model(call, not threaded, lambda: self._stopped, watch=len(calls) == 1))
                 if self._stopped or time.perf_counter() - started > _MAX_CHUNK_SECONDS:
                     break
         report = ChunkResult.of(outcomes, time.perf_counter() - started, bool(used_files))

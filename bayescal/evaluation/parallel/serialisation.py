@@ -22,6 +22,7 @@ class SerialisedModel(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> "SerialisedModel":
         light = copy.copy(model)
+        light.error_settings = model.error_settings.for_workers()
         # Workers need neither the constraint nor the priors, for which they would have to import scipy.stats.
         light.space = copy.copy(model.space)
         light.space.__dict__ = {key: getattr(model.space, key) for key in ("names", "all_names", "fixed")}

@@ -86,7 +86,7 @@ def _run(model: Model, chunk: Chunk, outbox: "_Outbox", report_each: bool) -> No
         for number, call in enumerate(chunk.calls()):
             if number and report_each:
                 outbox.report("more")
-            outcome = model(call)
+            outcome = model(call, watch=len(chunk.seeds) == 1)
             now = time.perf_counter()
             outbox.add(outcome, now - last, bool(used_files))
             last = now

@@ -12,7 +12,7 @@ from bayescal.methods.registry import METHODS
 ROOT = Path(bayescal.__file__).parent
 # A part may import only those before it.
 ORDER = """
-    version errors checks numerics priors targets problem simulators laws models evaluation fit surrogates methods
+    version errors checks disk numerics priors targets problem simulators laws models evaluation fit surrogates methods
     results calibrate plots analysis simest files __init__ cli __main__
 """.split()  # noqa: SIM905
 

@@ -17,13 +17,14 @@ from bayescal.evaluation.evaluator import Evaluator
 from bayescal.evaluation.seeds import Seeds
 from bayescal.methods.amis.method import AMIS
 from bayescal.methods.base import Method
+from bayescal.methods.failures import impossible_output_notices, quoted, why_no_likelihood
 from bayescal.methods.noise import Noise, noise_notice
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import latin_hypercube
 from bayescal.priors.space import ParameterSpace
 from bayescal.problem.definition import Problem
 from bayescal.problem.model import Model
-from bayescal.results.wording import counted, joined, number, printable, seconds
+from bayescal.results.wording import counted, joined, number, printable, prior_in_words, seconds, weights_in_words
 from bayescal.targets.labels import cell_label
 
 # Half of the runs sample the priors. With fewer in all, too few remain to test the targets and the noise.
@@ -34,6 +35,7 @@ _TOLERABLE_NOISE = 1.0
 _AMIS_RUNS_PER_DRAW, _AMIS_RUNS_PER_PARAMETER = 1.4, 200
 # The printed account lists no more targets than this, to stay readable.
 _MOST_TARGETS = 30
+_NO_FORECAST = "There is no forecast of the runs needed, since no trial run had any likelihood."
 
 _EXPECTED_OUTPUT = {
     "normal": "mean",
@@ -67,18 +69,20 @@ class Check:
     _model: Model
     _judged: tuple[str, ...]
     _workers: int
+    _any_likelihood: bool
 
     def __repr__(self) -> str:
         return f"{targets_as_read(self._model)}\n\n{self._findings([(AMIS(), {})])}"
 
     def _findings(self, planned: Iterable[tuple[Method, Mapping[str, int]]]) -> str:
         """`planned` holds each method to come, with its `ess` and `max_runs` if it has any."""
+        forecasts = [self._time_line(method, limits) for method, limits in planned]
         lines = [
             f"Outputs  They match the targets, in {counted(self.runs, 'trial run')}.",
             f"Reach    {self._prior_range_line()}",
             f"Noise    {self._noise_line()}",
             f"Time     One run takes {seconds(self.seconds_per_run)}.",
-            *(f"         {self._time_line(method, limits)}" for method, limits in planned),
+            *(f"         {line}" for line in (forecasts if self._any_likelihood else [_NO_FORECAST])),
             "",
             f"{counted(len(self.warnings), 'warning')}:" if self.warnings else "No check found a problem.",
             *(f"- {warning}" for warning in self.warnings),
@@ -124,7 +128,7 @@ def check(
 ) -> Check:
     """Try a problem out in a few dozen runs, before you spend thousands on a calibration.
 
-    It tells how the targets were read, which of them no parameters from the priors come near, how noisy the
+    It tells how the priors and targets were read, which targets no parameters from the priors come near, how noisy the
     simulator is, and how long a calibration will take. Each finding is also raised as a `CalibrationWarning`.
 
     Args:
@@ -159,9 +163,11 @@ def check(
         # Two fifths of the remaining runs are kept back to measure the noise.
         misses = find_unreachable(evaluator, most_runs=evaluator.remaining * 3 // 5)
         noise = noise_near_a_fit(evaluator, rng)
+        any_likelihood = bool((evaluator.ledger.log_likelihood > -np.inf).any())
         notices = [
             *(Notice("unreachable-target", str(miss)) for miss in misses.values() if miss),
-            *_zero_likelihood_notices(evaluator, explained=any(misses.values())),
+            *([] if any_likelihood or any(misses.values()) else [_zero_likelihood_notice(evaluator)]),
+            *impossible_output_notices(evaluator),
             *failures,
             *_noise_notices(noise),
             *evaluator.notices,
@@ -177,10 +183,39 @@ def check(
         _model=model,
         _judged=tuple(misses),
         _workers=int(workers),
+        _any_likelihood=any_likelihood,
     )
 
 
 def targets_as_read(model: Model) -> str:
+    """The priors and the targets, as they were understood."""
+    return f"{_priors_text(model.space)}\n\n{_targets_text(model)}"
+
+
+def _priors_text(space: ParameterSpace) -> str:
+    """Each prior's law, with its median and 95% range, which show a misread argument at a glance."""
+    quantiles = dict(
+        zip(space.names, space.from_unit(np.outer([0.5, 0.025, 0.975], np.ones(space.size))).T, strict=True)
+    )
+    lines = ["Priors, before the constraint" if space.constrained else "Priors"]
+    for name, prior in space.describe().items():
+        summary = ""
+        if name in quantiles:
+            median, low, high = _told_apart(quantiles[name])
+            summary = f"; median {median}, 95% from {low} to {high}"
+        lines.append(f"  {name}: {prior_in_words(prior)}{summary}")
+    if space.constrained:
+        lines.append(f"  The constraint allows {number(100 * space.allowed_share, 2)}% of them.")
+    return "\n".join(map(printable, lines))
+
+
+def _told_apart(values: Array) -> list[str]:
+    """With three significant digits, or as many more as it takes for them to differ."""
+    spellings = ([number(value, digits) for value in values] for digits in range(3, 16))
+    return next((texts for texts in spellings if len(set(texts)) == len(set(values))), list(map(str, values)))
+
+
+def _targets_text(model: Model) -> str:
     """Each target's family and size, with its first and last observation."""
     if not model.targets.has_data:
         return "Targets  None: the simulator gives the log-likelihood itself."
@@ -200,6 +235,9 @@ def _target_lines(name: str, target: Any) -> Iterator[str]:
     )
     yield f"  {name}: {target._family}, {counted(len(cells), 'observation')}{missing}{wanted}"
     constants = {title: each for title, each in target._constants().items() if each.shape == target.observed.shape}
+    if (weights := target.weight[target._present]).min() != 1 or weights.max() != 1:
+        constants["weight"] = target.weight
+        yield f"    {weights_in_words(weights)}"
     for at, cell in enumerate(cells):
         if at in (0, len(cells) - 1) or len(cells) == 3:
             beside = [f"{title} {number(values[cell], 6)}" for title, values in constants.items()]
@@ -238,23 +276,30 @@ def _failure_notices(evaluator: Evaluator) -> list[Notice]:
     place = ", ".join(f"{name}={value:.6g}" for name, value in params.items())
     text = (
         f"{len(failures)} of {evaluator.runs} runs from the priors failed. The first, at {place}, gave "
-        f"{failures[first].message.rstrip('.')}. Mend the simulator, or rule such sets out with a constraint."
+        f"{quoted(failures[first])}. Mend the simulator, or rule such sets out with a constraint."
     )
     return [Notice("failed-runs", text)]
 
 
-def _zero_likelihood_notices(evaluator: Evaluator, explained: bool) -> list[Notice]:
-    runs = len(successful_runs(evaluator))
-    always = [name for name, count in evaluator.ruled_out_by.items() if count == runs]
-    # Prior draws seldom land in a narrow Interval, but the methods can search for it, so that is no fault.
-    always = [name for name in always if evaluator.model.targets[name]._family != "interval"]
-    if explained or not always:
-        return []
-    text = (
-        f"{always[0]!r} gave zero likelihood in all {runs} runs that worked. Check that the output is what its "
-        "family takes: a probability for a binomial, a rate for a Poisson, and above 0 wherever there are events."
+def _zero_likelihood_notice(evaluator: Evaluator) -> Notice:
+    targets = evaluator.model.targets
+    families = {targets[name]._family for name, count in evaluator.ruled_out_by.items() if count}
+    if not targets.has_data:
+        advice = "The function gave -inf each time. Check it, or move the priors to where it is finite."
+    elif families == {"interval"}:
+        advice = (
+            "A method can search for narrow ranges, but may need very many runs, above all if the simulator is noisy. "
+            "Widen them, or give Normal targets with standard errors."
+        )
+    else:
+        advice = (
+            "Check that the output is what its family takes: a probability for a binomial, a rate for a Poisson, "
+            "and above 0 wherever there are events."
+        )
+    worked = len(successful_runs(evaluator))
+    return Notice(
+        "zero-likelihood", f"None of {worked} trial runs had any likelihood. {why_no_likelihood(evaluator)} {advice}"
     )
-    return [Notice("zero-likelihood", text)]
 
 
 def _noise_notices(noise: Noise | None) -> list[Notice]:

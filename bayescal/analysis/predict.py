@@ -15,6 +15,7 @@ from bayescal.errors import CalibrationWarning, InputError, Notice, OutputError
 from bayescal.evaluation.evaluator import Evaluator
 from bayescal.evaluation.seeds import Seeds
 from bayescal.fit import Fit, Task, in_chains
+from bayescal.methods.failures import quoted
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.problem.definition import Problem
 from bayescal.problem.model import Model
@@ -201,7 +202,7 @@ def _failure_notices(evaluator: Evaluator, runs: Array) -> list[Notice]:
     failed = [run for run in runs.ravel().tolist() if run < 0 or run in failures]
     if not failed:
         return []
-    cause = "was ruled out by the constraint" if failed[0] < 0 else f"gave {failures[failed[0]].message.rstrip('.')}"
+    cause = "was ruled out by the constraint" if failed[0] < 0 else f"gave {quoted(failures[failed[0]])}"
     text = (
         f"{len(failed):,} of {runs.size:,} draws have no prediction, and hold NaN. The first {cause}. "
         "Mend that: leaving those draws out would bias what you compute from the rest."

@@ -1,19 +1,31 @@
-"""What failed runs mean for a fit."""
+"""What failed runs, and runs without any likelihood, mean for a fit."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy
 
 from bayescal.errors import Notice
+from bayescal.evaluation.evaluator import Evaluator
 from bayescal.fit import Fit, Task
-from bayescal.numerics.arrays import Array
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.problem.model import Failure
+from bayescal.targets.collection import counted
+from bayescal.targets.labels import cell_label
 
 # "Where the answer lies" is the region that would hold this share of a normal posterior.
 _MASS = 0.999
 _NEIGHBOURS = 3
 # Draws that lost runs have cut short understate the spread, so their reach is widened by this many sd.
 _MARGIN = 2.0
+# A warning quotes this many characters of a failure. The result's group `evaluations` has them all.
+_MOST_QUOTED = 1000
+# Outputs are read back in parts of about this many values (16 MB).
+_VALUES_AT_ONCE = 2_000_000
+# To stay readable, a message describes no more targets than this.
+_MOST_DESCRIBED = 3
 
 
 def account_for_failures(task: Task, fit: Fit) -> Fit:
@@ -21,10 +33,105 @@ def account_for_failures(task: Task, fit: Fit) -> Fit:
     failures = task.evaluator.ledger.failures
     lost = sorted(run for run, failure in failures.items() if failure.kind in ("timeout", "crash"))
     notices = [_failed_notice(task, sorted(failures), len(lost))] if failures else []
+    notices += impossible_output_notices(task.evaluator)
     in_the_way = _near_the_answer(task, fit, np.array(lost)).tolist() if lost else []
     if in_the_way:
         notices.append(_lost_notice(task, in_the_way))
     return replace(fit, converged=fit.converged and not in_the_way, notices=(*fit.notices, *notices))
+
+
+def quoted(failure: Failure) -> str:
+    """A failure's text for a warning: short, and with nothing that a file or a terminal would choke on."""
+    text = "".join(each if each.isprintable() else " " for each in failure.message[:_MOST_QUOTED]).rstrip(". ")
+    return f"{text} [...]" if len(failure.message) > _MOST_QUOTED else text
+
+
+def impossible_output_notices(evaluator: Evaluator) -> list[Notice]:
+    """Count the runs that gave an output which its family cannot take, by more than round-off."""
+    targets, count = evaluator.model.targets, 0
+    examples: dict[str, str] = {}
+    for runs, outputs, params in _ruled_out(evaluator) if targets.has_data else ():
+        affected = np.zeros(len(runs), dtype=bool)
+        for name, target in targets.items():
+            with np.errstate(all="ignore"):
+                wrong = target._impossible(outputs[name], params) & counted(target)
+            affected |= wrong.reshape(len(runs), -1).any(axis=1)
+            if wrong.any() and name not in examples:
+                row, *cell = np.argwhere(wrong)[0].tolist()
+                where = f" at {cell_label(target._axes, tuple(cell))}" if cell else ""
+                examples[name] = (
+                    f"{name!r} was {outputs[name][row, *cell]:.6g}{where}, with {_parameters(evaluator, runs[row])}"
+                )
+        count += int(affected.sum())
+    if not count:
+        return []
+    text = (
+        f"{count:,} of {evaluator.runs:,} runs ({100 * count / evaluator.runs:.3g}%) gave an output that its target "
+        "cannot take, such as a negative rate or a probability above 1, and were given zero likelihood: "
+        f"{'; '.join(list(examples.values())[:_MOST_DESCRIBED])}. That is more than round-off. If a solver is the "
+        "cause, tighten its tolerances or clip the output; if those sets are not possible, rule them out with "
+        "constraint=."
+    )
+    return [Notice("impossible-output", text)]
+
+
+def why_no_likelihood(evaluator: Evaluator) -> str:
+    """For when no run had any likelihood: sentences on the cell of each target that ruled out most. May be empty."""
+    targets, total = evaluator.model.targets, 0
+    zeros = {name: np.zeros(target.observed.shape, dtype=int) for name, target in targets.items()}
+    least, most = ({name: np.full(each.shape, np.nan) for name, each in zeros.items()} for _ in range(2))
+    for runs, outputs, params in _ruled_out(evaluator) if targets.has_data else ():
+        total += len(runs)
+        for name in targets:
+            zero = targets.cells(name, outputs, params) == -np.inf
+            values = np.where(zero, outputs[name], np.nan)
+            zeros[name] = zeros[name] + zero.sum(axis=0)
+            least[name] = np.fmin(least[name], np.fmin.reduce(values))
+            most[name] = np.fmax(most[name], np.fmax.reduce(values))
+    worst = sorted((name for name in targets if zeros[name].any()), key=lambda name: -zeros[name].max())
+    sentences = []
+    for name in worst[:_MOST_DESCRIBED]:
+        cell = tuple(map(int, np.unravel_index(zeros[name].argmax(), zeros[name].shape)))
+        share = f"all {total:,}" if zeros[name][cell] == total else f"{zeros[name][cell]:,} of the {total:,}"
+        sentences.append(_zero_cell(name, targets[name], cell, least[name][cell], most[name][cell], share))
+    return " ".join(sentences)
+
+
+def _zero_cell(name: str, target: Any, cell: tuple[int, ...], least: float, most: float, share: str) -> str:
+    where = f" at {cell_label(target._axes, cell)}" if cell else ""
+    gave = f"{least:zg}" if least == most else f"{least:z.4g} to {most:z.4g}"
+    opening = f"For {name!r}{where}, the model gave {gave} in {share} runs that worked"
+    if target._family == "interval":
+        return f"{opening}, outside {target.low[cell]:g} to {target.high[cell]:g}."
+    remedy = (
+        " If it is 0 by construction, shift the output in time, add a background rate, or make that observation NaN."
+        if least == most == 0 and share.startswith("all")
+        else ""
+    )
+    return f"{opening}, which makes the observed {target.observed[cell]:g} impossible.{remedy}"
+
+
+def _ruled_out(evaluator: Evaluator) -> Iterator[tuple[Array, Columns, Columns]]:
+    """The runs that worked but had zero likelihood, in parts, with their outputs and parameters."""
+    ledger, model = evaluator.ledger, evaluator.model
+    runs = np.setdiff1d(np.flatnonzero(ledger.log_likelihood == -np.inf), list(ledger.failures))
+    size = max(_VALUES_AT_ONCE // max(sum(target.observed.size for target in model.targets.values()), 1), 1)
+    for start in range(0, len(runs), size):
+        part = runs[start : start + size]
+        outputs = evaluator.outputs(part)
+        # A method that spends a run in its own way may keep no outputs for it.
+        kept = ~np.any([model.targets.unusable(name, outputs) for name in model.targets], axis=0)
+        if kept.any():
+            yield (
+                part[kept],
+                {name: outputs[name][kept] for name in model.targets},
+                model.space.columns(ledger.x[part[kept]]),
+            )
+
+
+def _parameters(evaluator: Evaluator, run: int) -> str:
+    values = zip(evaluator.model.space.names, evaluator.ledger.x[run], strict=True)
+    return ", ".join(f"{name}={value:.6g}" for name, value in values)
 
 
 def _failed_notice(task: Task, runs: list[int], lost: int) -> Notice:
@@ -50,8 +157,8 @@ def _lost_notice(task: Task, runs: list[int]) -> Notice:
 
 def _first(task: Task, runs: list[int]) -> str:
     ledger = task.evaluator.ledger
-    params = ", ".join(f"{name}={value:.6g}" for name, value in zip(task.space.names, ledger.x[runs[0]], strict=True))
-    return f"The first, at {params}, gave {ledger.failures[runs[0]].message.rstrip('.')}."
+    params = _parameters(task.evaluator, runs[0])
+    return f"The first, at {params}, gave {quoted(ledger.failures[runs[0]])}."
 
 
 def _near_the_answer(task: Task, fit: Fit, lost: Array) -> Array:

@@ -9,19 +9,25 @@ import pandas as pd
 from bayescal.checks import listed, spelling_hint
 from bayescal.errors import OutputError
 from bayescal.numerics.arrays import Array
-from bayescal.targets.base import Target, output_numbers
+from bayescal.targets.alignment import Alignment, Axis, Labelled, Mismatch, NamedArray, numbered_order, take
+from bayescal.targets.base import Target, output_numbers, unpack_output
 from bayescal.targets.collection import TargetSet
 
+__all__ = [
+    "REORDERABLE",
+    "Labels",
+    "NamedArray",
+    "OutputReader",
+    "in_known_order",
+    "is_read_cell_by_cell",
+    "label_axes",
+]
+
+# For each extra output, its labels; or with several axes, a list of labels or None for each.
 Labels = dict[str, list[Any]]
-
-
-class NamedArray(np.ndarray):
-    """An array from R, with the names along each axis, or None where it has none.
-
-    R's arithmetic copies names from its operands, so they are used only if they include a label of the target.
-    """
-
-    names: tuple[tuple[str, ...] | None, ...] = ()
+# An entry of Labels that no output can be named. It lists the targets whose outputs have labels of a kind that
+# version 0.1 passed over, so that a store from then is checked more closely.
+REORDERABLE = "/"
 
 
 class OutputReader:
@@ -31,7 +37,8 @@ class OutputReader:
         self._targets, self._extras = targets, extras
         self._by_cell = {name for name, target in targets.items() if is_read_cell_by_cell(target)}
         # Matching labels costs ten times as much as the rest of a run's overhead, and they seldom change.
-        self._matched: dict[str, tuple[Any, Array]] = {}
+        self._matched: dict[str, tuple[tuple[Axis, ...], int | None, Array, bool]] = {}
+        self._seen: dict[str, dict[int, Any]] = {name: {} for name in targets}
 
     def read(self, returned: Any, runs: int | None) -> tuple[dict[str, Array], Labels | None]:
         """The wanted entries with a row for each set, and the extras' labels. `runs` is None for a plain run."""
@@ -43,8 +50,8 @@ class OutputReader:
                 f"The simulator returned {repr(returned)[:80]}. Return a dict (in R, a named list) "
                 f"with an entry for each of {listed([*self._targets, *self._extras])}."
             )
-        outputs = {name: self._for_target(name, self._entry(returned, name), runs) for name in self._targets}
-        labels = {}
+        labels: Labels = {}
+        outputs = {name: self._for_target(name, self._entry(returned, name), runs, labels) for name in self._targets}
         for name in self._extras:
             outputs[name], own_labels = _read_extra(name, self._entry(returned, name), runs)
             if own_labels is not None:
@@ -62,19 +69,19 @@ class OutputReader:
             f"{spelling_hint(name, map(str, returned.keys()))}"
         )
 
-    def _for_target(self, name: str, entry: Any, runs: int | None) -> Array:
+    def _for_target(self, name: str, entry: Any, runs: int | None, labels: Labels) -> Array:
         target = self._targets[name]
-        if name not in self._by_cell:
-            return target._read_output(name, _as_sample(entry) if runs is None else entry, runs)
-        if not isinstance(entry, NamedArray | pd.Series):
+        output = unpack_output(name, entry, runs) if name in self._by_cell else None
+        if output is None:
             return target._read_output(name, entry, runs)
-        values = output_numbers(name, entry)
-        layout = (entry.shape, entry.names, runs) if isinstance(entry, NamedArray) else entry.index
-        known, positions = self._matched.get(name, (None, None))
-        if positions is None or not _same_labels(known, layout):
-            positions = target._read_output(name, _position_table(entry, target, runs), runs).astype(np.intp)
-            self._matched[name] = layout, positions
-        return np.asarray(values.ravel()[positions])
+        values, known = output_numbers(name, output.values), self._matched.get(name)
+        if known is None or known[1] != runs or not output.same_layout(known[0]):
+            positions = target._positions(name, output, runs, self._seen[name])
+            reorderable = output.source == "xarray" or any(numbered_order(axis) is not None for axis in output.axes)
+            known = self._matched[name] = output.axes, runs, positions, reorderable
+        if known[3]:
+            labels.setdefault(REORDERABLE, []).append(name)
+        return take(values, known[2])
 
 
 def is_read_cell_by_cell(target: Target) -> bool:
@@ -82,61 +89,53 @@ def is_read_cell_by_cell(target: Target) -> bool:
     return type(target)._read_output is Target._read_output
 
 
-def _as_sample(entry: Any) -> Any:
-    if isinstance(entry, NamedArray) and len(entry.names) == 2 and entry.names[1]:
-        return pd.DataFrame(np.asarray(entry), columns=list(entry.names[1]))
-    return entry
+def in_known_order(outputs: dict[str, Array], labels: Labels | None, known: Labels) -> dict[str, Array]:
+    """One call's outputs, with each extra in the order of the first call that labelled it. `known` is added to."""
+    for name, own in (labels or {}).items():
+        if name == REORDERABLE or repr(known.setdefault(name, own)) == repr(own):
+            continue
+        values = outputs[name]
+        try:
+            given = Labelled(values, label_axes(own, values.shape[1:]), "pandas")
+            wanted = label_axes(known[name], values.shape[1:])
+            if np.prod([axis.length for axis in wanted]) != values[0].size:
+                raise Mismatch(f"has shape {values.shape[1:]}")
+            positions = Alignment(given, wanted).positions()
+        except Mismatch as mismatch:
+            raise OutputError(
+                f"The simulator's output {name!r} is not labelled as in an earlier run: it {mismatch}. "
+                "Return the same shape and labels every time, or a plain array."
+            ) from None
+        outputs = {**outputs, name: np.ascontiguousarray(values.reshape(len(values), -1)[:, positions])}
+    return outputs
 
 
-def _same_labels(known: Any, layout: Any) -> bool:
-    if isinstance(known, tuple) or isinstance(layout, tuple):
-        return type(known) is type(layout) and known == layout
-    return known is layout or (known.equals(layout) and known.names == layout.names)
-
-
-def _position_table(entry: Any, target: Target, runs: int | None) -> Any:
-    """The entry with each value replaced by its position. Matching this gives positions to reuse in later runs."""
-    numbers = np.arange(entry.size).reshape(entry.shape)
-    if isinstance(entry, pd.Series):
-        return pd.Series(numbers, entry.index)
-    axes = target._axes if runs is None else (None, *target._axes)
-    names = entry.names or (None,) * entry.ndim
-    if numbers.ndim > len(axes):
-        # A product of matrices leaves a vector as a matrix of one row or one column.
-        names = tuple(given for given, length in zip(names, numbers.shape, strict=True) if length > 1)
-        numbers = numbers.squeeze()
-    if numbers.ndim != len(axes) or numbers.ndim > 2 or not any(map(_matches_any_label, names, axes)):
-        return numbers
-    labels = [
-        list(given or ()) if _matches_any_label(given, axis) else _by_position(axis, length)
-        for given, axis, length in zip(names, axes, numbers.shape, strict=True)
-    ]
-    return pd.Series(numbers, *labels) if numbers.ndim == 1 else pd.DataFrame(numbers, *labels)
-
-
-def _matches_any_label(names: tuple[str, ...] | None, axis: Any) -> bool:
-    if names is None or axis is None:
-        return False
-    return not set(names).isdisjoint(f"{label:.15g}" if isinstance(label, float) else str(label) for label in axis)
-
-
-def _by_position(axis: Any, length: int) -> Any:
-    return axis if axis is None or len(axis) == length else [f"position {at}" for at in range(length)]
+def label_axes(labels: list[Any], shape: tuple[int, ...]) -> tuple[Axis, ...]:
+    """The axes that an entry of Labels describes."""
+    each = labels if len(shape) > 1 else [labels]
+    return tuple(
+        Axis(length) if own is None else Axis(len(own), pd.Index(own)) for own, length in zip(each, shape, strict=False)
+    )
 
 
 def _read_extra(name: str, entry: Any, runs: int | None) -> tuple[Array, list[Any] | None]:
-    labels = None
-    if isinstance(entry, dict):
-        entry = pd.Series(entry) if runs is None else pd.DataFrame(entry)
-    if isinstance(entry, pd.Series if runs is None else pd.DataFrame):
-        labels = [label if isinstance(label, int | float) else str(label) for label in entry.axes[-1]]
-    elif isinstance(entry, NamedArray) and len(entry.names) == (1 if runs is None else 2):
-        names = entry.names[-1]
-        labels = list(names) if names and len(set(names)) == len(names) else None
-    values = output_numbers(name, entry)
+    output = unpack_output(name, entry, runs)
+    values = output_numbers(name, output.values if output else entry)
     if runs is not None and values.shape[:1] != (runs,):
         raise OutputError(
             f"The simulator's output {name!r} has shape {values.shape}. "
             f"With vectorized=True its first axis must be the {runs} runs."
         )
-    return values, labels
+    if output is None:
+        return values, None
+    if runs is not None and (order := numbered_order(output.axes[0])) is not None:
+        values = values[order]
+    labels = [_plain_labels(axis, output.source) for axis in output.axes[runs is not None :]]
+    return values, None if not any(labels) else labels[0] if len(labels) == 1 else labels
+
+
+def _plain_labels(axis: Axis, source: str) -> list[Any] | None:
+    """Labels as JSON can hold them. Repeated names from R were inherited, and label nothing."""
+    if axis.labels is None or (source == "R" and not axis.labels.is_unique):
+        return None
+    return [label if isinstance(label, int | float) else str(label) for label in axis.labels]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayescal.numerics.convergence import import_arviz
+from bayescal.results.wording import storable
 
 # arviz.InferenceData under ArviZ 0.x, and xarray.DataTree under 1.x.
 Result = Any
@@ -12,6 +13,8 @@ FORMAT_VERSION = 1
 
 def to_result(groups: Mapping[str, Any]) -> Result:
     arviz = import_arviz()
+    for group in groups.values():
+        group.attrs.update({key: storable(text) for key, text in group.attrs.items() if isinstance(text, str)})
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     import xarray

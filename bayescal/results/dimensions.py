@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayescal.numerics.arrays import Array
+from bayescal.problem.outputs import label_axes
+from bayescal.results.wording import storable
 from bayescal.targets.collection import TargetSet
 
 
@@ -38,7 +40,11 @@ class Dimensions:
         for name, target in targets.items():
             self._add(name, target._axes, target.observed.shape)
         for name, shape in extra_shapes.items():
-            labels = [pd.Index(extra_labels[name])] if name in extra_labels else [None] * len(shape)
+            labels = (
+                [axis.labels for axis in label_axes(extra_labels[name], shape)]
+                if name in extra_labels
+                else [None] * len(shape)
+            )
             self._add(name, tuple(labels), shape)
 
     def coords(self, dims: Collection[str]) -> dict[str, Any]:
@@ -93,6 +99,6 @@ def _long_name(name: Any) -> dict[str, str]:
 
 def _storable(labels: Any) -> Array:
     if labels.nlevels > 1:
-        return np.array([", ".join(map(str, parts)) for parts in labels], dtype=object)
+        return np.array([storable(", ".join(map(str, parts))) for parts in labels], dtype=object)
     values = np.asarray(labels)
-    return values if values.dtype.kind in "iufM" else np.array([str(label) for label in labels], dtype=object)
+    return values if values.dtype.kind in "iufM" else np.array([storable(str(label)) for label in labels], dtype=object)

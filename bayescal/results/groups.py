@@ -11,6 +11,7 @@ from bayescal.fit import History
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.priors.space import ParameterSpace
 from bayescal.results.dimensions import Dimensions, free_name
+from bayescal.results.wording import storable
 from bayescal.targets.collection import TargetSet
 from bayescal.targets.labels import cell_label
 
@@ -109,7 +110,7 @@ def evaluations(ledger: Ledger, space: ParameterSpace) -> Any:
     """A row for every simulator run: its parameters, its log-likelihood, and why it failed if it did."""
     failure = np.full(ledger.count, "", dtype=object)
     for run, why in ledger.failures.items():
-        failure[run] = why.message.replace("\0", "").encode(errors="replace").decode()
+        failure[run] = storable(why.message) or why.kind
     own = {
         "log_likelihood": ledger.log_likelihood.copy(),
         "failed": (failure != "").astype(np.int8),

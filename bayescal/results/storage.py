@@ -1,15 +1,20 @@
 """Result files: netCDF, the same under both lines of ArviZ."""
 
+import itertools
 import os
-import tempfile
+import secrets
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from bayescal.errors import InputError
 from bayescal.results.container import FORMAT_VERSION, Result, groups_of, to_result
+
+# Windows cannot replace a file that is open. A virus scanner or a sync client lets go within these waits, in seconds.
+_WAITS = (0.05, 0.1, 0.25, 0.5, 1.0)
 
 
 @contextmanager
@@ -20,14 +25,32 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
     final = Path(path)
     if final.is_dir():
         raise InputError(f"{str(final)!r} is a folder. Give the name of a file to write.")
+    # Beside its destination: on Windows, a file from a private temporary folder would stay private after the move.
+    partial = final.parent / f".bayescal-{secrets.token_hex(6)}{final.suffix}"
     try:
         final.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".bayescal-", dir=final.parent) as folder:
-            partial = Path(folder) / final.name
-            yield partial
-            partial.replace(final)
+        yield partial
+        _move_into_place(partial, final)
     except OSError as error:
         raise InputError(f"{str(final)!r} cannot be written ({error.strerror or error}). Give another path.") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _move_into_place(partial: Path, final: Path) -> None:
+    """If `final` stays locked, the new file is kept under another name, and the error gives it."""
+    for wait in (0, *_WAITS):
+        time.sleep(wait)
+        with suppress(PermissionError):
+            partial.replace(final)
+            return
+    names = (final.with_stem(f"{final.stem} ({copy})") for copy in itertools.count(2))
+    kept = partial.rename(next(name for name in names if not name.exists()))
+    raise InputError(
+        f"{str(final)!r} cannot be replaced: it is open in another program, or read-only. The new file was kept as "
+        f"{kept.name!r} beside it. Close the old one and try again, or use the new one."
+    )
 
 
 def save(result: Result, path: str | PathLike[str]) -> Path:

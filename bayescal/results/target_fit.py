@@ -107,6 +107,7 @@ def _replicates_at(target: Any, predicted: Array, params: Columns, size: int, rn
 def _unweighted_residuals(target: Any, predicted: Array, params: Columns) -> Array | None:
     observed = target.observed
     if target._family == "interval":
+        predicted = target._settled(predicted)
         return np.where(predicted < target.low, np.inf, np.where(predicted > target.high, -np.inf, 0.0))
     if target._family == "multivariate-normal":
         return target._whiten(observed - predicted)

@@ -60,6 +60,17 @@ def printable(text: object) -> str:
     return "".join(character if character.isprintable() else " " for character in str(text))
 
 
+def storable(text: str) -> str:
+    """Text that UTF-8 and netCDF can hold. A file name or a program's output may bring NUL or undecodable bytes."""
+    return text.replace("\0", "").encode(errors="replace").decode()
+
+
+def weights_in_words(weights: Any) -> str:
+    least, most = number(float(min(weights)), 6), number(float(max(weights)), 6)
+    subject = f"A weight of {least} multiplies" if least == most else f"Weights from {least} to {most} multiply"
+    return f"{subject} its log-likelihood."
+
+
 def prior_in_words(prior: Mapping[str, Any]) -> str:
     """From an entry of a result's settings. Laws other than the uniform are written as SciPy takes them."""
     if prior["family"] == "fixed":

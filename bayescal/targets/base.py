@@ -4,11 +4,11 @@ import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
 from bayescal.errors import InputError, OutputError
 from bayescal.numerics.arrays import Array, Columns
-from bayescal.targets.labels import cell_label, match_labels, read_axes
+from bayescal.targets.alignment import Alignment, Axis, Labelled, Mismatch, take, unpack
+from bayescal.targets.labels import CellLabels, cell_label
 
 
 class Target:
@@ -22,11 +22,21 @@ class Target:
     _family: ClassVar[str]
 
     def __init__(self, observed: Any, index: Any, weight: Any) -> None:
+        self._set_observed(self._read_cells("observed", observed, index), weight)
+
+    def _read_cells(self, argument: str, values: Any, index: Any, keep_order: bool = False) -> Array:
+        """Take the cells' labels from `index` or from `values`, and return the values in their order."""
+        labelled = self._unpack(argument, values)
+        numbers = self._numbers(argument, labelled.values if labelled else values)
+        self._cell_labels = CellLabels(labelled, numbers.shape, index, keep_order)
+        self._axes = tuple(axis.labels for axis in self._cell_labels.axes)
+        return take(numbers, self._cell_labels.order)
+
+    def _set_observed(self, observed: Array, weight: Any) -> None:
         self.observed = self._numbers("observed", observed)
         self._present = ~np.isnan(self.observed)
         if not self._present.any():
             raise InputError(f"{self._title} has no observation that is not missing. Give some, or leave it out.")
-        self._axes = read_axes(index, observed, self.observed.shape)
         # Arguments that name a calibrated parameter, such as {"sd": "sigma"}.
         self._named: dict[str, str] = {}
         self._refuse("observed", self.observed, np.isinf(self.observed), "Give a finite value, or NaN if missing.")
@@ -72,6 +82,14 @@ class Target:
         """Each output's distance from the range in which its likelihood is positive; 0 inside it, or if unknown."""
         return np.zeros(predicted.shape)
 
+    def _settled(self, predicted: Array) -> Array:
+        """The outputs, with those that leave the family's range by round-off alone put back on its edge."""
+        return predicted
+
+    def _impossible(self, predicted: Array, params: Columns) -> Array:
+        """Which outputs the family cannot take whatever was observed, such as a rate that is clearly negative."""
+        return np.zeros(predicted.shape, dtype=bool)
+
     def _with_observed(self, observed: Array) -> Self:
         """This target with replicate data in place of its own."""
         replica = copy.copy(self)
@@ -81,8 +99,8 @@ class Target:
     def _read_output(self, name: str, output: Any, runs: int | None) -> Array:
         """A copy of the simulator's output, in this target's shape. `runs` is None unless it is vectorised."""
         wanted = self.observed.shape if runs is None else (runs, *self.observed.shape)
-        if isinstance(output, dict | pd.Series | pd.DataFrame):
-            output = self._by_label(name, output, by_run=runs is not None)
+        if labelled := unpack_output(name, output, runs):
+            return take(output_numbers(name, labelled.values), self._positions(name, labelled, runs, {}))
         values = output_numbers(name, output)
         if values.shape == wanted:
             return values
@@ -99,15 +117,22 @@ class Target:
             f"The simulator's output {name!r} has shape {values.shape}, but its target needs {wanted}. {remedy}"
         )
 
-    def _by_label(self, name: str, table: Any, by_run: bool) -> Any:
-        if isinstance(table, dict):
-            table = pd.DataFrame(table) if by_run else pd.Series(table)
+    def _positions(self, name: str, output: Labelled, runs: int | None, seen: dict[int, Any]) -> Array:
+        """Each cell's flat position in a labelled output. `seen` is as for `Alignment`, and lasts from run to run."""
+        axes = self._cell_labels.axes if runs is None else (Axis(runs), *self._cell_labels.axes)
+        for along, labels in self._cell_labels.seen.items():
+            seen.setdefault(along + (runs is not None), labels)
+        if runs is not None:
+            # Each block has runs of its own.
+            seen.pop(0, None)
         try:
-            return match_labels(table, self._axes, self._present, by_run)
-        except KeyError as mismatch:
+            return Alignment(output, axes, self._present, seen=seen).positions()
+        except Mismatch as mismatch:
+            each = "" if runs is None else f" for each of the {runs} runs along the first axis"
+            plain = "drop the names with unname()" if output.source == "R" else "return a plain array"
             raise OutputError(
-                f"The simulator's output {name!r}, of shape {table.shape}, {mismatch.args[0]}. Label it like "
-                f"its target, of shape {self.observed.shape}, or return a plain array to match by position."
+                f"The simulator's output {name!r}, of shape {output.values.shape}, {mismatch}. Its target needs shape "
+                f"{self.observed.shape}{each}. Label the two alike, or {plain} to match by position."
             ) from None
 
     @property
@@ -116,21 +141,38 @@ class Target:
 
     def _numbers(self, argument: str, values: Any) -> Array:
         try:
-            if isinstance(values, pd.Series | pd.DataFrame):
-                values = values.to_numpy(dtype=float, na_value=np.nan)
+            if labelled := self._unpack(argument, values):
+                values = labelled.values
             numbers = np.array(np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else values, float)
         except (TypeError, ValueError) as error:
             raise InputError(f"{self._title} cannot read {argument} ({error}). Give numbers.") from None
         numbers.flags.writeable = False
         return numbers
 
+    def _unpack(self, argument: str, values: Any) -> Labelled | None:
+        try:
+            return unpack(values)
+        except (Mismatch, ValueError) as mismatch:
+            raise self._mislabelled(argument, mismatch) from None
+
+    def _mislabelled(self, argument: str, mismatch: Exception) -> InputError:
+        return InputError(
+            f"{self._title} has {argument} that {mismatch}. Label it like the observations, "
+            "or give a plain array to match by position."
+        )
+
     def _for_each_cell(self, argument: str, values: Any) -> Array:
         """One number for all cells, or one for each."""
-        if isinstance(values, pd.Series) and len(self._axes) == 1 and self._axes[0] is not None:
-            labels = self._axes[0]
-            if values.index.is_unique and len(values) == len(labels) and set(values.index) == set(labels):
-                values = values.reindex(labels)
-        numbers, shape = self._numbers(argument, values), self.observed.shape
+        numbers, shape = self._numbers(argument, values), self._cell_labels.order.shape
+        if numbers.ndim and (labelled := self._unpack(argument, values)):
+            try:
+                # An Interval learns which cells are missing only from its two ends.
+                aligned = self._cell_labels.setting(
+                    labelled._replace(values=numbers), getattr(self, "_present", np.ones(shape, bool))
+                )
+            except Mismatch as mismatch:
+                raise self._mislabelled(argument, mismatch) from None
+            return np.broadcast_to(aligned, shape)
         # Broadcast only along axes given with length 1. With fewer axes, rows and columns could be confused.
         explicit = numbers.ndim == len(shape) and all(a in (1, b) for a, b in zip(numbers.shape, shape, strict=True))
         if numbers.ndim and not (explicit and (numbers.ndim > 1 or numbers.shape == shape)):
@@ -205,6 +247,16 @@ class SamplingTarget(Target):
             [[0.0], [100.0]]
         """
         raise NotImplementedError
+
+
+def unpack_output(name: str, output: Any, runs: int | None) -> Labelled | None:
+    try:
+        return unpack(output, by_run=runs is not None)
+    except (Mismatch, ValueError) as mismatch:
+        why = mismatch if isinstance(mismatch, Mismatch) else "has entries of uneven lengths"
+        raise OutputError(
+            f"The simulator's output {name!r} {why}. Give its entries one shape and one set of labels."
+        ) from None
 
 
 def output_numbers(name: str, output: Any) -> Array:

@@ -10,7 +10,7 @@ Throughout, time runs along the last axis, and:
 - `shares` are the bins' probabilities, all above 0, with a row for each run.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,8 @@ import scipy
 from bayescal.checks import is_number, listed, whole_number
 from bayescal.errors import InputError, OutputError
 from bayescal.numerics.arrays import Array
-from bayescal.targets.base import output_numbers
+from bayescal.targets.alignment import Alignment, Axis, Labelled, Mismatch, numbered_order, take, unpack
+from bayescal.targets.base import output_numbers, unpack_output
 
 # With empty="merge", a bin is sparse when it holds less than this share of the fullest.
 _SPARSE = 0.01
@@ -37,9 +38,9 @@ Names = tuple[str, ...] | None
 
 def read_observed(sample: Any, censored: Any, numbers: Callable[[Any], Array]) -> tuple[Array, Array, Names]:
     """The rows that are not missing, which of them are censored, and the columns' names."""
-    if isinstance(sample, dict):
-        sample = pd.DataFrame(numbers(list(sample.values())).T, columns=list(sample))
-    values = numbers(sample)
+    values, labelled = numbers(sample), unpack(sample)
+    if labelled and labelled.source == "dict":
+        values, labelled = values.T, _transposed(labelled)
     if values.ndim == 0 or values.shape[1:] not in ((), (1,), (2,)):
         raise InputError(
             f"A Binned target has a sample of shape {values.shape}. Give a list of observations, or a table with "
@@ -51,17 +52,25 @@ def read_observed(sample: Any, censored: Any, numbers: Callable[[Any], Array]) -
             "time at which follow-up ended, and mark it in censored=."
         )
     values = values[:, None] if values.ndim == 1 else values
-    flags, known = _read_censored(censored, len(values)), ~np.isnan(values).any(axis=1)
+    flags, known = (
+        _read_censored(censored, labelled.axes[0] if labelled else Axis(len(values))),
+        ~np.isnan(values).any(axis=1),
+    )
     if flags[known].all():
         raise InputError("A Binned target has no observation that is neither missing nor censored. Give some.")
-    return values[known], flags[known], _variable_names(sample)
+    return values[known], flags[known], _variable_names(labelled)
 
 
 def split_runs(name: str, output: Any, runs: int) -> list[Any]:
     """Each run's sample from a vectorised simulator. Samples in a list may differ in length."""
-    if isinstance(output, dict):
+    if isinstance(output, Mapping):
         columns = [split_runs(name, column, runs) for column in output.values()]
         return [dict(zip(output, row, strict=True)) for row in zip(*columns, strict=True)]
+    labelled = None if isinstance(output, list | tuple) else unpack_output(name, output, runs)
+    if labelled and labelled.axes and labelled.axes[0].length == runs:
+        order = numbered_order(labelled.axes[0])
+        rows = labelled.values if order is None else labelled.values[order]
+        return [Labelled(row, labelled.axes[1:], labelled.source) if rows.ndim == 3 else row for row in rows]
     ragged = isinstance(output, list | tuple) or getattr(output, "dtype", None) == np.dtype(object)
     samples = output if ragged else np.atleast_1d(output_numbers(name, output))
     if len(samples) != runs:
@@ -74,8 +83,10 @@ def split_runs(name: str, output: Any, runs: int) -> list[Any]:
 
 def read_simulated(name: str, output: Any, variables: int, names: Names) -> Array:
     """One run's sample. A table's columns are matched by name where the observed sample has names."""
-    if isinstance(output, dict | pd.DataFrame):
+    if isinstance(output, Mapping | pd.DataFrame):
         output = _columns(name, output, names)
+    elif labelled := output if isinstance(output, Labelled) else unpack_output(name, output, None):
+        output = _table(name, labelled, names)
     values = output_numbers(name, output)
     if values.shape == (0,) or (values.ndim == variables == 1):
         return values.reshape(-1, variables)
@@ -93,21 +104,44 @@ def are_shares(values: Array) -> bool:
     return bool(((values >= 0) & (values < 1)).all() and abs(values.sum() - 1) < 1e-9)
 
 
-def _variable_names(sample: Any) -> Names:
+def _transposed(table: Labelled) -> Labelled:
+    return table._replace(values=table.values.T, axes=table.axes[::-1])
+
+
+def _table(name: str, table: Labelled, names: Names) -> Any:
+    """A labelled array with a row for each life, whichever of its axes holds the variables."""
+    if len(table.axes) != 2:
+        return table.values
+    if names and not table.axes[0].is_plain and set(names) <= set(map(str, table.axes[0].labels)):
+        table = _transposed(table)
+    if table.axes[1].is_plain:
+        return table.values
+    return _columns(name, pd.DataFrame(table.values, columns=table.axes[1].labels), names)
+
+
+def _variable_names(sample: Labelled | None) -> Names:
     """The names of a table's columns, unless pandas merely numbered them."""
-    if isinstance(sample, pd.DataFrame) and not isinstance(sample.columns, pd.RangeIndex):
-        names = tuple(map(str, sample.columns))
+    if sample and len(sample.axes) == 2 and not sample.axes[1].is_plain:
+        names = tuple(map(str, sample.axes[1].labels))
         if len(set(names)) < len(names):
             raise InputError(f"A Binned target's sample repeats a name among {listed(names)}. Rename a column.")
         return names
     return None
 
 
-def _read_censored(censored: Any, size: int) -> Array:
+def _read_censored(censored: Any, rows: Axis) -> Array:
+    size = rows.length
     if censored is None:
         return np.zeros(size, dtype=bool)
     try:
-        flags = np.array(censored, dtype=float)
+        if (labelled := unpack(censored)) and not labelled.same_layout((rows,)):
+            censored = take(labelled.values, Alignment(labelled, [rows], setting=True).positions())
+        flags = np.array(list(censored.values()) if isinstance(censored, Mapping) else censored, dtype=float)
+    except Mismatch as mismatch:
+        raise InputError(
+            f"censored {mismatch}. Give True or False for each of the {size} observations, "
+            "labelled like them or in a plain array."
+        ) from None
     except (TypeError, ValueError):
         flags = np.array(np.nan)
     if flags.shape != (size,) or not np.isin(flags, (0, 1)).all():
@@ -125,7 +159,12 @@ def _columns(name: str, table: Any, names: Names) -> Array:
             f"The simulator's output {name!r} lacks the columns {listed(lacking)}; it has {listed(given)}. "
             "Name them as in the observed sample, or return a plain array to match by position."
         )
-    columns = [np.atleast_1d(output_numbers(name, given[key])) for key in names or given]
+    keys = names or (sorted(given) if set(given) == {"0", "1"} else given)
+    if isinstance(table, Mapping) and len(keys) == 2 and all(unpack(given[key]) for key in keys):
+        # Each column has labels of its own for the lives.
+        paired: Any = unpack_output(name, {key: given[key] for key in keys}, None)
+        return output_numbers(name, paired.values).T
+    columns = [np.atleast_1d(output_numbers(name, given[key])) for key in keys]
     if len({column.shape for column in columns}) != 1:
         raise OutputError(
             f"The simulator's output {name!r} has columns of shapes {listed(column.shape for column in columns)}. "

@@ -12,6 +12,10 @@ from bayescal.numerics.arrays import Array, Columns
 from bayescal.priors.space import ParameterSpace
 from bayescal.targets.base import Target
 
+# A user's family has no known scale. An output that it rejects is taken for round-off if it is outside [0, 1] by less
+# than this share of the run's largest output.
+_NEGLIGIBLE_SHARE = 1e-6
+
 
 class CustomTarget(Target):
     """Wraps any object with `observed` and `log_likelihood`, and checks the shapes that it returns."""
@@ -25,18 +29,38 @@ class CustomTarget(Target):
                 "such as Normal(observed, sd=...), or give an object with `observed` and `log_likelihood`."
             )
         self._name, self._own = name, own
-        super().__init__(own.observed, getattr(own, "index", None), getattr(own, "weight", 1.0))
+        # A NamedTuple has a method of this name. The user's code sees `observed` as it is, so that keeps its order.
+        index = None if callable(index := getattr(own, "index", None)) else index
+        self._set_observed(
+            self._read_cells("observed", own.observed, index, keep_order=True), getattr(own, "weight", 1.0)
+        )
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
-        cells = self._checked("log_likelihood", self._own.log_likelihood(predicted.copy(), params), predicted)
+        cells = self._own_cells(self._without_round_off(predicted, params), params)
         return np.where(np.isnan(cells), -np.inf, cells)
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
-        mean, variance = self._own.moments(predicted.copy(), params)
+        mean, variance = self._own.moments(self._without_round_off(predicted, params).copy(), params)
         return self._checked("moments", mean, predicted), np.broadcast_to(variance, predicted.shape)
 
     def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
-        return self._checked("replicate", self._own.replicate(predicted.copy(), params, rng), predicted)
+        replicates = self._own.replicate(self._without_round_off(predicted, params).copy(), params, rng)
+        return self._checked("replicate", replicates, predicted)
+
+    def _own_cells(self, predicted: Array, params: Columns) -> Array:
+        return self._checked("log_likelihood", self._own.log_likelihood(predicted.copy(), params), predicted)
+
+    def _without_round_off(self, predicted: Array, params: Columns) -> Array:
+        edge = np.clip(predicted, 0, 1)
+        largest = np.fmax.reduce(np.abs(predicted), axis=tuple(range(1, predicted.ndim)), keepdims=True)
+        near = (edge != predicted) & (np.abs(predicted - edge) <= _NEGLIGIBLE_SHARE * largest)
+        if not near.any():
+            return predicted
+        with np.errstate(all="ignore"):
+            return np.where(near & ~np.isfinite(self._own_cells(predicted, params)), edge, predicted)
+
+    def _impossible(self, predicted: Array, params: Columns) -> Array:
+        return np.isnan(self._own_cells(self._without_round_off(predicted, params), params))
 
     def _can(self, action: str) -> bool:
         return callable(getattr(self._own, action, None))

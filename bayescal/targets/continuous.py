@@ -8,10 +8,13 @@ import scipy
 
 from bayescal.errors import InputError
 from bayescal.numerics.arrays import Array, Columns
+from bayescal.targets.alignment import Mismatch
 from bayescal.targets.base import SamplingTarget
 
 # A covariance matrix read from a file may be asymmetric by rounding. This is the limit, as a correlation.
 _SYMMETRY_TOLERANCE = 1e-6
+# A median that is negative by less than this share of the observation is a 0 with round-off: a poor fit, but no fault.
+_NEGLIGIBLE_SHARE = 1e-4
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _ZERO_ERROR = (
@@ -100,6 +103,9 @@ class LogNormal(SamplingTarget):
     def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
         return predicted * np.exp(self._resolve(self.sdlog, params) * rng.standard_normal(predicted.shape))
 
+    def _impossible(self, predicted: Array, params: Columns) -> Array:
+        return predicted < -_NEGLIGIBLE_SHARE * self.observed
+
     def _constants(self) -> dict[str, Array]:
         return {} if isinstance(self.sdlog, str) else {"sdlog": self.sdlog}
 
@@ -108,10 +114,11 @@ class MultivariateNormal(SamplingTarget):
     """Estimates with correlated normal errors. The simulator gives their means.
 
     Each observation's log-likelihood is conditional on those before it, so that they sum to the joint one.
+    If the weights differ and the observations have labels, "before" is in the labels' sorted order.
 
     Args:
         observed: A number, list, array, Series or DataFrame. NaN marks a missing value.
-        cov: The covariance matrix of the errors. A table of observations is taken row by row.
+        cov: The covariance matrix of the errors. If it has no labels, a table of observations is taken row by row.
         index: Labels for the observations, such as ages. A pandas object brings its own. An output that has
             labels is matched to them, and a plain array is matched by position.
         weight: What each observation's log-likelihood is multiplied by: one number, or one for each.
@@ -127,34 +134,60 @@ class MultivariateNormal(SamplingTarget):
 
     def __init__(self, observed: Any, cov: Any, *, index: Any = None, weight: Any = 1.0) -> None:
         super().__init__(observed, index, weight)
-        self.cov = self._numbers("cov", cov)
-        size, kept = self.observed.size, self._present.ravel()
+        self.cov = self._numbers("cov", self._aligned_cov(cov))
+        size = self.observed.size
         if self.cov.shape != (size, size):
             raise InputError(
                 f"{self._title} has cov of shape {self.cov.shape} for {size} observations. "
                 f"Give a {size} by {size} matrix."
             )
-        self._factor = self._factorise(self.cov[np.ix_(kept, kept)])
+        self._sequence = self._conditioning_order()
+        self._factor = self._factorise(self.cov[np.ix_(self._sequence, self._sequence)])
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
         sd = np.ones(self.observed.shape)
-        sd[self._present] = np.diag(self._factor)
+        sd.flat[self._sequence] = np.diag(self._factor)
         return _normal_log_density(self._whiten(self.observed - predicted) * sd, sd)
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
         return predicted, np.broadcast_to(np.diag(self.cov).reshape(self.observed.shape), predicted.shape)
 
     def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
-        replicates = np.array(predicted, dtype=float)
-        replicates[:, self._present] += rng.standard_normal((len(predicted), len(self._factor))) @ self._factor.T
-        return replicates
+        replicates = np.array(predicted, dtype=float).reshape(len(predicted), self.observed.size)
+        replicates[:, self._sequence] += rng.standard_normal((len(predicted), len(self._factor))) @ self._factor.T
+        return replicates.reshape(predicted.shape)
 
     def _whiten(self, residuals: Array) -> Array:
         """Residuals made independent with variance 1, and 0 at missing cells."""
-        white = np.zeros(residuals.shape)
-        kept = residuals[:, self._present].T
-        white[:, self._present] = scipy.linalg.solve_triangular(self._factor, kept, lower=True, check_finite=False).T
-        return white
+        white = np.zeros((len(residuals), self.observed.size))
+        kept = residuals.reshape(white.shape)[:, self._sequence].T
+        white[:, self._sequence] = scipy.linalg.solve_triangular(self._factor, kept, lower=True, check_finite=False).T
+        return white.reshape(residuals.shape)
+
+    def _aligned_cov(self, cov: Any) -> Any:
+        labelled = self._unpack("cov", cov)
+        if labelled is None or len(labelled.axes) != 2:
+            return cov
+        rows, columns = labelled.axes
+        if rows.length == columns.length and rows.is_plain != columns.is_plain:
+            # A matrix with a header alone has its rows in the order of its columns.
+            rows = columns = columns if rows.is_plain else rows
+        try:
+            at = [self._cell_labels.entries(axis, labelled.source, self._present) for axis in (rows, columns)]
+        except Mismatch as mismatch:
+            raise self._mislabelled("cov", mismatch) from None
+        return np.pad(self._numbers("cov", labelled.values), (0, 1), constant_values=np.nan)[np.ix_(*at)]
+
+    def _conditioning_order(self) -> Array:
+        """The observed cells' flat positions. Unequal weights make their order matter, so the labels then set it."""
+        cells, labels = np.flatnonzero(self._present), self._cell_labels.flat().labels
+        if labels is None or np.ptp(self.weight[self._present]) == 0:
+            return cells
+        names = labels.tolist()
+        try:
+            return np.array(sorted(cells, key=names.__getitem__))
+        except TypeError:
+            return np.array(sorted(cells, key=lambda cell: str(names[cell])))
 
     def _constants(self) -> dict[str, Array]:
         return {"sd": np.sqrt(np.abs(np.diag(self.cov))).reshape(self.observed.shape), "cov": self.cov}

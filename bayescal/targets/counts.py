@@ -9,13 +9,22 @@ from bayescal.errors import InputError
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.targets.base import SamplingTarget
 
-# A cohort model's probabilities often leave [0, 1] by rounding alone.
-_ROUNDING = 1e-12
+# A solver's rates and probabilities leave their range by its tolerance. An excursion is negligible if it amounts to
+# under a hundredth of an event (a thousandth, where no count is above 1), which moves the log-likelihood by as little;
+_NEGLIGIBLE_EVENTS = (1e-3, 1e-2)
+# or to under this share of the largest observed rate, which is a tenth of SciPy's default relative tolerance;
+_NEGLIGIBLE_SHARE = 1e-4
+# or to the rounding of a sum of probabilities. A probability is never allowed more than the last figure.
+_ROUNDING, _MOST_FOR_A_PROBABILITY = 1e-12, 1e-3
 # A count computed as proportion × size is whole only to within this relative error.
 _WHOLE_TOLERANCE = 1e-9
 
 
 class _Counts(SamplingTarget):
+    # The largest output that the family can take, and how far outside its range each cell's may stray.
+    _ceiling = np.inf
+    _tolerance: Array
+
     def __init__(self, counts: Any, index: Any, weight: Any) -> None:
         super().__init__(counts, index, weight)
         self._refuse("a count", self.observed, self.observed < 0, "Give counts of 0 or more.")
@@ -36,11 +45,24 @@ class _Counts(SamplingTarget):
         """0 at missing cells, where the simulator may give values that a random generator would refuse."""
         return np.where(self._present, values, 0)
 
+    def _negligible(self, size: Array) -> Array:
+        """The tolerance for outputs that give expected counts when multiplied by `size`."""
+        size = np.where(self._present & (size > 0), size, np.nan)
+        events = np.clip(_NEGLIGIBLE_EVENTS[0] * np.nanmax(self.observed), *_NEGLIGIBLE_EVENTS)
+        largest = np.fmax.reduce(self.observed / size, axis=None)
+        # A cell without people says nothing, so it gets the most.
+        return np.nan_to_num(
+            np.maximum(events / size, max(_NEGLIGIBLE_SHARE * largest, _ROUNDING)), nan=_MOST_FOR_A_PROBABILITY
+        )
 
-def _nan_if_impossible(predicted: Array, ceiling: float = np.inf) -> Array:
-    """NaN where a probability or rate is impossible."""
-    possible = (predicted >= -_ROUNDING) & (predicted <= ceiling + _ROUNDING)
-    return np.where(possible, np.clip(predicted, 0, ceiling), np.nan)
+    def _impossible(self, predicted: Array, params: Columns) -> Array:
+        return (predicted < -self._tolerance) | (predicted > self._ceiling + self._tolerance)
+
+    def _settled(self, predicted: Array) -> Array:
+        return np.where(self._impossible(predicted, {}), predicted, np.clip(predicted, 0, self._ceiling))
+
+    def _nan_if_impossible(self, predicted: Array) -> Array:
+        return np.where(self._impossible(predicted, {}), np.nan, np.clip(predicted, 0, self._ceiling))
 
 
 def _nan_as_log_zero(cells: Array) -> Array:
@@ -65,6 +87,7 @@ class Binomial(_Counts):
     """
 
     _family = "binomial"
+    _ceiling = 1.0
 
     def __init__(self, counts: Any, n: Any, *, index: Any = None, weight: Any = 1.0) -> None:
         super().__init__(counts, index, weight)
@@ -75,16 +98,18 @@ class Binomial(_Counts):
         if above.any():
             remedy = f"That is above its n = {self.n[above][0]:.10g}. Check that the two are not swapped."
             self._refuse("a count", self.observed, above, remedy)
+        self._tolerance = np.minimum(self._negligible(self.n), _MOST_FOR_A_PROBABILITY)
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
-        special, others, probability = scipy.special, self.n - self.observed, _nan_if_impossible(predicted, 1)
+        special, others, probability = scipy.special, self.n - self.observed, self._nan_if_impossible(predicted)
         log_coefficient = special.gammaln(self.n + 1) - self._log_factorials() - special.gammaln(others + 1)
         return _nan_as_log_zero(
             log_coefficient + special.xlogy(self.observed, probability) + special.xlog1py(others, -probability)
         )
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
-        return self.n * predicted, self.n * predicted * (1 - predicted)
+        probability = self._settled(predicted)
+        return self.n * probability, self.n * probability * (1 - probability)
 
     def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
         sizes = np.round(self._masked(self.n)).astype(np.int64)
@@ -94,7 +119,7 @@ class Binomial(_Counts):
         return {"n": self.n}
 
     def _miss(self, predicted: Array) -> Array:
-        return np.abs(predicted - np.clip(predicted, 0, 1))
+        return np.abs(self._settled(predicted) - np.clip(predicted, 0, 1))
 
 
 class Poisson(_Counts):
@@ -120,14 +145,16 @@ class Poisson(_Counts):
     def __init__(self, counts: Any, exposure: Any = 1.0, *, index: Any = None, weight: Any = 1.0) -> None:
         super().__init__(counts, index, weight)
         self.exposure = self._positive("exposure", exposure)
+        self._tolerance = self._negligible(self.exposure)
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
         with np.errstate(all="ignore"):
-            mean = self.exposure * _nan_if_impossible(predicted)
+            mean = self.exposure * self._nan_if_impossible(predicted)
             return _nan_as_log_zero(scipy.special.xlogy(self.observed, mean) - mean - self._log_factorials())
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
-        return self.exposure * predicted, self.exposure * predicted
+        mean = self.exposure * self._settled(predicted)
+        return mean, mean.copy()
 
     def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
         return rng.poisson(self._masked(self.exposure * np.maximum(predicted, 0))).astype(float)
@@ -166,18 +193,19 @@ class NegativeBinomial(_Counts):
         super().__init__(counts, index, weight)
         self.dispersion = self._positive_or_named("dispersion", dispersion)
         self.exposure = self._positive("exposure", exposure)
+        self._tolerance = self._negligible(self.exposure)
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
         size, counts = self._resolve(self.dispersion, params), self.observed
         with np.errstate(all="ignore"):
-            size, mean = np.where(size > 0, size, np.nan), self.exposure * _nan_if_impossible(predicted)
+            size, mean = np.where(size > 0, size, np.nan), self.exposure * self._nan_if_impossible(predicted)
             # The beta function keeps its digits when the dispersion is huge; a difference of gammas does not.
             log_coefficient = -scipy.special.betaln(size, counts + 1) - np.log(size + counts)
             cells = log_coefficient - size * np.log1p(mean / size) + scipy.special.xlogy(counts, mean / (mean + size))
         return _nan_as_log_zero(cells)
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
-        mean = self.exposure * predicted
+        mean = self.exposure * self._settled(predicted)
         return mean, mean + mean**2 / self._resolve(self.dispersion, params)
 
     def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
@@ -218,6 +246,7 @@ class Multinomial(_Counts):
                 "Give at least two categories along the last axis."
             )
         self._totals = np.nansum(self.observed, axis=-1, keepdims=True)
+        self._tolerance = np.minimum(self._negligible(self._totals), _MOST_FOR_A_PROBABILITY)
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
         # Poisson cells, plus an equal share of the constant for conditioning on their total: each cell is
@@ -235,8 +264,13 @@ class Multinomial(_Counts):
         totals = np.round(self._totals[..., 0]).astype(np.int64)
         return rng.multinomial(totals, np.nan_to_num(self._shares(predicted))).astype(float)
 
+    def _impossible(self, predicted: Array, params: Columns) -> Array:
+        # The outputs may be on any scale, such as numbers of people.
+        total = self._masked(np.maximum(predicted, 0)).sum(axis=-1, keepdims=True)
+        return predicted < -self._tolerance * total
+
     def _shares(self, predicted: Array) -> Array:
-        probabilities = self._masked(_nan_if_impossible(predicted))
+        probabilities = self._masked(self._nan_if_impossible(predicted))
         with np.errstate(all="ignore"):
             return np.where(self._totals > 0, probabilities / probabilities.sum(axis=-1, keepdims=True), 0)
 

@@ -24,24 +24,33 @@ _MAX_MEDIAN_DISTANCE, _MAX_UPPER_DISTANCE = 0.5, 1.5
 _ON_BOUND_SDS = 0.1
 # The false alarm rate of `prior-conflict`, over all parameters, if they are drawn from their priors.
 _TAIL_CHANCE = 0.002
+# Normal scores: well into a prior's tail, and as far out as its density can be computed.
+_FAR_SCORE, _FURTHEST_SCORE = 3.0, 25.0
 
 
 def bound_notices(space: ParameterSpace, fit: Fit, skipped: Collection[int]) -> list[Notice]:
     """Warn `at-bound` of parameters whose fit is best at a prior's bound, apart from the columns `skipped`."""
     draws, at_bounds = fit.draws.reshape(-1, space.size), []
-    for column, name in enumerate(space.names):
-        for side, bound in (("lower", space.low[column]), ("upper", space.high[column])):
-            if np.isfinite(bound) and column not in skipped:
+    on_log_scale = _is_flatter_in_logs(space)
+    scores = space.to_scores((np.median(draws, axis=0) if fit.draws_are == "posterior" else fit.point)[None])[0]
+    for side, bounds, sign in (("lower", space.low, -1), ("upper", space.high, 1)):
+        # A lognormal's 0 is the end of a tail. A wide posterior piles up against it on the plain scale alone.
+        out_of_reach = on_log_scale & (bounds == 0) & _vanishes(space, np.full(space.size, sign))
+        out_of_reach &= sign * scores < _FAR_SCORE
+        for column in np.flatnonzero(np.isfinite(bounds) & ~out_of_reach).tolist():
+            values = np.r_[bounds[column], space.medians[column], fit.point[column], draws[:, column]]
+            if on_log_scale[column] and bounds[column] != 0:
+                values = np.log(np.maximum(np.abs(values), np.finfo(float).tiny))
+            if column not in skipped and values[1] != values[0]:
                 # Distances from the bound, with the prior's median at 1.
-                to_median = space.medians[column] - bound
-                if to_median and _is_at_bound(
-                    fit, (fit.point[column] - bound) / to_median, (draws[:, column] - bound) / to_median
-                ):
-                    at_bounds.append(f"{name} on its {side} bound of {bound:.6g}")
+                distances = (values[2:] - values[0]) / (values[1] - values[0])
+                if _is_at_bound(fit, distances[0], distances[1:]):
+                    at_bounds.append((column, f"{space.names[column]} on its {side} bound of {bounds[column]:.6g}"))
     if not at_bounds:
         return []
+    pressed = joined([text for _, text in sorted(at_bounds)], limit=30)
     text = (
-        f"The data press {joined(at_bounds, limit=30)}: the fit is best at or next to the bound, and may be better "
+        f"The data press {pressed}: the fit is best at or next to the bound, and may be better "
         "beyond it. If values beyond are possible, widen the prior. If not, report a one-sided interval, and ask "
         "whether the model lacks something."
     )
@@ -71,8 +80,7 @@ def tail_notices(space: ParameterSpace, fit: Fit) -> list[Notice]:
     described = [
         f"{space.names[column]} near {number(estimate[column])}, while its prior has 95% between "
         f"{number(ends[0, column])} and {number(ends[1, column])}"
-        for column in np.flatnonzero(far).tolist()
-        if _has_low_prior_density(space, column, estimate[column])
+        for column in np.flatnonzero(far & _is_thin(space, estimate, scores)).tolist()
     ]
     if not described:
         return []
@@ -83,9 +91,38 @@ def tail_notices(space: ParameterSpace, fit: Fit) -> list[Notice]:
     return [Notice("prior-conflict", text)]
 
 
-def _has_low_prior_density(space: ParameterSpace, column: int, value: float) -> bool:
-    """Whether the prior density is under 1/e of that at its median. The ends of a uniform prior are not tails."""
-    points = np.array([space.medians, space.medians])
-    points[1, column] = value
-    at_median, at_value = space.log_prior(points)
-    return bool(at_value < at_median - 1)
+def _is_thin(space: ParameterSpace, values: Array, scores: Array) -> Array:
+    """Whether each value lies where its prior thins out. The ends of a uniform or a log-uniform prior are not tails.
+
+    So the density must be under 1/e of that at the median on both the plain and the log scale. A wide lognormal's
+    plain density rises through most of its lower tail, and there it is enough that it falls in the end.
+    """
+    plain, in_logs = _density_ratios(space, values)
+    return np.asarray(
+        ~(in_logs >= -1) & ((plain < -1) | (_is_flatter_in_logs(space) & _vanishes(space, np.sign(scores))))
+    )
+
+
+def _vanishes(space: ParameterSpace, signs: Array) -> Array:
+    """Whether each prior's density dies away at its upper (1) or lower (-1) end."""
+    return np.asarray(_density_ratios(space, space.from_scores(_FURTHEST_SCORE * signs[None])[0])[0] < -1)
+
+
+def _is_flatter_in_logs(space: ParameterSpace) -> Array:
+    """Whether each prior's density varies less on the log scale than on the plain one, as a log-uniform's does."""
+    ends = space.from_scores(np.outer([-2.0, 2.0], np.ones(space.size)))
+    plain, in_logs = np.abs([_density_ratios(space, end) for end in ends]).sum(axis=0)
+    return np.asarray(in_logs < plain)
+
+
+def _density_ratios(space: ParameterSpace, values: Array) -> tuple[Array, Array]:
+    """The log of each prior's density at its value over that at its median, for x and for log |x|.
+
+    The second is NaN for a parameter that can have either sign.
+    """
+    points = np.vstack([np.where(np.eye(space.size, dtype=bool), values, space.medians), space.medians])
+    with np.errstate(all="ignore"):
+        densities = space.log_prior(points)
+        plain = densities[:-1] - densities[-1]
+        in_logs = plain + np.log(np.abs(values)) - np.log(np.abs(space.medians))
+    return plain, np.where((space.low >= 0) | (space.high <= 0), in_logs, np.nan)

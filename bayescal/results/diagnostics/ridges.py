@@ -45,9 +45,9 @@ _MAX_UNEXPLAINED = 0.35
 _DROP_FACTOR, _FORMULA_FACTOR, _ALLOWANCE = 1.5, 2, 0.005
 # A formula such as a * b is shown only if every fitted coefficient is this near to 1 or -1.
 _COEFFICIENT_TOLERANCE = 0.15
-# Runs this near the best log-likelihood fit equally well. If they span more than this many prior sds of a
-# parameter, the data do not fix it.
-_EQUAL_FIT, _WIDE_RANGE = 0.01, 0.2
+# Runs this near the best log-likelihood fit equally well. If they span more than this share of a parameter's
+# prior mass, the data do not fix it.
+_EQUAL_FIT, _WIDE_RANGE = 0.01, 0.07
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ def unidentified_in_runs(task: Task) -> set[int]:
     """The parameters that vary widely among the runs that fit as well as the best."""
     ledger = task.evaluator.ledger
     alike = ledger.x[ledger.log_likelihood >= np.fmax.reduce(ledger.log_likelihood) - _EQUAL_FIT]
-    return set(np.flatnonzero(np.ptp(alike, axis=0) > _WIDE_RANGE * task.space.spreads).tolist())
+    shares = scipy.special.ndtr(task.space.to_scores(alike))
+    return set(np.flatnonzero(np.ptp(shares, axis=0) > _WIDE_RANGE).tolist())
 
 
 def _dependent_groups(task: Task, fit: Fit, unique: UniqueDraws) -> list[tuple[int, ...]]:

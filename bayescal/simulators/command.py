@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 import threading
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -12,14 +13,17 @@ from typing import Any
 from bayescal.checks import is_number, working_folder
 from bayescal.errors import InputError
 from bayescal.problem.outside import OutsideSimulator, RunFailed, SetupError
-from bayescal.simulators.processes import ChildProcess, output_excerpt, tail
+from bayescal.simulators.processes import FIRST_WINDOWS_CRASH, ChildProcess, decode, output_excerpt, tail
 
 # A program that prints without end must not fill the memory.
 _OUTPUT_LIMIT = 64 * 2**20
 # A shell that wraps the model reports these signals as 128 and their number: ILL, ABRT, BUS, FPE, KILL and SEGV.
 _CRASHES_IN_A_SHELL = (132, 134, 135, 136, 137, 139)
-# Windows reports a crash as a status with its two highest bits set.
-_FIRST_WINDOWS_CRASH = 0xC0000000
+# On Windows, Python prints to a pipe in the ANSI code page, and fails on any character outside it.
+_ENVIRONMENT = {"PYTHONIOENCODING": "utf-8"}
+# Windows hands a batch file's arguments to cmd.exe, which acts on these.
+_BATCH_SUFFIXES, _SPECIAL_TO_CMD = (".bat", ".cmd"), frozenset('&|<>^%"\r\n')
+_WINDOWS_PROGRAMS = (".exe", ".com", *_BATCH_SUFFIXES)
 
 
 class Command(OutsideSimulator):
@@ -89,16 +93,36 @@ class Command(OutsideSimulator):
 
     def _program(self) -> str:
         program = self._words[0]
-        return program if Path(program).name == program else str(self._cwd / program)
+        program = program if Path(program).name == program else str(self._cwd / program)
+        if sys.platform != "win32":
+            return program
+        # By itself Windows tries no suffix but .exe, and looks in the caller's folder but not in `cwd`.
+        suffixes = ["", *os.environ.get("PATHEXT", "").lower().split(";")]
+        runnable = [name for each in suffixes if (name := program + each).lower().endswith(_WINDOWS_PROGRAMS)]
+        here = [str(self._cwd / name) for name in runnable if os.path.isfile(self._cwd / name)]  # noqa: PTH113
+        return here[0] if here else shutil.which(program) or program
+
+    def _arguments(self) -> list[str]:
+        arguments = [self._program(), *self._words[1:]]
+        if sys.platform == "win32" and arguments[0].lower().endswith(_BATCH_SUFFIXES):
+            for word in arguments[1:]:
+                if not _SPECIAL_TO_CMD.isdisjoint(word):
+                    raise SetupError(
+                        f"Windows would read the argument {word!r} of the batch file {self._words[0]!r} as shell "
+                        "code. Name the program that the batch file starts, or write the argument inside the file."
+                    )
+        return arguments
 
     def _launch(self, child: ChildProcess, request: dict[str, Any]) -> None:
         scratch, request_file = child.folder / "scratch", child.folder / "request.json"
         scratch.mkdir()
         # From a file, the request cannot block on a program that never reads it.
-        request_file.write_bytes(json.dumps({**request, "scratch": str(scratch)}, ensure_ascii=False).encode() + b"\n")
+        # It is in ASCII, with JSON's escapes, so that it reads the same in every code page.
+        request_file.write_bytes(json.dumps({**request, "scratch": str(scratch)}).encode("ascii") + b"\n")
+        arguments = self._arguments()
         try:
             with request_file.open("rb") as stdin:
-                child.start([self._program(), *self._words[1:]], {}, cwd=self._cwd, stdin=stdin, stderr=subprocess.PIPE)
+                child.start(arguments, _ENVIRONMENT, cwd=self._cwd, stdin=stdin, stderr=subprocess.PIPE)
         except (OSError, ValueError) as error:
             raise SetupError(
                 f"The program {self._words[0]!r} cannot be started in {str(self._cwd)!r} ({error}). {self._remedy()}"
@@ -123,7 +147,7 @@ class Command(OutsideSimulator):
             raise failed("bug", f"printed more than the limit of {_OUTPUT_LIMIT >> 20} MB")
         status = child.process.wait()
         if status:
-            crashed = status < 0 or status in _CRASHES_IN_A_SHELL or status >= _FIRST_WINDOWS_CRASH
+            crashed = status < 0 or status in _CRASHES_IN_A_SHELL or status >= FIRST_WINDOWS_CRASH
             said = _last_line(stderr)[-200:] or _last_line(tail(printed))[-200:]
             raise failed("crash" if crashed else "error", child.how_it_ended() + (f": {said}" if said else ""))
         line = _last_line(printed)
@@ -157,4 +181,4 @@ def _collect(child: ChildProcess) -> tuple[bytearray, bytes]:
 def _last_line(printed: bytes | bytearray) -> str:
     text = printed.rstrip()
     start = max(text.rfind(b"\n"), text.rfind(b"\r")) + 1
-    return text[start:].decode("utf-8-sig", errors="replace").strip()
+    return decode(text[start:]).strip()

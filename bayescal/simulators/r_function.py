@@ -1,11 +1,13 @@
 """A simulator that is an R function, and the R process that runs it."""
 
+import codecs
 import os
 import re
 import secrets
 import shutil
 import subprocess
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from bayescal.errors import InputError
 from bayescal.problem.outputs import NamedArray
 from bayescal.problem.outside import OutsideSimulator, RunFailed, SetupError
 from bayescal.simulators.processes import ChildProcess, output_excerpt, tail
+from bayescal.simulators.r_install import find_rscript
 from bayescal.simulators.r_values import Decoder, encode, encode_array, encode_fields
 
 _DRIVER = Path(__file__).with_name("r_driver.R")
@@ -32,7 +35,7 @@ class RSession:
     """
 
     def __init__(self, cwd: Path) -> None:
-        rscript = _find_rscript()
+        rscript = find_rscript()
         self.child = ChildProcess()
         self._done, self._printed = secrets.token_hex(16).encode(), b""
         settings = {"BAYESCAL_R_FOLDER": str(self.child.folder), "BAYESCAL_R_DONE": self._done.decode()}
@@ -50,11 +53,12 @@ class RSession:
             self.child.send(b"\n")
             self._wait()
             reply = reply_file.read_bytes()
-            # Some file systems flush a file to disk each time that it is overwritten.
-            request_file.unlink()
-            reply_file.unlink()
         except OSError as error:
             raise RunFailed("crash", f"R's files cannot be used: {error}") from None
+        # Some file systems flush a file to disk each time that it is overwritten. A virus scanner may be holding it.
+        with suppress(OSError):
+            request_file.unlink()
+            reply_file.unlink()
         return Decoder(reply).value()
 
     def output_excerpt(self) -> str:
@@ -70,17 +74,17 @@ class RSession:
         self._printed = self._printed.replace(self._done, b"")
 
 
-def _find_rscript() -> str:
-    # R's installer for Windows leaves it off the PATH.
-    homes = [os.environ.get("R_HOME"), *sorted(Path(os.environ.get("PROGRAMFILES", "/"), "R").glob("R-*"))[::-1]]
-    for folder in [None, *(Path(home, "bin") for home in homes if home)]:
-        if found := shutil.which("Rscript", path=folder):
-            return str(Path(found).absolute())
-    raise SetupError(
-        "Rscript was not found, so the R model cannot be run. Install R: `sudo apt install r-base-core` on Debian "
-        "and Ubuntu, `brew install r` on macOS, or from https://cran.r-project.org. If it is installed, "
-        "put Rscript on the PATH or set R_HOME."
-    )
+def _encoding_of(code: bytes) -> str:
+    """R's name for a file's encoding. Editors on Windows add a byte-order mark, or save in the ANSI code page."""
+    if code.startswith(codecs.BOM_UTF8):
+        return "UTF-8-BOM"
+    if code.startswith(codecs.BOM_UTF16_LE):
+        return "UCS-2LE"
+    try:
+        code.decode("utf-8")
+    except UnicodeDecodeError:
+        return "CP1252"
+    return "ASCII" if code.isascii() else "UTF-8"
 
 
 class RFunction(OutsideSimulator):
@@ -93,7 +97,7 @@ class RFunction(OutsideSimulator):
     Args:
         path: The R file that defines the function.
         name: The function's name.
-        args: Further arguments, by name: numbers, strings, lists, dicts, arrays or DataFrames.
+        args: Further arguments, by name: numbers, strings, dates, lists, dicts, arrays or DataFrames.
         cwd: The folder that R runs in. By default, the file's.
 
     Returns:
@@ -126,7 +130,7 @@ class RFunction(OutsideSimulator):
         args = {} if args is None else args
         if not isinstance(args, Mapping) or not all(isinstance(key, str) and key for key in args):
             raise InputError(f"args is {repr(args)[:80]}. Give a dict of the R function's further arguments, by name.")
-        self._name, self._args, self._arg_names = name, encode(args), tuple(args)
+        self._name, self._args, self._arg_names = name, _encode_args(args), tuple(args)
         self._forget_sessions()
 
     def __repr__(self) -> str:
@@ -162,7 +166,8 @@ class RFunction(OutsideSimulator):
 
     def _run(self, params: Mapping[str, Any], seed: int, n: int | None, wanted: Collection[str] | None) -> Any:
         session = self._take_session()
-        scratch = session.child.folder / "scratch"
+        # A new name each time, since Windows cannot remove a file that the last run left open.
+        scratch = session.child.folder / f"scratch-{secrets.token_hex(4)}"
         self._busy.add(session)
         try:
             reply = session.ask(self._request(params, seed, n, wanted, scratch))
@@ -190,7 +195,7 @@ class RFunction(OutsideSimulator):
             more["n"] = n
         if "scratch" in self._takes and "scratch" not in self._arg_names:
             scratch.mkdir(exist_ok=True)
-            more["scratch"] = scratch
+            more["scratch"] = scratch.as_posix()
         if any(value.ndim for value in params.values()):
             values = encode(params)
         else:
@@ -222,9 +227,9 @@ class RFunction(OutsideSimulator):
 
     def _load(self, session: RSession) -> None:
         try:
-            reply = session.ask(
-                encode_fields({"path": encode(self._path), "name": encode(self._name), "args": self._args})
-            )
+            texts = {"path": self._path.as_posix(), "name": self._name, "encoding": self._encoding()}
+            fields = {name: encode(text) for name, text in texts.items()}
+            reply = session.ask(encode_fields({**fields, "args": self._args}))
             if "error" in reply:
                 raise _failure(reply, session, self._name)
         except RunFailed as failed:
@@ -235,6 +240,12 @@ class RFunction(OutsideSimulator):
         self._takes = reply["takes"] or ()
         self._require_arguments(self._arg_names, f"Its arguments are {listed(self._takes)}: mend args.")
 
+    def _encoding(self) -> str:
+        try:
+            return _encoding_of(self._path.read_bytes())
+        except OSError as error:
+            raise SetupError(f"The R file {str(self._path)!r} cannot be read ({error}). Check its path.") from None
+
     def _require_arguments(self, names: Collection[str], remedy: str) -> None:
         for name in names:
             if name not in self._takes[1:] and "..." not in self._takes:
@@ -243,6 +254,16 @@ class RFunction(OutsideSimulator):
     def _end_idle_sessions(self) -> None:
         while self._idle:
             self._idle.pop().child.end()
+
+
+def _encode_args(args: Mapping[str, Any]) -> bytes:
+    fields = {}
+    for name, value in args.items():
+        try:
+            fields[name] = encode(value)
+        except InputError as error:
+            raise InputError(f"In args[{name!r}], {error}") from None
+    return encode_fields(fields)
 
 
 def _failure(reply: dict[str, Any], session: RSession, function: str) -> RunFailed:

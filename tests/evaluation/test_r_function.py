@@ -114,7 +114,7 @@ def test_args_n_and_scratch_arrive_as_r_would_write_them(r_model):
     code = """run <- function(p, n, scratch, ...) {
       expected <- list(text = "it's \\"é\\"; stop()", flag = TRUE, none = NULL, ages = c(50, 60),
         m = matrix(c(1, 3, 2, 4), 2), nested = list(a = 1, b = c("x", "y")), rates = c(low = 0.1),
-        table = data.frame(k = c("a", "b"), v = c(1.5, 2), row.names = c("0", "1")))
+        table = data.frame(k = c("a", "b"), v = c(1.5, 2)))
       stopifnot(identical(list(...), expected), n == 1000, length(dir(scratch)) == 0)
       stopifnot(file.create(file.path(scratch, "x")))
       list(y = p)

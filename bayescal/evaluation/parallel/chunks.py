@@ -122,6 +122,11 @@ class CallQueue:
     def put_back(self, positions: Sequence[int]) -> None:
         self._waiting.extendleft(reversed(positions))
 
+    def suspect(self, positions: Sequence[int]) -> None:
+        """Queue again the calls of a lost worker, with all their tries, since they may only have been waiting there."""
+        self._losses.update(dict.fromkeys(positions, 0))
+        self.put_back(positions)
+
     def lost(self, positions: Sequence[int], how: str) -> list[tuple[int, Outcome]]:
         """Queue these calls again, and return the failures of those that have had all their tries."""
         self._losses.update(positions)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from distributed import KilledWorker, WorkerPlugin
+from distributed import KilledWorker, SchedulerPlugin, WorkerPlugin
 
 from bayescal.evaluation.parallel.executors import Backend, WorkerModel, register_model, release_model
 from bayescal.evaluation.parallel.serialisation import SerialisedModel
@@ -33,6 +33,25 @@ class _ModelPlugin(WorkerPlugin):
         release_model(self.token)
 
 
+class _PlacementPlugin(SchedulerPlugin):
+    """Adjusts a calibration's tasks once the scheduler has first tried to place them."""
+
+    def __init__(self, prefix: str) -> None:
+        self.prefix = prefix
+
+    async def start(self, scheduler: Any) -> None:
+        self.scheduler = scheduler
+
+    def transition(self, key: Any, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
+        if finish in ("processing", "no-worker") and str(key).startswith(self.prefix):
+            task = self.scheduler.tasks[key]
+            # A task that has lost all workers is woken only by the one that it prefers, which may never come back.
+            task.worker_restrictions = None
+            if not str(key).startswith(f"{self.prefix}_isolated"):
+                # Dask would let it take down several more workers before it told us.
+                task.suspicious = max(task.suspicious, self.scheduler.allowed_failures)
+
+
 class DaskBackend(Backend):
     """Sends the model as a worker plugin, and balances tasks among the workers."""
 
@@ -48,11 +67,12 @@ class DaskBackend(Backend):
         self._threads = self.executor.nthreads()
         return sum(self._threads.values()) or 1
 
-    def submit(self, tasks: list[Callable[[], Any]]) -> Iterable[Any]:
+    def submit(self, tasks: list[Callable[[], Any]], isolated: bool = False) -> Iterable[Any]:
+        prefix = f"{self._plugin_name}_isolated" if isolated else self._plugin_name
         futures: dict[int, Any] = {}
         # One message for each worker: one for each task would cost the scheduler a millisecond.
         for worker, positions in self._shares(len(tasks)).items():
-            keys = [f"bayescal-{secrets.token_hex(16)}" for _ in positions]
+            keys = [f"{prefix}-{secrets.token_hex(16)}" for _ in positions]
             preference = {"workers": [worker], "allow_other_workers": True} if worker else {}
             submitted = self.executor.map(operator.call, [tasks[at] for at in positions], key=keys, **preference)
             futures.update(zip(positions, submitted, strict=True))
@@ -82,7 +102,8 @@ class DaskBackend(Backend):
     def results(self, futures: list[Any]) -> Iterator[Callable[[], Any]]:
         # One round trip for all, where none has failed.
         with suppress(Exception):
-            return iter([partial(lambda report: report, report) for report in self.executor.gather(futures)])
+            if all(future.status == "finished" for future in futures):
+                return iter([partial(lambda report: report, report) for report in self.executor.gather(futures)])
         return super().results(futures)
 
     def cancel(self, futures: Collection[Any]) -> None:
@@ -90,15 +111,17 @@ class DaskBackend(Backend):
 
     def close(self) -> None:
         _clean_up(self.executor.unregister_worker_plugin, self._plugin_name)
+        _clean_up(self.executor.unregister_scheduler_plugin, self._plugin_name)
         super().close()
 
     @property
     def _plugin_name(self) -> str:
-        return f"bayescal-{self.reference.token}"
+        return f"bayescal_{self.reference.token}"
 
     def _send_model(self, serialised: SerialisedModel) -> None:
         if self.executor.status != "running" or self.executor.asynchronous:
             raise SetupError(f"The Dask client {self.executor!r} is closed or asynchronous. Give an ordinary open one.")
+        self.executor.register_plugin(_PlacementPlugin(self._plugin_name), name=self._plugin_name)
         self.executor.register_plugin(_ModelPlugin(self.reference.token, serialised), name=self._plugin_name)
 
 

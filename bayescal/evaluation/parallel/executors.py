@@ -28,7 +28,7 @@ from bayescal.errors import InputError, Notice, SimulatorError
 from bayescal.evaluation.parallel.chunks import CallQueue, Chunk, ChunkResult, ChunkSizer
 from bayescal.evaluation.parallel.file_races import watching_files
 from bayescal.evaluation.parallel.pool import WorkerPool
-from bayescal.evaluation.parallel.serialisation import SerialisedModel
+from bayescal.evaluation.parallel.serialisation import Definitions, SerialisedModel, findable
 from bayescal.problem.model import Call, Model, Outcome
 from bayescal.problem.outside import SetupError
 
@@ -100,8 +100,8 @@ class Backend:
         """How many tasks can run at once."""
         return getattr(self.executor, "_max_workers", None) or os.cpu_count() or 1
 
-    def submit(self, tasks: list[Callable[[], Any]]) -> Iterable[Any]:
-        """A future for each task."""
+    def submit(self, tasks: list[Callable[[], Any]], isolated: bool = False) -> Iterable[Any]:
+        """A future for each task. `isolated` says that they make their runs in child processes."""
         return map(self.executor.submit, tasks)
 
     def results(self, futures: list[Any]) -> Iterator[Callable[[], Any]]:
@@ -115,7 +115,9 @@ class Backend:
     def close(self) -> None:
         self._held.close()
         if self.reference.path:
-            Path(self.reference.path).unlink(missing_ok=True)
+            # Windows refuses while a worker is reading it, and that must not cost the result.
+            with suppress(OSError):
+                Path(self.reference.path).unlink()
 
     def _send_model(self, serialised: SerialisedModel) -> None:
         pickled = pickle.dumps(serialised, pickle.HIGHEST_PROTOCOL)
@@ -134,6 +136,9 @@ class ExecutorRunner:
         # How many more tasks carry the model, for workers that cannot fetch it.
         self._models_to_send = 0
         self._fallback_pool: WorkerPool | None = None
+        # Once a worker has been lost, runs are made in child processes. There a crash, or a long hold on Python's
+        # global lock, cannot make the cluster give the worker up.
+        self._isolated = False
 
     def execute(self, calls: Sequence[Call]) -> Generator[tuple[int, Outcome], None, None]:
         left = dict(enumerate(calls))
@@ -193,12 +198,12 @@ class ExecutorRunner:
                 reference._replace(serialised=self._backend.serialised),
                 self._models_to_send - 1,
             )
-        return partial(_run_chunk, reference, pending.chunk(positions), pending.was_lost(positions[0]))
+        return partial(_run_chunk, reference, pending.chunk(positions), self._isolated)
 
     def _submit(self, pending: CallQueue, chunks: list[list[int]]) -> Iterator[tuple[Any, list[int]]]:
         tasks = [self._task(pending, positions) for positions in chunks]
         try:
-            yield from zip(self._backend.submit(tasks), chunks, strict=True)
+            yield from zip(self._backend.submit(tasks, self._isolated), chunks, strict=True)
         except BrokenProcessPool:
             raise
         except Exception as error:
@@ -210,7 +215,11 @@ class ExecutorRunner:
         try:
             report = result()
         except self._backend.losses:
-            return pending.lost(positions, "died")
+            if self._isolated and pending.was_lost(positions[0]):
+                return pending.lost(positions, "died")
+            self._isolated = True
+            pending.suspect(positions)
+            return []
         except (SimulatorError, InputError, BrokenProcessPool):
             raise
         except (Exception, CancelledError) as error:
@@ -251,6 +260,7 @@ class WorkerModel:
         self._lock = threading.Lock()
         self._pools: dict[int, WorkerPool] = {}
         self._libraries: Any = None
+        self._definitions: Definitions = {}
         self._stopped = False
 
     def run(self, calls: list[Call], timeout: float | None, isolated: bool) -> ChunkResult:
@@ -282,6 +292,7 @@ class WorkerModel:
             used_files = stack.enter_context(watching_files())
             if not threaded:
                 stack.enter_context(self._libraries.limit(limits=1))
+                stack.enter_context(findable(self._definitions))
             for call in calls:
                 outcomes.append(model(call, not threaded, lambda: self._stopped, watch=len(calls) == 1))
                 if self._stopped or time.perf_counter() - started > _MAX_CHUNK_SECONDS:
@@ -295,7 +306,7 @@ class WorkerModel:
         with self._lock:
             if self._model is None:
                 assert self._serialised is not None
-                self._model = self._serialised.open()
+                self._model, self._definitions = self._serialised.open()
             if self._libraries is None:
                 self._model.start()
                 self._libraries = ThreadpoolController()

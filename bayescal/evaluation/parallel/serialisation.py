@@ -3,14 +3,22 @@
 import copy
 import io
 import pickle
+import random
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
 from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bayescal.problem.model import Model
 from bayescal.problem.outside import SetupError
+
+# The functions and classes that were pickled by value, by their module and name.
+Definitions = dict[tuple[str, str], Any]
 
 
 class SerialisedModel(NamedTuple):
@@ -18,6 +26,8 @@ class SerialisedModel(NamedTuple):
 
     pickled: bytes
     import_path: list[str]
+    # The file of the caller's script, and its name if it was run with `python -m`.
+    script: tuple[str | None, str | None] = (None, None)
 
     @classmethod
     def of(cls, model: Model) -> "SerialisedModel":
@@ -27,7 +37,9 @@ class SerialisedModel(NamedTuple):
         light.space = copy.copy(model.space)
         light.space.__dict__ = {key: getattr(model.space, key) for key in ("names", "all_names", "fixed")}
         try:
-            return cls(_dump(light), list(sys.path))
+            main = sys.modules.get("__main__")
+            script = getattr(main, "__file__", None), getattr(getattr(main, "__spec__", None), "name", None)
+            return cls(_dump(light), list(sys.path), script)
         except Exception as error:
             raise SetupError(
                 f"The simulator cannot be sent to a worker ({type(error).__name__}: {error}). Open files, locks, "
@@ -35,13 +47,21 @@ class SerialisedModel(NamedTuple):
                 "module of its own. Or leave out workers, executor and timeout."
             ) from error
 
-    def open(self) -> Model:
+    def stand_in_for_the_script(self) -> None:
+        """In a worker of our own, let processes that the simulator spawns import the script, as the caller's would."""
+        main, (file, name) = ModuleType("__main__"), self.script
+        main.__spec__ = ModuleSpec(name, None) if name else None
+        if file:
+            main.__file__ = file
+        sys.modules["__main__"] = main
+
+    def open(self) -> tuple[Model, Definitions]:
         try:
             try:
-                return pickle.loads(self.pickled)
+                return _load(self.pickled)
             except ImportError:
                 sys.path += [folder for folder in self.import_path if folder not in sys.path]
-                return pickle.loads(self.pickled)
+                return _load(self.pickled)
         except Exception as error:
             raise SetupError(
                 f"A worker cannot load the simulator ({type(error).__name__}: {error}). Give the workers the same "
@@ -49,14 +69,47 @@ class SerialisedModel(NamedTuple):
             ) from None
 
 
+@contextmanager
+def findable(definitions: Definitions) -> Iterator[None]:
+    """Put definitions under their names, where a simulator's own use of pickle or multiprocessing looks for them."""
+    with ExitStack() as undo:
+        for (module, name), item in definitions.items():
+            if module not in sys.modules:
+                sys.modules[module] = ModuleType(module)
+                undo.callback(sys.modules.pop, module, None)
+            namespace = vars(sys.modules[module])
+            if name in namespace:
+                undo.callback(namespace.update, {name: namespace[name]})
+            else:
+                undo.callback(namespace.pop, name, None)
+            namespace[name] = item
+        yield
+
+
+def _load(pickled: bytes) -> tuple[Model, Definitions]:
+    unpickler = pickle.Unpickler(io.BytesIO(pickled))
+    return unpickler.load(), unpickler.load()
+
+
+def _global_generator(library: str) -> Any:
+    return vars(np.random.mtrand)["_rand"] if library == "numpy" else vars(random)["_inst"]
+
+
 def _dump(model: Model) -> bytes:
     """Pickle code by reference if a worker could import its module, and otherwise by value."""
     import cloudpickle
 
     seen: set[str] = set()
+    named: Definitions = {}
+    # A frozen SciPy law, or `from random import random`, holds one of these. A copy of it would never be seeded.
+    libraries = {id(_global_generator(library)): library for library in ("numpy", "random")}
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, item: Any) -> Any:
+            if id(item) in libraries:
+                return _global_generator, (libraries[id(item)],)
+            if isinstance(item, type | FunctionType) and _is_found_by_name(item):
+                named[item.__module__, item.__qualname__] = item
             if isinstance(item, type | FunctionType | ModuleType):
                 seen.add(str(item.__name__ if isinstance(item, ModuleType) else item.__module__))
             return super().reducer_override(item)
@@ -66,9 +119,12 @@ def _dump(model: Model) -> bytes:
     try:
         while True:
             file = io.BytesIO()
-            Pickler(file).dump(model)
+            pickler = Pickler(file)
+            pickler.dump(model)
             hidden = [name for name in seen - whole if _cannot_be_imported(name)]
             if not hidden:
+                # One pickler writes both, so that these are the very objects that the model holds.
+                pickler.dump({key: item for key, item in named.items() if key[0] in {"__main__", *whole}})
                 return file.getvalue()
             for name in hidden:
                 cloudpickle.register_pickle_by_value(sys.modules[name])
@@ -77,6 +133,10 @@ def _dump(model: Model) -> bytes:
     finally:
         for name in ours:
             cloudpickle.unregister_pickle_by_value(sys.modules[name])
+
+
+def _is_found_by_name(item: Any) -> bool:
+    return getattr(sys.modules.get(item.__module__), item.__qualname__, None) is item
 
 
 def _cannot_be_imported(name: str) -> bool:

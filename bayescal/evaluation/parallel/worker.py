@@ -16,6 +16,7 @@ from typing import Any
 from bayescal.errors import InputError, SimulatorError
 from bayescal.evaluation.parallel.chunks import Chunk, ChunkResult
 from bayescal.evaluation.parallel.file_races import watching_files
+from bayescal.evaluation.parallel.serialisation import findable
 from bayescal.problem.model import Model, Outcome
 
 _LENGTH = struct.Struct("<Q")
@@ -61,23 +62,34 @@ def serve() -> None:
     from_caller, to_caller = os.dup(0), os.dup(1)
     # The simulator gets an empty standard input, and prints to standard error.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
+    _print_to_standard_error()
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_receive, args=(from_caller, inbox), daemon=True).start()
     outbox = _Outbox(to_caller)
     try:
         serialised, report_each = inbox.get()
-        model = serialised.open()
+        serialised.stand_in_for_the_script()
+        model, definitions = serialised.open()
         del serialised
-        model.start()
-        outbox.send("ready", None)
-        while True:
-            _run(model, inbox.get(), outbox, report_each)
+        with findable(definitions):
+            model.start()
+            outbox.send("ready", None)
+            while True:
+                _run(model, inbox.get(), outbox, report_each)
     except (SimulatorError, InputError, KeyboardInterrupt) as error:
         outbox.send("error", error)
     except BaseException:
         outbox.send("error", SimulatorError(f"A worker cannot run the simulator.\n\n{traceback.format_exc()}"))
     threading.Event().wait()
+
+
+def _print_to_standard_error() -> None:
+    if sys.stderr is None:
+        # The caller has none, as under pythonw.exe.
+        sys.stderr = open(os.devnull, "w", encoding="utf-8")  # noqa: PTH123, SIM115
+    os.dup2(sys.stderr.fileno(), 1)
+    # Standard output began as a pipe, to which Windows gives the ANSI code page and an error for other characters.
+    sys.stdout = sys.stderr
 
 
 def _run(model: Model, chunk: Chunk, outbox: "_Outbox", report_each: bool) -> None:

@@ -1,13 +1,17 @@
 """The SQLite file, its rows and their writing. docs/long-runs.md describes its format."""
 
+import errno
 import hashlib
 import math
 import sqlite3
 import struct
+import sys
+import tempfile
 import threading
 import time
 import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -60,9 +64,13 @@ class Database:
         self._lock = threading.RLock()
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._lock_folder = None if _has_locks(self.path.parent) else Path(f"{self.path}.lock")
+            name = f"{self.path.as_uri()}?vfs=unix-dotfile" if self._lock_folder else self.path
             self._connection = sqlite3.connect(
-                self.path, timeout=_LOCK_SECONDS, isolation_level=None, check_same_thread=False
+                name, timeout=_LOCK_SECONDS, isolation_level=None, check_same_thread=False, uri=bool(self._lock_folder)
             )
+            # On macOS a plain fsync stops at the drive's cache, so a power cut could damage the store.
+            self._connection.execute("PRAGMA fullfsync = ON")
         except (OSError, sqlite3.Error) as error:
             raise StoreError(
                 f"{self} cannot be opened ({error}). Give a file in a folder that you can write."
@@ -122,6 +130,13 @@ class Database:
     def _explain(self, error: Exception, code: int) -> StoreError:
         if code == sqlite3.SQLITE_NOTADB:
             return self._foreign()
+        if code == sqlite3.SQLITE_BUSY and self._lock_folder:
+            return StoreError(
+                f"{self} is locked. If no other calibration is using it, one was killed while it wrote: remove the "
+                f"empty folder {str(self._lock_folder)!r}, and call again to resume."
+            )
+        if getattr(error, "sqlite_errorname", "").endswith("LOCK"):
+            return StoreError(f"{self} is on a file system that cannot lock it ({error}). Give a file on a local disk.")
         if code == sqlite3.SQLITE_BUSY:
             return StoreError(f"{self} is locked by another program. Close that, and call again to resume.")
         if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN):
@@ -157,6 +172,21 @@ class Database:
             sql.execute(f"PRAGMA user_version = {_FORMAT_VERSION}")
             for table in _TABLES:
                 sql.execute(table)
+
+
+def _has_locks(folder: Path) -> bool:
+    """False on Lustre without `flock` and on NFS without its lock service, where SQLite must lock by other means."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        # Not the store itself: closing any descriptor of a file drops all of the process's locks on it.
+        with tempfile.TemporaryFile(dir=folder) as file:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
+    return True
 
 
 class StoredRun(NamedTuple):

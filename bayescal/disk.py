@@ -1,5 +1,6 @@
 """Putting a finished file in its place, on every system."""
 
+import itertools
 import os
 import sys
 import time
@@ -9,21 +10,26 @@ from pathlib import Path
 from bayescal.errors import InputError
 
 # On Windows a virus scanner or an indexer holds a new file for a moment, during which it cannot be moved.
-_PAUSES_SECONDS = (0.02, 0.1, 0.3, 1.0)
+_PAUSES_SECONDS = (0.05, 0.1, 0.25, 0.5, 1.0)
 
 
 def move_into_place(partial: Path, final: Path) -> None:
-    """Replace `final` by `partial`, so that even a power cut leaves one of them whole."""
+    """Replace `final` by `partial`, so that even a power cut leaves one of them whole.
+
+    If `final` stays locked, the new file is kept under another name, and the error gives it.
+    """
     _flush(partial)
-    for pause in _PAUSES_SECONDS:
+    for pause in (0, *_PAUSES_SECONDS):
+        time.sleep(pause)
         with suppress(PermissionError):
             partial.replace(final)
             return
-        time.sleep(pause)
-    try:
-        partial.replace(final)
-    except PermissionError:
-        raise held_open(final) from None
+    names = (final.with_stem(f"{final.stem} ({copy})") for copy in itertools.count(2))
+    kept = partial.rename(next(name for name in names if not name.exists()))
+    raise InputError(
+        f"{str(final)!r} cannot be replaced: it is open in another program, or read-only. The new file was kept as "
+        f"{kept.name!r} beside it. Close the old one and try again, or use the new one."
+    )
 
 
 def require_replaceable(file: Path) -> None:
@@ -32,14 +38,10 @@ def require_replaceable(file: Path) -> None:
         try:
             file.open("r+b").close()
         except PermissionError:
-            raise held_open(file) from None
-
-
-def held_open(file: Path) -> InputError:
-    return InputError(
-        f"{str(file)!r} cannot be written: another program, such as Excel, has it open, or it is read-only. "
-        "Close it there and try again, or give another path."
-    )
+            raise InputError(
+                f"{str(file)!r} cannot be written: another program, such as Excel, has it open, or it is read-only. "
+                "Close it there and try again, or give another path."
+            ) from None
 
 
 def _flush(file: Path) -> None:

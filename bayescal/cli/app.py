@@ -174,7 +174,7 @@ def check_study(path: Path, overrides: dict[str, Any]) -> Status:
         # Before any run, so that it helps with an output that does not match.
         say(f"{targets_as_read(model)}\n")
         with warnings_kept_for_later():
-            found = check(study.problem, seed=plan.seed, workers=plan.workers, timeout=plan.timeout)
+            found = check(study.problem, seed=plan.seed, workers=plan.workers, timeout=plan.timeout, progress=True)
     say(found._findings([(each.method, each.limits) for each in plan.calibrations]))
     return Status.NOT_TO_BE_TRUSTED if found.unreachable else Status.DONE
 

@@ -10,6 +10,7 @@ from bayescal.errors import InputError
 from bayescal.evaluation.store.database import Database
 from bayescal.files.folder import Folder, write_draws, write_summary
 from bayescal.files.study.reader import Calibration, Study, open_study
+from bayescal.problem.process_state import default_error_settings
 from bayescal.results.container import Result
 from bayescal.results.report import report
 from bayescal.results.storage import save
@@ -37,12 +38,13 @@ def run_study(path: Path, out: Path, overrides: dict[str, Any], restart: bool) -
         results = {}
         for each in study.plan.calibrations:
             results[each.method.name] = _calibrate(study, each, folder, *files[each.method.name])
-    with folder.writing(_SUMMARY) as file:
+    with folder.writing(_SUMMARY) as file, default_error_settings():
         write_summary(results, file)
-    with folder.writing(_REPORT) as file:
+    with folder.writing(_REPORT) as file, default_error_settings():
         report(results, file, title=study.title)
     say("")
-    show(results, console())
+    with default_error_settings():
+        show(results, console())
     say("\n".join(f"Wrote {folder.shown(name)}" for name in names))
     for stale in folder.left_over(names):
         say(f"Note: {stale} is left from an earlier run.")
@@ -65,6 +67,7 @@ def _prepare_store(folder: Folder, restart: bool) -> None:
 def _calibrate(study: Study, calibration: Calibration, folder: Folder, result_name: str, draws_name: str) -> Result:
     plan = study.plan
     execution: dict[str, Any] = {"workers": plan.workers, "timeout": plan.timeout, "store": folder.path / _STORE}
+    execution["progress"] = True
     say(f"Calibrating with {calibration.method.name}.")
     try:
         with warnings_kept_for_later():
@@ -79,9 +82,9 @@ def _calibrate(study: Study, calibration: Calibration, folder: Folder, result_na
         raise
     if len(ResultView(with_outputs).draws) == len(ResultView(result).draws):
         result = with_outputs
-    with folder.writing(result_name) as file:
+    with folder.writing(result_name) as file, default_error_settings():
         save(result, file)
-    with folder.writing(draws_name) as file:
+    with folder.writing(draws_name) as file, default_error_settings():
         write_draws(with_outputs, study.problem.outputs, file)
     return result
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayescal.disk import require_replaceable
 from bayescal.errors import InputError
 from bayescal.numerics.arrays import Array
 from bayescal.results.container import Result
@@ -42,6 +43,7 @@ class Folder:
         record = self._record()
         for name in names:
             file = self.path / name
+            require_replaceable(file)
             try:
                 blocker = next((each for each in file.parents if each.exists() and not each.is_dir()), None)
                 taken = file.is_symlink() or (file.exists() and _checksum(file) not in record.get(name, []))
@@ -76,7 +78,7 @@ class Folder:
     def _note(self, name: str, versions: list[Path]) -> None:
         files = self._record() | {name: [_checksum(file) for file in versions if file.is_file()]}
         with replacing(self.path / _RECORD) as partial:
-            partial.write_text(json.dumps({"format": _FORMAT_VERSION, "files": files}, indent=1) + "\n")
+            partial.write_text(json.dumps({"format": _FORMAT_VERSION, "files": files}, indent=1) + "\n", "ascii")
 
     def _record(self) -> dict[str, list[str | None]]:
         try:

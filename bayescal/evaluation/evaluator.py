@@ -25,6 +25,7 @@ from bayescal.evaluation.runner import Runner, repeat
 from bayescal.evaluation.seeds import Seeds
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.problem.model import Call, Failure, Model, Outcome
+from bayescal.problem.outputs import in_known_order
 
 # Parameter sets in one call of a vectorised simulator: enough to spread its overhead, few enough to share out.
 _BLOCK_SIZE = 128
@@ -218,7 +219,7 @@ class Evaluator:
             runs = self.ledger.open(call.x, call.n)
             (after,) = self._execute([call])
             if after.failure is None:
-                self._score(runs, call.x, after.outputs)
+                self._score(runs, call.x, in_known_order(after.outputs, after.labels, self.output_labels))
             else:
                 for run in runs.tolist():
                     self.ledger.fail(run, after.failure)
@@ -273,7 +274,7 @@ class Evaluator:
             rows = range(at * block, at * block + len(calls[at].x))
             if outcome.failure is None:
                 good_rows += rows
-                good_outputs.append(outcome.outputs)
+                good_outputs.append(in_known_order(outcome.outputs, outcome.labels, self.output_labels))
                 self._repeatability.note(int(runs[rows[0]]), calls[at], outcome)
             elif len(rows) > 1:
                 raised.update(dict.fromkeys(rows, outcome.failure))
@@ -303,7 +304,6 @@ class Evaluator:
         """Check the shapes of extra outputs, and count failures until the first success."""
         if self.model.extras and outcome.failure is None:
             self._archive.check_shapes(outcome.outputs)
-            self.output_labels.update(outcome.labels or {})
         if self.first_runs.succeeded:
             return
         if outcome.failure and len(call.x) > 1:

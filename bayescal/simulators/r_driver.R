@@ -44,7 +44,7 @@ local(envir = new.env(parent = baseenv()), {
 
   write_value <- function(value, to) {
     kind <- if (is.null(value)) 0L else if (is.character(value)) 2L else if (is.list(value)) 3L else 1L
-    kept <- if (is.array(value)) list(dim = dim(value), dimnames = unname(dimnames(value))) else list(names = names(value))
+    kept <- if (is.array(value)) list(dim = dim(value), dimnames = unname(dimnames(value)), dims = names(dimnames(value))) else list(names = names(value))
     kept <- kept[lengths(kept) > 0L]
     writeBin(c(kind, length(value), length(kept)), to, size = 4L, endian = "little")
     if (kind == 1L) writeBin(as.double(value), to, endian = "little")

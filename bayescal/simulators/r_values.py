@@ -275,7 +275,7 @@ class Decoder:
         shape = tuple(map(int, attributes.get("dim", [length])))
         array = items.reshape(shape, order="F").view(NamedArray)
         names = attributes.get("dimnames") or [attributes.get("names") if len(shape) == 1 else None] * len(shape)
-        array.names = tuple(names)
+        array.names, array.dims = tuple(names), tuple(attributes.get("dims", ()))
         return array
 
     def _items(self, kind: int, length: int) -> Any:

@@ -105,7 +105,7 @@ def test_outputs_are_matched_by_name_where_their_names_are_labels(r_model):
         "one": 0.5,
     }
     np.testing.assert_equal({name: rows[0] for name, rows in made.outputs.items()}, expected)
-    assert made.labels == {"costs": ["drug", "care"]}
+    assert made.labels == {"costs": ["drug", "care"], "frame": [None, ["u", "v"]]}
     with pytest.raises(bc.InputError, match="lacks the labels 80"):
         problem_of(simulator, targets={"by_age": normal(3, [60, 70, 80])}).log_likelihood([0.1, 0.1])
 

@@ -28,6 +28,7 @@ from bayescal.evaluation.store.series import (
 )
 from bayescal.numerics.arrays import Array
 from bayescal.problem.model import Call, Model, Outcome
+from bayescal.problem.outputs import REORDERABLE
 from bayescal.problem.outside import OutsideSimulator, SetupError
 
 # An edit may change only part of the parameter space, so more stored runs are repeated than the usual one.
@@ -129,14 +130,15 @@ class SimulatorChangeCheck:
         self._database, self._index, self._model, self._runner, self._source = database, index, model, runner, source
 
     def confirm(self, series: Series) -> bool:
-        """Whether the series may be used: False if it has no run that could show a change.
+        """Whether the series may be used: False if it has no run that could show a change, or was misread.
 
         Raises SetupError if the outputs have changed. Stored failures are deleted if they no longer happen, so
         fixing a bug costs none of the runs that worked.
         """
         edited = series.source != self._source
         worked = self._choose(series, WORKED, edited)
-        self._require_the_same(series, worked)
+        if not self._require_the_same(series, worked):
+            return False
         failed = self._choose(series, FAILED, edited)
         if any(map(difference, map(series.outcome, failed), self._repeat(failed))):
             self._index.remove(self._index.ids(series.number, FAILED))
@@ -156,6 +158,13 @@ class SimulatorChangeCheck:
             chosen += self._rows(ids[spread])
         return list(dict.fromkeys(chosen))
 
+    def _extremes(self, series: Series) -> list[StoredRun]:
+        """Among the first runs, which are the most spread out, those with each parameter's least and greatest value."""
+        rows = self._rows(self._index.ids(series.number, WORKED)[:_RECENT])
+        x = np.array([row.call(self._model.space.size).x[0] for row in rows]).reshape(len(rows), self._model.space.size)
+        ends = np.column_stack([x.argmin(axis=0), x.argmax(axis=0)]).ravel().tolist() if rows else []
+        return [rows[at] for at in dict.fromkeys([*ends, *range(len(rows))])][: _REPEATS_AFTER_AN_EDIT[WORKED]]
+
     def _preference(self, series: Series, row: StoredRun) -> tuple[bool, int]:
         """A sort key: prefer a run that the priors still allow, and then one with many distinct outputs."""
         space = self._model.space
@@ -163,20 +172,35 @@ class SimulatorChangeCheck:
         allowed = ((x >= space.low) & (x <= space.high)).all() and space.allowed(x).all()
         return bool(allowed), sum(len(np.unique(values[0])) for values in series.outcome(row).outputs.values())
 
-    def _require_the_same(self, series: Series, rows: list[StoredRun]) -> None:
-        compared = 0
+    def _require_the_same(self, series: Series, rows: list[StoredRun]) -> bool:
+        """False if the stored outputs are the right numbers in the wrong cells."""
+        compared, reorderable = 0, False
         for row, now in zip(rows, self._repeat(rows), strict=True):
             if now.failure and now.failure.kind in ("timeout", "crash"):
                 lost = now.failure.message
                 continue
             compared += 1
+            reorderable |= REORDERABLE in (now.labels or {})
             if how := difference(self._as_read_now(series, row, now), now):
+                if series.may_be_misread and self._differs_in_order(series.outcome(row), now):
+                    return False
                 raise self._refusal(row, now, how)
         if rows and not compared:
             raise SetupError(
                 f"{self._database} holds a run that now gives {lost}, so the simulator may have changed. "
                 "Allow it the time and memory that it had, or give a new store."
             )
+        if series.may_be_misread and reorderable and len(rows) == 1:
+            # The order of such labels can change from run to run, so one run that agrees is not enough.
+            more = [row for row in self._extremes(series) if row not in rows]
+            return len(more) < 2 or self._require_the_same(series, more)
+        return True
+
+    def _differs_in_order(self, stored: Outcome, now: Outcome) -> bool:
+        def in_order(outcome: Outcome) -> Outcome:
+            return Outcome({name: np.sort(outcome.outputs[name], axis=None) for name in self._model.targets})
+
+        return not stored.failure and not now.failure and not difference(in_order(stored), in_order(now))
 
     def _as_read_now(self, series: Series, row: StoredRun, now: Outcome) -> Outcome:
         """The stored outcome, with the new values in any cells that a labelled target no longer uses."""

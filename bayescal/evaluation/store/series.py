@@ -16,7 +16,8 @@ import numpy as np
 from bayescal.evaluation.store.database import COLUMNS, Database, StoredRun
 from bayescal.numerics.arrays import Array
 from bayescal.problem.model import Failure, Model, Outcome
-from bayescal.problem.outputs import is_read_cell_by_cell
+from bayescal.problem.outputs import is_read_cell_by_cell, label_axes
+from bayescal.targets.alignment import numbered_order
 from bayescal.targets.base import Target
 
 WORKED, FAILED, TIMED_OUT = range(3)
@@ -88,6 +89,8 @@ class Series:
     def __init__(self, number: int, description: Description, source: str, model: Model) -> None:
         self.number, self.description, self.source = number, description, source
         self.holds_outputs = bool(description["outputs"])
+        # Version 0.1 took some labelled outputs by position, and did not write "aligned".
+        self.may_be_misread = any("aligned" not in description["outputs"].get(name, {}) for name in model.targets)
         self._set_bytes = 8 * model.space.size
         spans, start = {}, 0
         for name, output in description["outputs"].items():
@@ -132,7 +135,7 @@ def describe(model: Model, outcome: Outcome) -> Description:
     outputs = {}
     for name, values in outcome.outputs.items():
         form = (
-            _cell_selection(model.targets[name])
+            {**_cell_selection(model.targets[name]), "aligned": True}
             if name in model.targets
             else {"labels": (outcome.labels or {}).get(name)}
         )
@@ -171,8 +174,17 @@ def _serves(output: dict[str, Any], target: Target) -> bool:
     if "reading" not in output:
         # It was an extra output, kept as it was returned.
         plain = output["labels"] is None and target.observed.ndim < 2 and is_read_cell_by_cell(target)
-        return plain or wanted["reading"] == "position"
+        return plain or (wanted["reading"] == "position" and not _reorders(output["labels"], target))
+    if "aligned" not in output and output["reading"] == "position":
+        # Version 0.1 saw no labels on some observations. Repeated runs will show whether it read them in order.
+        return is_read_cell_by_cell(target)
     return output["reading"] == wanted["reading"] and set(output.get("skipped", ())) <= set(wanted.get("skipped", ()))
+
+
+def _reorders(labels: list[Any] | None, target: Target) -> bool:
+    """Whether an extra output's labels are positions out of order, which a target would put in order."""
+    orders = map(numbered_order, label_axes(labels, target.observed.shape) if labels else ())
+    return any(order is not None and (np.diff(order) < 0).any() for order in orders)
 
 
 def _digest(value: object) -> str:

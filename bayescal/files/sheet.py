@@ -24,6 +24,8 @@ class Row:
     number: int
     cells: list[Cell]
     starts_with_quote: bool = False
+    # Hidden or filtered out in a workbook.
+    hidden: bool = False
 
     def __getitem__(self, position: int) -> Cell:
         return self.cells[position] if position < len(self.cells) else ""
@@ -65,6 +67,11 @@ class Sheet:
 def tidy(text: str) -> str:
     """Text as it looks: one form for each accent, single spaces, and nothing invisible."""
     return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
+
+
+def spelling_key(text: str) -> str:
+    """The same for texts that differ only in case, width of letters, or a final full stop."""
+    return unicodedata.normalize("NFKC", text).casefold().rstrip(".")
 
 
 def as_text(cell: Cell) -> str:

@@ -32,8 +32,8 @@ _SAMPLE = 20_000
 _SEPARATORS = "\t;,|"
 # Each separator is tried on this many rows: enough to get past any titles.
 _LINES_TRIED = 300
-# Code fences and rules come with a table that was copied from a page.
-_DECORATION = re.compile(r"```\w*\s*|(?=.*---)[-=|:+\s]+")
+# Code fences and rules come with a table that was copied from a page. A bare --- is kept, since it may open the notes.
+_DECORATION = re.compile(r"```\w*\s*|(?!---\s*$)(?=.*---)[-=|:+\s]+")
 
 
 def decode(place: str, content: bytes) -> tuple[str, str | None]:
@@ -128,7 +128,25 @@ def _separator(place: str, lines: list[str], header_score: Callable[[Row], int])
 
     scores_by_separator = {separator: score_of(separator) for separator in _SEPARATORS}
     best = max(scores_by_separator, key=scores_by_separator.__getitem__)
-    return " " if scores_by_separator[best][0] == 0 and score_of(" ") > (1, scores_by_separator[best][1]) else best
+    if scores_by_separator[best][0]:
+        return best
+    # With no known header, the separator is the one that parts most numbers from their neighbours.
+    even = {separator: _rows_like_header(place, lines, separator) for separator in _SEPARATORS + " "}
+    if any(even[separator] for separator in _SEPARATORS):
+        return max(_SEPARATORS, key=even.__getitem__)
+    return " " if even[" "] or score_of(" ") > (1, scores_by_separator[best][1]) else best
+
+
+def _rows_like_header(place: str, lines: list[str], separator: str) -> int:
+    """How many rows hold a number and have as many cells as an earlier row that starts with text, or one more."""
+    widths: set[int] = set()
+    alike = 0
+    for row in islice(_rows(place, lines, separator), _LINES_TRIED):
+        has_number = any(re.fullmatch(r"[-+.,%eE]*\d[-+.,%eE\d]*", str(cell)) for cell in row.cells)
+        alike += has_number and bool(widths & {len(row.cells), len(row.cells) - 1})
+        if len(row.cells) > 1 and not str(row[0])[:1].isdigit():
+            widths.add(len(row.cells))
+    return alike
 
 
 def _rows(place: str, lines: list[str], separator: str, checked: bool = False) -> Iterator[Row]:

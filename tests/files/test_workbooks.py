@@ -84,3 +84,71 @@ def test_a_damaged_workbook_is_refused(workbook):
     path.write_bytes(path.read_bytes()[:900])
     with pytest.raises(bc.InputError, match="damaged workbook"):
         bc.read_targets(path)
+
+
+@pytest.mark.parametrize(
+    ("number_format", "stored", "meant"),
+    [
+        ("0.0%", 0.123456789012345, 0.123456789012345),
+        ('0.0"%"', 12.3456789012345, 0.123456789012345),
+        ("0.0\\ \\%", 1.234, 0.01234),
+        ('General" %"', 12.5, 0.125),
+        ("0.0[$%-409]", 12.5, 0.125),
+        ('0.0"‰"', 12.5, 0.0125),
+        ("0.0_%", 12.5, 12.5),
+        ("0.0*%", 12.5, 12.5),
+        ('0.0" (95% CI)"', 12.5, 12.5),
+        ('"95% limit: "0.0', 12.5, 12.5),
+        ('0.0;-0.0"%"', 12.5, 12.5),
+        ('0.0;-0.0"%"', -12.5, -0.125),
+        ('0.0;0.0;0.0;@"%"', 12.5, 12.5),
+        ('[<0.01]"<1%";0.0%', 0.004, 0.004),
+        ('[>100]0"%";0.0', 12.5, 12.5),
+        ('#,##0,"k"', 12500, 12500),
+        ('0.0" days"', 12.5, 12.5),
+    ],
+)
+def test_a_number_format_gives_a_unit_only_where_it_shows_one(workbook, number_format, stored, meant):
+    def apply(page):
+        page["A2"].number_format = number_format
+
+    assert bc.read_targets(workbook(apply, S=[["value"], [stored]]), sd="10%")["book"].observed.tolist() == [meant]
+
+
+def test_a_number_that_is_shown_as_a_bound_is_refused(workbook):
+    def apply(page):
+        page["B2"].number_format = '"<"0.00'
+
+    with pytest.raises(bc.InputError, match=r"'<0\.95', which is not a number"):
+        bc.read_targets(workbook(apply, Surv=SURVIVAL))
+
+
+@pytest.mark.parametrize("state", ["hidden", "veryHidden"])
+def test_a_hidden_sheet_is_read_only_by_its_name(workbook, state):
+    def hide(page):
+        page.parent["Old"].sheet_state = state
+
+    path = workbook(hide, Surv=SURVIVAL, Old=CASES, Cases=CASES)
+    assert list(bc.read_targets(path)) == ["Surv", "Cases"]
+    assert bc.read_targets(path, name="Old")["Old"].observed.tolist() == [12]
+
+
+def test_hidden_rows_are_read_with_a_warning(workbook):
+    def hide(page):
+        page.row_dimensions[3].hidden = True
+
+    with pytest.warns(bc.CalibrationWarning, match="hidden rows were read too: 3"):
+        assert bc.read_targets(workbook(hide, Surv=SURVIVAL))["book"].observed.size == 2
+
+
+def test_headings_merged_across_columns_name_the_targets(workbook):
+    def merge(page):
+        for cells in ("A1:A2", "B1:C1", "D1:E1"):
+            page.merge_cells(cells)
+
+    rows = [["Age", "Men", None, "Women"], [None, "Rate", "SE", "Rate", "SE"], [50, 3, 1, 5, 2]]
+    found = bc.read_targets(workbook(merge, Rates=rows))
+    assert {name: (*each.index, *each.observed, *each.sd) for name, each in found.items()} == {
+        "Men": (50, 3, 1),
+        "Women": (50, 5, 2),
+    }

@@ -9,22 +9,28 @@ from typing import Any
 
 from bayescal.errors import InputError
 from bayescal.files.formats.limits import CellCount, require_size
-from bayescal.files.sheet import Cell, Percent, Row, Sheet, tidy
+from bayescal.files.formats.number_format import formatted
+from bayescal.files.sheet import Cell, Row, Sheet, tidy
 
 # Excel's own limit.
 _LAST_ROW = 2**20
 _MERGED_RANGE = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row(?=[^<>]* hidden="(?:1|true)")[^<>]* r="(\d+)"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 
 
-def read_workbook(place: str, content: bytes) -> list[Sheet]:
+def read_workbook(place: str, content: bytes, wanted: str | None = None) -> list[Sheet]:
+    """The sheet named `wanted` if there is one, and otherwise all that are not hidden."""
     try:
         _require_workbook(place, content)
         with warnings.catch_warnings():
             # openpyxl warns of each style and extension that it would not write back.
             warnings.simplefilter("ignore")
             count = CellCount(place)
-            return [_sheet(place, content, page, count) for page in _open(content, results=True).worksheets]
+            pages = _open(content, results=True).worksheets
+            named = [page for page in pages if tidy(page.title) == wanted]
+            pages = named or [page for page in pages if page.sheet_state == "visible"]
+            return [_sheet(place, content, page, count) for page in pages]
     except InputError:
         raise
     except Exception as error:
@@ -68,6 +74,8 @@ def _sheet(place: str, content: bytes, page: Any, count: CellCount) -> Sheet:
         _mark_formulas(rows, without_result, _open(content, results=False)[page.title])
     for merged in _MERGED_RANGE.findall(xml):
         _fill_down(rows, merged.decode(), count)
+    for number in rows.keys() & set(map(int, _HIDDEN_ROW.findall(xml))):
+        rows[number].hidden = True
     return Sheet(f"{place}, sheet {page.title!r}", [row for row in rows.values() if row.filled], tidy(page.title))
 
 
@@ -79,10 +87,7 @@ def _cell(cell: Any) -> Cell:
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, bool) or not isinstance(value, int | float):
         return tidy(str(value))
-    # A sign in quotes or after a backslash is mere text: the cell holds 12.5, not 0.125.
-    if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
-        return Percent(value)
-    return f"{value:.12e}%" if "%" in cell.number_format else float(value)
+    return formatted(float(value), cell.number_format)
 
 
 def _mark_formulas(rows: dict[int, Row], empty: set[tuple[int, int]], page: Any) -> None:

@@ -6,25 +6,29 @@ target, and builds each target from its columns.
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from bayescal.checks import listed, spelling_hint, variable_name
 from bayescal.errors import CalibrationWarning, InputError
-from bayescal.files.formats.limits import read_bytes, unpacked
-from bayescal.files.formats.r_data import R_MAGIC, read_r_data
-from bayescal.files.formats.text import read_delimited
-from bayescal.files.formats.workbook import read_workbook
+from bayescal.files.formats.sheets import read_sheets
 from bayescal.files.sheet import Row, Sheet, tidy
-from bayescal.files.tables.families import build_target, family_named
-from bayescal.files.tables.header import ColumnChoices, Table
-from bayescal.files.tables.labels import read_index, refuse_totals, rows_by_target
+from bayescal.files.tables.families import build_target
+from bayescal.files.tables.header import Table
+from bayescal.files.tables.labels import label_columns, read_index, rows_by_target
 from bayescal.files.tables.layout import find_table, row_score
 from bayescal.files.tables.numerals import is_missing, is_numeral
+from bayescal.files.tables.options import Options, family_named
+from bayescal.files.tables.overlap import check_overlap, check_overlap_of_targets
 from bayescal.files.tables.quantities import NumberReader, TargetRows
+from bayescal.files.tables.reshape import side_by_side, upright, with_statistics_as_columns
+from bayescal.files.tables.selection import select
 from bayescal.targets.base import Target
+from bayescal.targets.interval import Interval
 
 
 def read_targets(
@@ -33,6 +37,8 @@ def read_targets(
     name: str | None = None,
     family: str | None = None,
     columns: Mapping[str, Any] | None = None,
+    sd: float | str | None = None,
+    where: Mapping[str, Any] | None = None,
 ) -> dict[str, Target]:
     r"""Read targets from a CSV, TSV, xlsx, RData or rds file, as `Problem` takes them.
 
@@ -46,6 +52,9 @@ def read_targets(
         family: "normal", "lognormal", "binomial", "poisson", "negative-binomial", "multinomial" or
             "interval", for every target. By default a `family` column says, or else the other columns do.
         columns: Headers that are not recognised, by role: `{"value": "Share", "index": ["Town", "Age"]}`.
+        sd: The standard error of values that have none: a number such as `0.02`, or a share of each value
+            such as `"10%"`.
+        where: The rows to read, by header: `{"country": "Aland", "year": [2001, 2002]}`.
 
     Returns:
         A dict from each target's name to the target.
@@ -63,89 +72,108 @@ def read_targets(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is {path!r:.80}. Give the path of a file; for a DataFrame, use bayescal.targets.")
     name = None if name is None else variable_name("target", name)
-    targets = read_file(Path(path), name, family, columns, strict=False)
+    targets = read_file(Path(path), name, Options(family, columns, sd, where), strict=False)
     return targets if name is None else {name: next(iter(targets.values()))} if len(targets) == 1 else targets
 
 
-def read_file(path: Path, wanted: str | None, family: str | None, columns: Any, strict: bool) -> dict[str, Target]:
+def read_file(path: Path, wanted: str | None, options: Options, strict: bool) -> dict[str, Target]:
     """All of a file's targets, or the `wanted` one. Unless `strict`, a lone target may have any name."""
-    family = None if family is None else family_named(family)
-    choices = ColumnChoices(columns)
-    sheets = _read_sheets(path, partial(row_score, choices=choices))
-    sheets = [sheet for sheet in sheets if wanted is not None and sheet.name == wanted] or sheets
-    tables = _tables(path, sheets, choices)
+    sheets = [upright(sheet) for sheet in read_sheets(path, partial(row_score, choices=options.columns), wanted)]
+    whole = _tables(path, sheets, options)
+    tables = [part for table in whole for part in side_by_side(with_statistics_as_columns(table), wanted)]
     found: dict[str, TargetRows] = {}
-    for name, data in _rows_of_targets(path, tables):
+    for name, data in _rows_of_targets(path, tables, options, wanted, several_sheets=len(whole) > 1):
         if name in found:
             raise InputError(
-                f"{data.sheet.place} has a target {name!r}, and so has {found[name].sheet.place}. Rename one."
+                f"{data.sheet.place} has a target {name!r}, and so has {found[name].sheet.place}. "
+                f"Rename one, or read one sheet, as with {options.suggest(name=data.sheet.name)}."
             )
         found[name] = data
+    if not found:
+        raise InputError(f"{path} has no numbers in the chosen rows. Choose others.")
+    titles = [title for table in tables for title in table.header.titles]
     if wanted in found:
         found = {wanted: found[wanted]}
-    elif wanted is not None and (len(found) > 1 or (strict and tables[0].sheet.name != wanted)):
+    elif wanted is not None and whole[0].sheet.name != wanted and (len(found) > 1 or (strict and wanted not in titles)):
         raise InputError(f"{path} has no target or table {wanted!r}. {spelling_hint(wanted, found)}")
-    targets = {name: build_target(data, family or _own_family(data), read_index(data)) for name, data in found.items()}
-    for remark in dict.fromkeys(remark for sheet in sheets for remark in sheet.remarks):
+    targets = {name: _target(data) for name, data in found.items()}
+    check_overlap_of_targets({name: data for name, data in found.items() if not isinstance(targets[name], Interval)})
+    remarks = [remark for sheet in sheets for remark in sheet.remarks]
+    if options.sd is not None and not options.sd_was_used:
+        remarks.append(f"{path}: sd was not used, since every row has a standard error, an interval or counts.")
+    for remark in dict.fromkeys(remarks):
         warnings.warn(f"target-file: {remark}", CalibrationWarning, stacklevel=3)
     return targets
 
 
-def _read_sheets(path: Path, header_score: Callable[[Row], int]) -> list[Sheet]:
-    """The file's sheets. Its kind is told from its content, since extensions are often wrong."""
-    place = str(path)
-    content = unpacked(place, read_bytes(path))
-    if not content.strip():
-        raise InputError(f"{place} is empty. Save or export it again.")
-    if content.startswith(b"PK\x03\x04"):
-        return read_workbook(place, content)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{place} is an old xls workbook, or has a password. Save it as xlsx without one, or as CSV.")
-    if R_MAGIC.match(content):
-        return read_r_data(place, content)
-    if path.suffix.lower() in (".rdata", ".rda", ".rds") and b"\0" in content:
-        raise InputError(f"{place} is not in R's format. Save it again with save() or saveRDS().")
-    return [read_delimited(place, content, header_score)]
+def _target(data: TargetRows) -> Target:
+    family, labels = data.options.family or _own_family(data), label_columns(data)
+    # With row numbers as its labels, a target's own refusals name the row.
+    numbered = build_target(data, family, pd.Index([row.number for row in data.rows], name="row"))
+    # Ranges only accept or reject, so they lose nothing by overlapping.
+    if not isinstance(numbered, Interval):
+        check_overlap(data, labels, numbered._present & (numbered.weight > 0))
+    if hidden := [row for row in data.rows if row.hidden]:
+        numbers = listed(row.number for row in hidden)
+        data.sheet.remark(hidden[0], f"hidden rows were read too: {numbers}. To leave rows out, use where=.")
+    return build_target(data, family, read_index(data, labels))
 
 
-def _tables(path: Path, sheets: list[Sheet], choices: ColumnChoices) -> list[Table]:
-    tables, others = [], []
-    for sheet in sheets:
-        if table := find_table(sheet, choices):
-            tables.append(table)
-        elif any(sum(map(is_numeral, row.cells)) > 1 for row in sheet.rows) or sheet.keeps_name:
+def _tables(path: Path, sheets: list[Sheet], options: Options) -> list[Table]:
+    found = [find_table(sheet, options) for sheet in sheets]
+    if not any(found):
+        found = [find_table(sheet, options, any_header=True) for sheet in sheets]
+    tables, others = [table for table in found if table], []
+    for sheet, table in zip(sheets, found, strict=True):
+        if not table and (any(sum(map(is_numeral, row.cells)) > 1 for row in sheet.rows) or sheet.keeps_name):
             others.append(sheet)
             sheet.remark(sheet.rows[0], "this table was left out, since no header names a value or a count.")
     if not tables:
-        raise _no_table(path, others or [sheet for sheet in sheets if sheet.rows])
-    choices.require_used(str(path), [title for table in tables for title in table.header.titles])
+        raise _no_table(path, others or [sheet for sheet in sheets if sheet.rows], options)
+    options.columns.require_used(str(path), [title for table in tables for title in table.header.titles])
     return tables
 
 
-def _no_table(path: Path, sheets: list[Sheet]) -> InputError:
+def _no_table(path: Path, sheets: list[Sheet], options: Options) -> InputError:
+    usual = {"interval": "'lower' and 'upper'", "binomial": "'count' and 'n'", None: "'value' and 'se'"}
+    headers = usual.get(None if options.family in ("normal", "lognormal") else options.family, "'count'")
     if not sheets:
-        return InputError(f"{path} holds no table. Save a data frame or a sheet with columns such as 'value' and 'se'.")
+        return InputError(f"{path} holds no table. Save a data frame or a sheet with columns such as {headers}.")
     widest = max(sheets[0].rows[:20], key=lambda row: len(row.filled))
     return sheets[0].error(
         widest,
-        f"no header with numbers below it names a value or a count; this row has {listed(widest.filled, 12):.300}. "
-        "Head the columns 'value' and 'se', or 'count' and 'n', or name them with columns={'value': ..., 'se': ...}.",
+        f"no header has the target's numbers below it; this row has {listed(widest.filled, 12):.300}. "
+        f"Put a row of headers such as {headers} above the numbers, or name yours with columns=.",
     )
 
 
-def _rows_of_targets(path: Path, tables: list[Table]) -> Iterator[tuple[str, TargetRows]]:
+def _rows_of_targets(
+    path: Path, tables: list[Table], options: Options, wanted: str | None, several_sheets: bool
+) -> Iterator[tuple[str, TargetRows]]:
     file_name = tidy(Path(path.stem).stem if path.suffix.lower() in (".gz", ".bz2", ".xz") else path.stem)
-    for table in tables:
-        sheet, numbers = table.sheet, NumberReader(table)
-        refuse_totals(table)
-        own_name = sheet.name if len(tables) > 1 or sheet.keeps_name else file_name
-        for name, rows in rows_by_target(table).items():
-            yield _usable_name(sheet, rows[0], name or own_name), TargetRows(table, rows, numbers)
+    # Rows that are not chosen still show the decimal mark.
+    numbers = {id(table.header): NumberReader(table) for table in tables}
+    for table in select(str(path), tables, options):
+        sheet = table.sheet
+        own_name = sheet.name if several_sheets or sheet.keeps_name else file_name
+        groups = rows_by_target(table)
+        # A member of an R list is known by its name there, whatever its one target is called inside it.
+        listed_alone = sheet.keeps_name and len(groups) == 1 and table.name is None and wanted not in groups
+        for name, rows in groups.items():
+            data = TargetRows(table, rows, numbers[id(table.header)])
+            if table.name and not any(map(data.has, ("value", "count", "lower"))):
+                sheet.remark(rows[0], f"{table.name!r} was left out, since it has no numbers in these rows.")
+                continue
+            parts = [part for part in (None if listed_alone else name, table.name) if part]
+            yield _usable_name(sheet, rows[0], " ".join(parts) or own_name), data
 
 
 def _usable_name(sheet: Sheet, row: Row, name: str | None) -> str:
     if name is None:
         raise InputError(f"{sheet.place} has no name. In R, name each table: list(survival = ..., prevalence = ...).")
+    if "/" in name:
+        written, name = name, tidy(name.replace("/", " per "))
+        sheet.remark(row, f"the target {written!r} is named {name!r}, since a result cannot hold a slash in a name.")
     try:
         return variable_name("target", name)
     except InputError as error:

@@ -125,7 +125,8 @@ def test_target_and_family_columns_give_several_targets(read):
         "visits,negbin,,7,,,,1,2.5,\n"
         "cost,interval,,,,10,Inf,,,\n"
         "stage,multinomial,50,8,,,,,,\n"
-        "stage,multinomial,60,2,,,,,,\n"
+        "stage,multinomial,60,2,,,,,,\n",
+        columns={"weight": "weight"},
     )
     assert {name: type(target).__name__ for name, target in found.items()} == {
         "alive": "Normal",

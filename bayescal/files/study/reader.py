@@ -25,6 +25,7 @@ from bayescal.files.study.document import (
     within,
 )
 from bayescal.files.study.simulator import SIMULATOR_KEYS, read_simulator
+from bayescal.files.tables.options import Options
 from bayescal.files.targets import read_file
 from bayescal.methods.base import Method
 from bayescal.methods.registry import METHODS, option_names, resolve
@@ -36,9 +37,7 @@ _PRIORS_EXAMPLE = '[priors]\np_die = [0.04, 0.16]\nhazard_ratio = { family = "lo
 _FORMS = 'Give a range, [0.04, 0.16]; a number to hold it fixed; or { family = "beta", mean = 0.1, sd = 0.03 }.'
 
 _TARGETS_EXAMPLE = '[targets]\nsurvival = "survival.csv"'
-_IN_A_STUDY = (
-    'In a study file, under [targets]: name = { file = "data.csv", family = "poisson", columns = { count = "Hits" } }'
-)
+_FILE_KEYS = ("file", "table", "family", "columns", "sd", "where")
 
 _FORMAT_VERSION = 1
 _SECTIONS = ("simulator", "priors", "targets", "options")
@@ -160,9 +159,14 @@ def _distribution(entry: dict[str, Any]) -> Any:
 def _read_study_targets(section: Any, folder: Path) -> dict[str, Target]:
     if isinstance(section, str):
         with within("targets"):
-            return _read(path_from(folder, section))
+            return _read({"file": section}, folder, None)
+    section = as_table("[targets]", section, _TARGETS_EXAMPLE)
+    if _is_one_file(section, folder):
+        with within("targets"):
+            require_known(section, _FILE_KEYS)
+            return _named_as_before(_read(section, folder, None), section)
     targets = {}
-    for name, entry in as_table("[targets]", section, _TARGETS_EXAMPLE).items():
+    for name, entry in section.items():
         with within(f"[targets] {name}"):
             if name in TOP_KEYS and not (isinstance(entry, dict) or "." in str(entry).strip("0123456789.")):
                 raise InputError(f"it is {entry!r:.80}, which names no file. {TO_THE_TOP}")
@@ -170,29 +174,57 @@ def _read_study_targets(section: Any, folder: Path) -> dict[str, Target]:
     return targets
 
 
+def _is_one_file(section: dict[str, Any], folder: Path) -> bool:
+    """Whether the section is a file with its options. If another entry names a file, "file" is a target's name."""
+    others = [
+        entry.get("file") if isinstance(entry, dict) else entry for key, entry in section.items() if key != "file"
+    ]
+    paths = [path_from(folder, entry) for entry in others if isinstance(entry, str)]
+    return isinstance(section.get("file"), str) and not any(path.is_file() for path in paths)
+
+
+def _named_as_before(targets: dict[str, Target], section: dict[str, Any]) -> dict[str, Target]:
+    """A lone `file = "a.csv"` with one target in it reads as any other `name = "a.csv"` does."""
+    if len(section) > 1 or (len(targets) > 1 and "file" not in targets):
+        return targets
+    text = f"the target is named 'file'. To keep its own name, write targets = \"{section['file']}\" at the top."
+    warnings.warn(f"study-file: {text}", CalibrationWarning, stacklevel=2)
+    return {"file": targets.get("file") or next(iter(targets.values()))}
+
+
 def _one_target(name: str, entry: dict[str, Any], folder: Path) -> Target:
-    known = ("file", "table", "family", "columns")
     dotted = {
-        key: f'{spelling_hint(key, known)} If the target is "{name}.{key}", put quotes around it.' for key in entry
+        key: f'{spelling_hint(key, _FILE_KEYS)} If the target is "{name}.{key}", put quotes around it.' for key in entry
     }
-    require_known(entry, known, None if "file" in entry else dotted)
-    path = path_from(folder, as_text("file", entry.get("file"), '"survival.csv"'))
-    table = as_text("table", entry["table"], '"Sheet1"') if "table" in entry else None
-    found = _read(path, table or name, entry.get("family"), entry.get("columns"), strict=table is not None)
+    require_known(entry, _FILE_KEYS, None if "file" in entry else dotted)
+    found = _read(entry, folder, name)
     if len(found) > 1 and name not in found:
-        raise InputError(f"the table {table!r} holds the targets {listed(found)}. Name one of them with table.")
+        raise InputError(
+            f"the table holds the targets {listed(found)}. Choose one, as with "
+            f"{_options(entry).suggest(where={'target': [next(iter(found))]})}."
+        )
     return found.get(name) or next(iter(found.values()))
 
 
-def _read(
-    path: Path, wanted: str | None = None, family: Any = None, columns: Any = None, strict: bool = False
-) -> dict[str, Target]:
+def _options(entry: dict[str, Any]) -> Options:
+    columns, where = (
+        undotted(each) if isinstance(each, dict) else each for each in map(entry.get, ("columns", "where"))
+    )
+    return Options(entry.get("family"), columns, entry.get("sd"), where, in_study=True)
+
+
+def _read(entry: dict[str, Any], folder: Path, name: str | None) -> dict[str, Target]:
+    """`name` is the target's, or None for all of the file's."""
+    path = path_from(folder, as_text("file", entry.get("file"), '"survival.csv"'))
+    table = as_text("table", entry["table"], '"Sheet1"') if "table" in entry else None
     try:
-        return read_file(path, wanted, family, columns, strict)
+        return read_file(path, table or name, _options(entry), strict=table is not None)
     except InputError as error:
-        if not re.search(r"\b(columns|family)=", str(error)):
+        if not re.search(r"\b(columns|family|sd|where|table)( ?=|`)", str(error)):
             raise
-        raise InputError(f"{error}\n{_IN_A_STUDY}") from None
+        key = "targets" if name is None else name if re.fullmatch(r"[-\w]+", name, re.ASCII) else f'"{name}"'
+        place = f'{key} = {{ file = "{entry["file"]}", ... }}'.replace("\\", "/")
+        raise InputError(f"{error}\nIn a study file, options stand beside the file's name: {place}") from None
 
 
 def _read_plan(document: dict[str, Any], overrides: dict[str, Any]) -> Plan:

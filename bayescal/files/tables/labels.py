@@ -1,18 +1,23 @@
 """The labels of a table's rows: which target each belongs to, and its index, such as a time or an age group."""
 
 import re
-import unicodedata
 from datetime import datetime
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
 
-from bayescal.files.sheet import Row, Sheet, as_text, shown
-from bayescal.files.tables.header import Column, Table
-from bayescal.files.tables.numerals import is_missing, is_numeral
+from bayescal.files.sheet import Cell, Row, Sheet, as_text, shown, spelling_key
+from bayescal.files.tables.column import Column
+from bayescal.files.tables.header import Table
+from bayescal.files.tables.numerals import is_missing, is_numeral, is_withheld, possible_values
 from bayescal.files.tables.quantities import TargetRows
-from bayescal.files.tables.vocabulary import without_units
+from bayescal.files.tables.selection import fixed_columns
+from bayescal.files.tables.strata import is_metric, is_sum
+from bayescal.files.tables.vocabulary import ROW_NUMBERS, is_code, is_remark, without_units
 
+# Consecutive numbers from here on are years, and not row numbers.
+_FIRST_YEAR = 1800
 # A spreadsheet stores the dates from 1954 to 2119 as day numbers in this range.
 _FIRST_DAY_NUMBER, _LAST_DAY_NUMBER = 20_000, 80_000
 
@@ -34,12 +39,10 @@ _DATE_FORMATS = (
 _RANGE_TURNED_DATE = re.compile(r"(?i)\d\d?[-.] ?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)|(jan|may|oct)-\d\d")
 _BAND = re.compile(r"\d+ ?[-–] ?\d+|\d+\+|<\d+")
 
-_ROW_NUMBERS = re.compile(
-    r"(?i)|unnamed: ?\d+(\.\d+)?|x(\.\d+)?|v1|\.\.\.\d+|#|index|level_0|row(\.?names?| ?num(ber)?)?|id|no\.?"
-)
-_REMARKS = re.compile(r"(?i)notes?|comments?|remarks?|description|units?")
-_TOTAL = re.compile(r"(?i)((grand|sub) ?-?)?(totals?|sum|summe|gesamt|totale|totaal)\W*")
-_SUMMARY = re.compile(r"(?i)(all|all ages|overall|mean|average)\W*|#.*")
+# Columns after the numbers that describe a row, and do not name it.
+_PROVENANCE = re.compile(r"(?i).*(source|reference|citation|author|study|url|doi|flag|status|method).*|ref\.?")
+# A text after the numbers that has more words than this is a remark.
+_MOST_WORDS = 4
 
 
 def _with_iso_dates(sheet: Sheet, rows: list[Row], labels: list[str]) -> list[str]:
@@ -80,38 +83,55 @@ def rows_by_target(table: Table) -> dict[str | None, list[Row]]:
     groups: dict[str | None, list[Row]] = {}
     for row, name in zip(table.rows, _texts(table.sheet, column, table.rows), strict=True):
         groups.setdefault(name, []).append(row)
+    *others, last = groups
+    overruled = table.header.chosen("index") or table.header.options.where
+    if others and len(groups[last]) == 1 and is_sum(str(last)) and not overruled:
+        raise table.sheet.error(
+            groups[last][0],
+            f"{last!r} marks a total, and the same data must not count twice. Name the targets to read, as with "
+            f"{table.header.options.suggest(where={column.title: others})}.",
+        )
     return groups
 
 
-def refuse_totals(table: Table) -> None:
-    """A row that sums others would count their evidence twice."""
-    if table.header.chosen("index"):
-        return
-    for column in table.header.columns:
-        cells = [as_text(column(row)) for row in table.rows]
-        counted = "index" in column.roles and all(
-            re.search(r"\d", cell) for cell in cells if not _SUMMARY.fullmatch(cell)
-        )
-        for row, cell in zip(table.rows, cells, strict=True):
-            labels = "index" in column.roles or (row is table.rows[-1] and cells.count(cell) == 1)
-            if len(cells) > 1 and (
-                (labels and _TOTAL.fullmatch(cell))
-                or (counted and _SUMMARY.fullmatch(cell) and not _SUMMARY.fullmatch(cells[0]))
-            ):
-                raise table.sheet.error(
-                    row,
-                    f"{shown(cell)} marks a total, a summary or a comment, which must not count as data. Delete the "
-                    f"row. To keep it, name the labels with columns={{'index': {column.title!r}}}.",
-                )
+def label_columns(data: TargetRows) -> list[Column]:
+    """The columns that tell a target's rows apart, whichever of them the user has named as the index."""
+
+    def distinct(columns: list[Column]) -> int:
+        return len({tuple(column(row) for column in columns) for row in data.rows})
+
+    named = data.header.having("index")
+    columns = [each for each in named if not all(is_missing(each(row)) for row in data.rows)]
+    # Other columns join in only as far as the rows need them to be told apart, and names before codes.
+    chosen, target = list(columns), data.header.find("target")
+    others = [each for each in data.header.columns if each.roles.keys() <= {"index", "target"}]
+    others = [each for each in others if each not in named and each is not target]
+    for column in sorted(others, key=lambda each: is_code(each.title)):
+        if _could_label(data, column, bool(columns)) and distinct([*chosen, column]) > distinct(chosen):
+            chosen.append(column)
+    if distinct(chosen) == len(data.rows) or data.header.chosen("index"):
+        return sorted(chosen, key=lambda column: column.position)
+    return columns
 
 
-def read_index(data: TargetRows) -> Any:
-    """An Index, a MultiIndex for several columns, or None."""
-    columns = _index_columns(data)
+def read_index(data: TargetRows, columns: list[Column]) -> Any:
+    """An Index, a MultiIndex for several columns, or None. `columns` are those of `label_columns`."""
+    if data.header.chosen("index"):
+        columns, others = _named_index(data, columns)
+        if others:
+            data.sheet.remark(
+                data.header.row,
+                f"labels repeat in rows that differ in {others[0].title!r}, and all were read. To choose some, give "
+                f"{data.options.suggest(where={others[0].title: [others[0](data.rows[0])]})}.",
+            )
+    else:
+        fixed = fixed_columns(data.table)
+        columns = [column for column in columns if column not in fixed] or columns
     levels = [pd.Index(_labels(data, column), name=_level_name(column)) for column in columns]
     if len({level.name for level in levels}) < len(levels):
         raise data.sheet.error(data.header.row, "two columns of labels have the same name. Rename or delete one.")
     if not levels:
+        _remark_on_row_names(data)
         return None
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     if not index.is_unique and not data.header.chosen("index"):
@@ -121,41 +141,52 @@ def read_index(data: TargetRows) -> Any:
         raise data.sheet.error(
             data.rows[again],
             f"it repeats the label {labels[again]!r} of row {first.number}. Delete one, or add a column that tells "
-            f"them apart. If both are meant, give columns={{'index': {[each.title for each in columns]}}}.",
+            f"them apart. If both are meant, give {data.options.suggest(columns={'index': _titles(columns)})}.",
         )
     return index
 
 
-def _index_columns(data: TargetRows) -> list[Column]:
-    def distinct(columns: list[Column]) -> int:
-        return len({tuple(column(row) for column in columns) for row in data.rows})
+def _titles(columns: list[Column]) -> list[str]:
+    return [column.title for column in columns]
 
-    columns = [each for each in data.header.having("index") if not all(is_missing(each(row)) for row in data.rows)]
-    if data.header.chosen("index"):
-        return columns
-    # Other columns join in only as far as the rows need them to be told apart.
-    chosen = list(columns)
-    for column in data.header.columns:
-        if (
-            not column.roles
-            and _could_label(data, column, bool(columns))
-            and distinct([*chosen, column]) > distinct(chosen)
-        ):
-            chosen.append(column)
-    return sorted(chosen, key=lambda column: column.position) if distinct(chosen) == len(data.rows) else columns
+
+def _named_index(data: TargetRows, columns: list[Column]) -> tuple[list[Column], list[Column]]:
+    named = data.header.having("index")
+    return [each for each in columns if each in named], [each for each in columns if each not in named]
 
 
 def _could_label(data: TargetRows, column: Column, has_index: bool) -> bool:
     cells = [column(row) for row in data.rows]
-    if "" in cells or _REMARKS.fullmatch(column.title):
+    if "" in cells or (is_remark(column.title) and not all(is_metric(as_text(cell)) for cell in cells)):
         return False
     numeric = all(map(is_numeral, cells))
-    if _ROW_NUMBERS.fullmatch(column.title):
-        return not numeric and not has_index and column.position == 0
+    if ROW_NUMBERS.fullmatch(column.title):
+        # R keeps row names as text only if someone gave them.
+        given = data.sheet.is_frame and all(isinstance(cell, str) for cell in cells) and not _counts_rows(cells)
+        return not numeric or (given and not has_index)
     leads = column.position < min(other.position for other in data.header.columns if other.is_measure)
     if numeric:
         return leads and not re.match(r"(?i)n[_. ]", column.title) and (not has_index or len(set(cells)) < len(cells))
-    return leads or has_index
+    short = all(len(as_text(cell).split()) <= _MOST_WORDS and not is_numeral(cell) for cell in cells)
+    return leads or has_index or (short and not _PROVENANCE.fullmatch(column.title[:200]))
+
+
+def _counts_rows(cells: list[Cell]) -> bool:
+    numbers = [min(possible_values(cell).values(), default=0) for cell in cells]
+    return all(after == before + 1 for before, after in pairwise(numbers)) and numbers[0] < _FIRST_YEAR
+
+
+def _remark_on_row_names(data: TargetRows) -> None:
+    """Numbers such as 50, 60, 70 under no header may be ages, or what is left of the row numbers of a larger table."""
+    column = data.header.columns[0]
+    cells = [column(row) for row in data.table.rows]
+    unnamed = not column.roles and ROW_NUMBERS.fullmatch(column.title) and not data.options.where
+    if unnamed and len(data.rows) > 1 and all(map(is_numeral, cells)) and not _counts_rows(cells):
+        data.sheet.remark(
+            data.rows[0],
+            "the first column was taken for row numbers, so outputs are matched by position. If it holds labels, "
+            f"give {data.options.suggest(columns={'index': column.title})}.",
+        )
 
 
 def _level_name(column: Column) -> str | None:
@@ -164,8 +195,11 @@ def _level_name(column: Column) -> str | None:
 
 def _labels(data: TargetRows, column: Column) -> list[Any]:
     cells = [column(row) for row in data.rows]
-    if not all(is_numeral(cell) or is_missing(cell) for cell in cells):
+    if not all(is_numeral(cell) or (is_missing(cell) and not is_withheld(cell)) for cell in cells):
         return _with_iso_dates(data.sheet, data.rows, _texts(data.sheet, column, data.rows))
+    # A float would round a long identifier.
+    if all(re.fullmatch(r"-?[0-9]{1,19}", as_text(cell)) for cell in cells) and column.key != "date":
+        return [int(cell) for cell in cells]
     numbers = [float(data.numbers.read(column, row)) for row in data.rows]
     for row, number in zip(data.rows, numbers, strict=True):
         if number != number:
@@ -187,9 +221,7 @@ def _texts(sheet: Sheet, column: Column, rows: list[Row]) -> list[str]:
     for row, text in zip(rows, texts, strict=True):
         if not text or (text == "NA" and "target" in column.roles):
             raise _unlabelled(sheet, column, row)
-        known, where = first_spelling.setdefault(
-            unicodedata.normalize("NFKC", text).casefold().rstrip("."), (text, row)
-        )
+        known, where = first_spelling.setdefault(spelling_key(text), (text, row))
         if text != known and len(text) > 2:
             raise sheet.error(
                 row,

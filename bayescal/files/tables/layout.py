@@ -3,24 +3,17 @@
 import re
 from collections import Counter
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 
 from bayescal.files.sheet import Row, Sheet, as_text
-from bayescal.files.tables.header import (
-    MAX_CELL_LENGTH,
-    Column,
-    ColumnChoices,
-    Header,
-    Table,
-    columns_of,
-    has_figures,
-    header_score,
-    is_full,
-)
+from bayescal.files.tables.column import CHOSEN, MAX_CELL_LENGTH, Column
+from bayescal.files.tables.header import Header, Table, columns_of, has_figures, header_score, is_full
+from bayescal.files.tables.measures import guess_observations, settle_roles
 from bayescal.files.tables.numerals import is_missing, is_numeral
-from bayescal.files.tables.vocabulary import roles_of
+from bayescal.files.tables.options import ColumnChoices, Options
+from bayescal.files.tables.vocabulary import ERROR_ROLES, roles_of
 
-_NUMBER = r"([-−]?[\d.·]+(?:,\d+)*(?:\.\d+)?(?:[eE][-+]?\d+)? ?%?)"
+_NUMBER = r"([-−]?[\d.·]+(?:,\d+| \d{3})*(?:\.\d+)?(?:[eE][-+]?\d+)? ?%?)"
 _RANGE = rf"{_NUMBER} ?(?:to|[-–—;]|, ) ?{_NUMBER}"
 # A bare comma can part the ends only if each has a decimal point.
 _TIGHT_RANGE = r"(-?\d*\.\d+%?),(-?\d*\.\d+%?)"
@@ -49,18 +42,24 @@ def row_score(row: Row, choices: ColumnChoices) -> int:
     return 0 if score == 1 and any(map(is_numeral, row.cells)) else score
 
 
-def find_table(sheet: Sheet, choices: ColumnChoices) -> Table | None:
-    """None for a sheet that has no header of a target's table."""
-    at = _header_position(sheet, choices)
+def find_table(sheet: Sheet, options: Options, any_header: bool = False) -> Table | None:
+    """None for a sheet without a table. Unless `any_header`, its header must name a value or a count."""
+    sheet.rows = _without_rules(sheet.rows)
+    at, plain = _header_position(sheet, options.columns), plain_header_position(sheet)
+    if plain is not None and (at is None or _is_no_header(sheet, at, plain, options.columns)):
+        at = plain if any_header else None
     if at is None:
         return None
     above, top, below = sheet.rows[:at], sheet.rows[at], sheet.rows[at + 1 :]
     if not sheet.is_frame:
         top, below = _whole_header(above, top, below)
         top = _past_row_names(sheet, top, below)
-    columns = _split_joined(columns_of(top, choices, final=True), below)
+    columns = _split_joined(columns_of(top, options.columns, final=True), below)
     _note_what_is_above(columns, above[-1:])
-    table = Table(sheet, Header(sheet, top, columns), [row for row in below if not _is_empty(row, columns)])
+    settle_roles(columns, below)
+    rows = [row for row in below if not _is_empty(row, columns)]
+    table = Table(sheet, Header(sheet, top, columns, options), rows, above)
+    guess_observations(table)
     if not any(has_figures(row, columns) for row in table.rows) and header_score(columns) < 2:
         return None
     if not sheet.is_frame:
@@ -68,6 +67,49 @@ def find_table(sheet: Sheet, choices: ColumnChoices) -> Table | None:
     if not table.rows:
         raise sheet.error(top, "the header has no rows of data below it. Add them, or export the table again.")
     return table
+
+
+def plain_header_position(sheet: Sheet) -> int | None:
+    """The header by its shape alone: the widest row of texts or years that has numbers right below it."""
+    if sheet.is_frame:
+        return 0 if sheet.rows else None
+    rows = sheet.rows[:_HEADER_WITHIN]
+    found = [
+        at
+        for at, (row, below) in enumerate(pairwise(rows))
+        if len(row.filled) > 1 and _could_be_header(row) and any(map(is_numeral, below.cells))
+    ]
+    # A later row of texts is data with its numbers missing, unless it is wider.
+    return max(found, key=lambda at: len(rows[at].filled), default=None)
+
+
+def _could_be_header(row: Row) -> bool:
+    numbers = [as_text(cell) for cell in row.cells if is_numeral(cell)]
+    years = all(re.fullmatch(r"(19|20)\d\d", number) for number in numbers)
+    # Ages or times may head columns too, beside a known header of labels.
+    rising = all(map(str.isdecimal, numbers)) and all(int(left) < int(right) for left, right in pairwise(numbers))
+    labels = years or (rising and "index" in roles_of(as_text(row[0])))
+    return not numbers or (labels and len(numbers) > 1 and not is_numeral(row[0]))
+
+
+def _is_no_header(sheet: Sheet, at: int, plain: int, choices: ColumnChoices) -> bool:
+    """Whether the row with known words is only a title above the plain header, or a row of data below it."""
+    row, header = sheet.rows[at], sheet.rows[plain]
+    if at < plain:
+        return row_score(row, choices) < 2 and len(row.filled) < len(header.filled) - 1
+    return at > plain and not _could_be_header(row) and len(row.filled) <= len(header.filled)
+
+
+def _without_rules(rows: list[Row]) -> list[Row]:
+    """A line of --- is no row. After the last row of numbers it opens the notes, as in CDC WONDER's exports."""
+    last = next((row for row in reversed(rows) if len(row.filled) > 1 and any(map(is_numeral, row.cells))), None)
+    kept = []
+    for row in rows:
+        if row.filled != ["---"]:
+            kept.append(row)
+        elif last and row.number > last.number:
+            break
+    return kept
 
 
 def _header_position(sheet: Sheet, choices: ColumnChoices) -> int | None:
@@ -94,10 +136,13 @@ def _whole_header(above: list[Row], top: Row, below: list[Row]) -> tuple[Row, li
             ]
             return Row(top.number, cells), below[1:]
     if above and above[-1].number == top.number - 1 and len(above[-1].filled) > 1 and "" in top.cells:
+        # Under a heading of groups, the columns of labels are often headed in the upper row only.
+        repeats = len(set(top.filled)) < len(top.filled)
+        labels = top.cells.index(top.filled[0]) if repeats else 0
         return Row(
             top.number,
             [
-                cell if cell != "" or not roles_of(as_text(above[-1][at])) else above[-1][at]
+                above[-1][at] if cell == "" and (roles_of(as_text(above[-1][at])) or at < labels) else cell
                 for at, cell in enumerate(top.cells)
             ],
         ), below
@@ -140,17 +185,26 @@ def _is_joined(title: str) -> bool:
 
 def _split_joined(columns: list[Column], rows: list[Row]) -> list[Column]:
     """The same columns, with one for each number of a joined column."""
-    return [part for column in columns for part in _parts(column, rows)]
+    has_errors = any(column.roles.keys() & ERROR_ROLES or _is_joined(column.title) for column in columns)
+    return [part for column in columns for part in _parts(column, rows, has_errors)]
 
 
-def _parts(column: Column, rows: list[Row]) -> list[Column]:
+def _parts(column: Column, rows: list[Row], has_errors: bool) -> list[Column]:
     if "ignore" in column.roles or roles_of(column.title).keys() & {"lower", "upper"}:
         return [column]
     for header, patterns, roles in _FORMS:
-        if re.search(header, column.title, re.IGNORECASE):
+        # A value with a range in brackets is plain enough without a header that says so.
+        if re.search(header, column.title, re.IGNORECASE) or (
+            len(roles) == 3 and "value" in column.roles and not has_errors
+        ):
             for pattern in map(re.compile, patterns):
                 if any(pattern.fullmatch(str(column(row))[:MAX_CELL_LENGTH]) for row in rows):
-                    return [replace(column, roles={role: 0}, part=(pattern, at)) for at, role in enumerate(roles, 1)]
+                    rank = CHOSEN if CHOSEN in column.roles.values() else 0
+                    owner = column.position if "value" in roles else None
+                    return [
+                        replace(column, roles={role: rank}, part=(pattern, at), owner=owner if at > 1 else None)
+                        for at, role in enumerate(roles, 1)
+                    ]
     return [column]
 
 
@@ -158,6 +212,7 @@ def _keep_the_data(table: Table, above: list[Row]) -> None:
     """Drop rows of units and notes from the table, and refuse any row that is in doubt."""
     _refuse_data_above(table, above)
     _drop_units(table)
+    _drop_unlabelled_totals(table)
     _drop_notes(table)
     _refuse_long_rows(table)
 
@@ -181,6 +236,16 @@ def _drop_units(table: Table) -> None:
         row = table.rows.pop(0)
         for column in columns:
             column.unit = as_text(column(row))
+
+
+def _drop_unlabelled_totals(table: Table) -> None:
+    """CDC WONDER marks a total in its column of notes, and leaves the row's labels empty."""
+    notes = [column for column in table.header.columns if column.key in ("note", "notes")]
+    totals = [row for row in table.rows if any(as_text(column(row)).lower() == "total" for column in notes)]
+    if 0 < len(totals) < len(table.rows):
+        numbers = {row.number for row in totals}
+        table.rows = [row for row in table.rows if row.number not in numbers]
+        table.sheet.remark(totals[0], "each row marked 'Total' was left out, since it repeats the data of others.")
 
 
 def _drop_notes(table: Table) -> None:

@@ -7,6 +7,10 @@ from functools import lru_cache
 from bayescal.files.sheet import Cell, Percent
 
 _MISSING = {"na", "n/a", "n.a.", "nan", "<na>", "null", "none", "missing", "nr", ".", "..", "...", "-", "--", "–", "—"}
+# How statistical offices mark a number that exists but is not given, or that has no meaning in its row.
+_WITHHELD = re.compile(
+    r"(?i)suppressed|unreliable|not (applicable|available|reported|stated)|no data|[~^:*…]|\*\*|\[[cuwxz]\]"
+)
 # Full-width forms, dashes for the minus sign, and the raised decimal point of some journals.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans("−–‐‑·’", "----.'")  # type: ignore[operator]
 _NUMBER = re.compile(
@@ -20,7 +24,11 @@ _LONGEST = 400
 
 def is_missing(cell: Cell) -> bool:
     """Whether a cell is empty, or says that there is no value."""
-    return isinstance(cell, str) and (not cell or cell.lower() in _MISSING)
+    return isinstance(cell, str) and (not cell or cell.lower() in _MISSING or is_withheld(cell))
+
+
+def is_withheld(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(_WITHHELD.fullmatch(cell))
 
 
 def is_numeral(cell: Cell) -> bool:

@@ -8,9 +8,17 @@ import scipy
 from bayescal.checks import listed
 from bayescal.errors import InputError
 from bayescal.files.sheet import Cell, Percent, Row, shown
-from bayescal.files.tables.header import Column, Table
-from bayescal.files.tables.numerals import is_ambiguous, is_missing, mark_implied_by, mark_shown_by, possible_values
-from bayescal.files.tables.vocabulary import says_percent
+from bayescal.files.tables.column import GUESSED, Column, best_for
+from bayescal.files.tables.header import Table
+from bayescal.files.tables.numerals import (
+    is_ambiguous,
+    is_missing,
+    is_withheld,
+    mark_implied_by,
+    mark_shown_by,
+    possible_values,
+)
+from bayescal.files.tables.vocabulary import ERROR_ROLES, says_percent
 from bayescal.numerics.arrays import Array
 
 
@@ -80,23 +88,65 @@ class TargetRows:
     """The rows of one target."""
 
     def __init__(self, table: Table, rows: list[Row], numbers: NumberReader) -> None:
-        self.sheet, self.header, self.rows, self.numbers = table.sheet, table.header, rows, numbers
+        self.table, self.rows, self.numbers = table, rows, numbers
+        self.sheet, self.header, self.options = table.sheet, table.header, table.header.options
         self._read: dict[int, list[float]] = {}
         self._refuse_short_rows()
 
+    def filled(self, role: str) -> list[Column]:
+        """The columns with the best claim to a role that these rows fill."""
+        return [each for each in self._claimants(role) if not all(is_missing(each(row)) for row in self.rows)]
+
+    def _claimants(self, role: str) -> list[Column]:
+        if role not in ERROR_ROLES or self.header.chosen(role):
+            columns = self.header.having(role)
+            if role not in ERROR_ROLES or len(columns) == 1:
+                return columns
+        else:
+            columns = self.header.columns
+        # The error of one column must never be given to another.
+        observed = {column.position for column in self.filled("value") or self.filled("count")}
+        own = best_for(role, [column for column in columns if column.owner in observed])
+        return own or best_for(role, [column for column in columns if column.owner is None or not observed])
+
     def has(self, role: str) -> bool:
-        return any(not is_missing(column(row)) for column in self.header.having(role) for row in self.rows)
+        return bool(self.filled(role))
 
     def column(self, role: str) -> Column:
         """Of several columns for a role, the one that these rows fill."""
-        filled = [each for each in self.header.having(role) if not all(is_missing(each(row)) for row in self.rows)]
-        found = filled[0] if len(filled) == 1 else self.header.find(role)
+        found = self.header.only(role, self.filled(role) or self._claimants(role))
         assert found is not None
         return found
+
+    def withheld(self, role: str) -> Array:
+        """Which rows have a mark such as "Suppressed" for their number. The user is told of them."""
+        column = self.column(role)
+        marked = np.array([is_withheld(column(row)) for row in self.rows])
+        counted = role == "value" and self.has("count") and (self.has("size") or self.has("exposure"))
+        if rows := [row for row, each in zip(self.rows, marked, strict=True) if each]:
+            self.sheet.remark(
+                rows[0],
+                f"{column.title!r} is {shown(column(rows[0]))}. Rows with such a mark were taken as missing: "
+                f"{listed(row.number for row in rows)}. If small numbers were withheld, those left lean high."
+                + f" To fit the counts instead, give {self.options.suggest(family='poisson')}."
+                * counted,
+            )
+        return marked
+
+    def numbers_in(self, column: Column) -> Array:
+        """What a column seems to hold, for a hint. Nothing is refused."""
+        return np.array([min(possible_values(column(row)).values(), default=np.nan) for row in self.rows])
+
+    def is_percent(self, role: str) -> bool:
+        return self._unit(self.column(role)) is not None
 
     def observed(self, role: str) -> Array:
         """As `plain`, with a remark to the user on empty cells and on a header in per cent."""
         column, values = self.column(role), self.plain(role)
+        self.withheld(role)
+        if column.roles.get(role) == GUESSED and sum(each.is_measure for each in self.header.columns) > 1:
+            confirm = self.options.suggest(columns={role: column.title})
+            self.sheet.remark(self.header.row, f"{column.title!r} was taken for the {role}. If it is, give {confirm}.")
         if blank := [row for row in self.rows if column(row) == ""]:
             rows = f"row{'s' * (len(blank) > 1)} {listed(row.number for row in blank)}"
             self.sheet.remark(
@@ -130,25 +180,29 @@ class TargetRows:
     def normal_quantile(self) -> float:
         """How many standard errors each bound lies from the middle: 1.96, unless the headers give another level."""
         bounds = self.column("lower"), self.column("upper")
-        levels = {level for bound in bounds for level in re.findall(r"(?<![\d.])([5-9]\d)(?!\.?\d)", bound.title)}
+        # Numbers in the name of the value, such as an age, are no level.
+        owner = next((each.title for each in self.header.columns if each.position == bounds[0].owner), "")
+        titles = [bound.title if bound.part else bound.title.replace(owner, "", 1) for bound in bounds]
+        ends = [re.findall(r"\d+(?:\.\d+)?", title) for title in titles]
+        if all(len(each) == 1 for each in ends):
+            low, high = (float(each[0]) for each in ends)
+            if low < high and round(low + high, 6) in (1, 100):
+                return float(scipy.special.ndtri(high / (low + high)))
+        ages = set(re.findall(r"\d+(?![\d ]*%)", owner)) - {"95"}
+        levels = {level for title in titles for level in re.findall(r"(?<![\d.])([5-9]\d)(?!\.?\d)", title)} - ages
         levels = levels or set(re.findall(r"(?i)([5-9]\d) ?% ?(?:ci|cri|ui|conf|cred|unc)", bounds[0].above))
         if len(levels) > 1:
             raise self.sheet.error(self.header.row, f"the bounds have the levels {listed(sorted(levels))}. Give one.")
         return float(scipy.special.ndtri(0.5 + int(levels.pop() if levels else 95) / 200))
 
-    def unread_numbers(self) -> list[str]:
-        """The titles of columns that hold numbers, have no role, and follow the first column."""
-        unknown = [column for column in self.header.columns[1:] if column.title and not column.roles]
-        return [column.title for column in unknown if all(possible_values(column(row)) for row in self.rows)]
-
     def absent(self, role: str, need: str) -> InputError:
         """The error for a role that no column fills."""
-        if empty := self.header.having(role):
+        if empty := self._claimants(role):
             return self.sheet.error(self.rows[0], f"{empty[0].title!r} is empty in all of this target's rows. {need}")
         return self.sheet.error(
             self.header.row,
             f"no column is the {role!r} among {listed(self.header.titles, 20)}. {need} "
-            f"Name an unusual header with columns={{{role!r}: ...}}.",
+            f"If a column holds it, name that with columns=, as the {role!r}.",
         )
 
     def refuse(self, wrong: Array, cause: str) -> None:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator
 from functools import lru_cache
 
 
@@ -17,10 +18,12 @@ ROLES = (*MEASURES, "weight", "target", "family", "index", "ignore")
 _WORDS = {
     "value": (
         "value values val estimate estimates est pointestimate mean average avg observed obs observation "
-        "observedvalue targetvalue meanvalue centralestimate wert valor valeur valore waarde",
+        "observedvalue targetvalue meanvalue centralestimate numericvalue datavalue obsvalue "
+        "bestestimate wert valor valeur valore waarde",
         "prevalence prev survival surv incidence mortality rate proportion prop probability prob risk percent "
         "percentage pct share fraction ratio hazardratio oddsratio relativerisk hr rr median cost y "
-        "incidencerate mortalityrate survivalprobability overallsurvival cumulativeincidence",
+        "incidencerate mortalityrate survivalprobability overallsurvival cumulativeincidence "
+        "cruderate deathrate ageadjustedrate agestandardisedrate agestandardizedrate agespecificrate asr asmr",
     ),
     "se": (
         "se stderr stderror sterr sterror standarderror standarderrors standarderr sem serr "
@@ -46,7 +49,10 @@ _WORDS = {
     "sdlog": ("sdlog selog logse logsd",),
     "dispersion": ("dispersion",),
     "weight": ("weight weights",),
-    "target": ("target targets targetname targetid", "outcome output endpoint measure indicator variable name"),
+    "target": (
+        "target targets targetname targetnames targetid",
+        "outcome output endpoint measure indicator variable name",
+    ),
     "family": ("family likelihood distribution dist",),
 }
 _RANKS = {
@@ -63,11 +69,29 @@ _INDEX_FILLERS = _set_of(
     "in at of since from to start end min max low high lower upper mid midpoint point range cat calendar birth "
     "diagnosis follow up yrs risk"
 )
-_AROUND_BOUND = r"(?:\d\d|ci|cri|ui|cl|conf|confidence|credible|uncertainty|interval|int|limit|bound|pct|of|the)*"
+_AROUND_BOUND = r"(?:\d\d|ci|cri|ui|cl|conf|confidence|credible|uncertainty|interval|int|limits?|bounds?|pct|of|the)*"
 _BOUNDS = {
     "lower": (rf"x?{_AROUND_BOUND}(lower|low|lo|lwr|lb|lcl|lci|lcb|ll|l){_AROUND_BOUND}", r"(2[._,]5|0?[._]?025)"),
     "upper": (rf"x?{_AROUND_BOUND}(upper|high|hi|upr|up|ub|ucl|uci|ucb|ul|u){_AROUND_BOUND}", r"(97[._,]5|0?[._]?975)"),
 }
+# The ends of a range that is not a confidence interval. Other bounds beat these, by their rank.
+RANGE_RANK = 3
+_RANGE_ENDS = {"min": "lower", "minimum": "lower", "max": "upper", "maximum": "upper"}
+# imabc narrows its current bounds until they reach the stopping bounds, which are the target.
+_IMABC = {
+    "stoppinglowerbound": "lower",
+    "stoppingupperbound": "upper",
+    "currentlowerbound": "ignore",
+    "currentupperbound": "ignore",
+}
+ERROR_ROLES = frozenset({"se", "lower", "upper"})
+# Words that tell an estimate from its bounds, as in "prev_mean" beside "prev_lo".
+POINT_WORDS = _set_of("estimate estimates est value val mean median central point mid best")
+_CODE = re.compile(r"(?i:(.*[\W_])?(id|code|iso\d?|fips|iso[ _]numeric))|.*[a-z](ID|Id|Code)")
+# The headers that R and pandas give to row names, and that people give to row numbers.
+ROW_NUMBERS = re.compile(
+    r"(?i)|unnamed: ?\d+(\.\d+)?|x(\.\d+)?|v1|\.\.\.\d+|#|index|level_0|row(\.?names?| ?num(ber)?)?|id|no\.?"
+)
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 # Longer text is a sentence, not a header.
 _LONGEST = 120
@@ -90,25 +114,48 @@ def roles_of(header: str) -> dict[str, int]:
         return {}
     if header == "%":
         return {"value": 1}
+    if role := _IMABC.get("".join(words_of(header)).removesuffix("s")):
+        return {role: RANGE_RANK}
     for text in (header, without_units(header)):
         if roles := _plain_roles(text):
             return roles
         if qualified := split_qualifier(text):
-            return {qualified[1]: 2}
+            return {qualified[1]: RANGE_RANK if _RANGE_ENDS.keys() & set(words_of(text)) else 2}
     return {}
 
 
 def split_qualifier(header: str) -> tuple[str, str] | None:
     """For a header such as "prev_se" or "lower survival": what it qualifies, and its own role."""
-    words = words_of(header)
-    if {"log", "ln", "logit", "rel", "relative"} & set(words):
-        return None
+    return next(
+        (("".join(subject), role) for subject, role in qualifier_splits(header) if not _INDEX_WORDS & set(subject)),
+        None,
+    )
+
+
+def qualifier_splits(header: str) -> Iterator[tuple[list[str], str]]:
+    """Each way to part a header into the words of a subject, and a standard error or bound of that subject."""
+    words = header_words(header)
+    if {"log", "ln", "logit", "rel", "relative"} & set(words) or len(header) > _LONGEST:
+        return
     for cut in range(1, len(words)):
         for subject, rest in ((words[:cut], words[cut:]), (words[cut:], words[:cut])):
-            roles = _plain_roles(" ".join(rest)).keys() & {"se", "lower", "upper"}
-            if roles and len("".join(rest)) > 1 and not _INDEX_WORDS & set(subject):
-                return "".join(word for word in subject if word not in ("of", "the")), roles.pop()
-    return None
+            roles = _plain_roles(" ".join(word for word in rest if word not in POINT_WORDS)).keys() & ERROR_ROLES
+            if roles and len("".join(rest)) > 1:
+                yield [word for word in subject if word not in ("of", "the")], min(roles)
+
+
+def header_words(header: str) -> list[str]:
+    """As `words_of`, and a capital starts a new word, as in "RateLow"."""
+    return words_of(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", header))
+
+
+def is_remark(header: str) -> bool:
+    return bool(re.fullmatch(r"(?i)(foot)?notes?|comments?|remarks?|description|units?", header))
+
+
+def is_code(header: str) -> bool:
+    """Whether a header announces identifiers, as "sex_id" and "Age Group Code" do."""
+    return len(header) <= _LONGEST and bool(_CODE.fullmatch(header))
 
 
 def _plain_roles(header: str) -> dict[str, int]:
@@ -120,6 +167,8 @@ def _plain_roles(header: str) -> dict[str, int]:
     for role, (named, quantile) in _BOUNDS.items():
         if re.fullmatch(named, key) or re.fullmatch(rf"(?i)(x|q|p|ci)?[ _]?{quantile}[ %.]*", header):
             roles[role] = 0
+    if key in _RANGE_ENDS:
+        roles[_RANGE_ENDS[key]] = RANGE_RANK
     if not roles and _INDEX_WORDS & set(words) and set(words) <= _INDEX_WORDS | _INDEX_FILLERS:
         return {"index": 0}
     if not roles and len(words) > 1 and words[-1] in ("pct", "percent"):

@@ -1,0 +1,150 @@
+"""What a label covers: everyone, one sex, or a band of ages or years. From that, whether two labels overlap."""
+
+import math
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import lru_cache
+
+from bayescal.files.tables.vocabulary import words_of
+
+# These patterns are matched to a label's lower-case words, joined by spaces.
+_SUM = r"((grand|sub) ?)?(totals?|sum|summe|gesamt|insgesamt|totale|totaal)"
+_TOTAL = re.compile(
+    rf"({_SUM}|ensemble|todos|tous|alle)( (all .*|population|deaths|cases|persons|ages?|sample|cohort))?"
+    r"|(age(group)? ?)?all(?! (other|remaining|else))( .*|ages?)?|overall|global|world|national|whole population"
+    r"|age (standardi[sz]ed|adjusted)( rate)?|any( age| type| stage| race)?"
+)
+_ONE_SEX = re.compile(r"(sex )?(males?|females?|m|f|men|women|man|woman|boys|girls|mle|fmle)")
+_BOTH_SEXES = re.compile(
+    r"(sex )?(both( sexes| genders)?( combined)?|btsx|b|t|p|mf|persons?|people|combined|"
+    r"(males?|men|m|females?|women|f) (and )?(females?|women|f|males?|men|m))"
+)
+_LEUKAEMIAS = {"AML", "CLL", "CML"}
+# One count, expressed in several ways.
+_METRICS = {"number", "count", "rate", "percent", "percentage", "crude rate", "age adjusted rate"}
+_BRITAIN = {"england", "wales", "scotland", "england and wales"}
+_PLACES_WITHIN = {
+    "england and wales": {"england", "wales"},
+    "great britain": _BRITAIN,
+    "united kingdom": {*_BRITAIN, "great britain", "northern ireland"},
+}
+
+_UNITS_IN_YEARS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1}
+_END = r"(\d+(?:\.\d+)?) ?(days?|weeks?|months?|mo|years?|yrs?|y)?(?![a-z]{3})"
+_FORMS = {
+    "between": re.compile(rf"{_END} ?(?:[-–—]|to|through|(?<=\d),(?= ?\d+[])])) ?<? ?{_END}"),
+    "below": re.compile(rf"(?:<=?|≤|under|below|less than|up to) ?{_END}"),
+    "from": re.compile(rf"{_END} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more))"),
+    "above": re.compile(rf"(?:>=?|≥|over|above) ?{_END}"),
+    "at": re.compile(_END),
+}
+_AGE_WORDS = {"age", "aged", "ages", "agegroup", "group", "year", "years", "yrs", "y", "old", "of"}
+_AGE_WORDS |= {"adults", "children", "adolescents", "young", "people", "persons"}
+# No label of a stratum is longer.
+_LONGEST = 80
+
+
+@dataclass(frozen=True)
+class Band:
+    """`subject` is what the label says besides, such as "women" in "Women 15-49"."""
+
+    low: float
+    high: float
+    subject: str = ""
+
+    @property
+    def is_range(self) -> bool:
+        return self.low < self.high
+
+    def overlaps(self, other: "Band") -> bool:
+        """Bands that only share an end, as 0-5 and 5-10 do, are taken not to."""
+        subjects = {self.subject, other.subject}
+        if len(subjects) > 1 and not ("" in subjects and _ONE_SEX.fullmatch(max(subjects))):
+            return False
+        if self.is_range and other.is_range:
+            return max(self.low, other.low) < min(self.high, other.high)
+        point, band = (other, self) if self.is_range else (self, other)
+        return band.low <= point.low < band.high
+
+
+@lru_cache(maxsize=4096)
+def band_of(label: str) -> Band | None:
+    """For a label such as "15-49 years", "<1", "85+", "C00-C97" or "2001"."""
+    if codes := re.fullmatch(r"([A-Z])(\d\d)(?: ?[-–] ?([A-Z])(\d\d))?", label):
+        low = 100 * ord(codes[1]) + int(codes[2])
+        return Band(low, 100 * ord(codes[3]) + int(codes[4]) + 0.5 if codes[3] else low, "code")
+    text = label.lower().replace("_", " ") if len(label) <= _LONGEST else ""
+    text = re.sub(r"^(ages? ?\d+) (?=\d)", r"\1-", text)
+    for form, pattern in _FORMS.items():
+        if match := pattern.search(text):
+            rest = words_of(f"{text[: match.start()]} {text[match.end() :]}")
+            subject = " ".join(word for word in rest if word not in _AGE_WORDS)
+            return None if re.search(r"\d", subject) else _band(form, match, subject)
+    return None
+
+
+def _band(form: str, match: re.Match[str], subject: str) -> Band | None:
+    def in_years(number: str, unit: str | None) -> float:
+        return float(number) * _UNITS_IN_YEARS[(unit or "y")[0]]
+
+    if form == "between":
+        low, high = in_years(match[1], match[2] or match[4]), in_years(match[3], match[4])
+        # 2020-03 and 03-2020 are months.
+        return (
+            Band(low, high, subject) if low < high and not (low <= 53 and 1900 < high < 2100 and high % 100) else None
+        )
+    end = in_years(match[1], match[2])
+    if form == "above" and not re.match(">=|≥", match[0]):
+        end = math.nextafter(end, math.inf)
+    return Band(-math.inf if form == "below" else end, math.inf if form in ("from", "above") else end, subject)
+
+
+@lru_cache(maxsize=4096)
+def _plain(label: str) -> str:
+    return " ".join(words_of(label[:_LONGEST]))
+
+
+def is_both_sexes(label: str, labels: Collection[str]) -> bool:
+    """ "Both" and "Persons" are totals only beside a sex: an arm of a trial may get both drugs."""
+    if not _BOTH_SEXES.fullmatch(_plain(label)):
+        return False
+    sexes = [is_one_sex(other) for other in labels if other != label]
+    return any(sexes) if len(label) > 1 else sexes == [True, True]
+
+
+def is_total(label: str, labels: Collection[str]) -> bool:
+    """Whether a label covers all the others in its column."""
+    if label == "ALL" and _LEUKAEMIAS & set(labels):
+        return False
+    if _plain(label) in ("mean", "average"):
+        return all(re.search(r"\d", other) for other in labels if other != label)
+    return bool(_TOTAL.fullmatch(_plain(label))) or is_both_sexes(label, labels)
+
+
+def is_sum(label: str) -> bool:
+    return bool(re.fullmatch(_SUM, _plain(label)))
+
+
+def is_one_sex(label: str) -> bool:
+    return bool(_ONE_SEX.fullmatch(_plain(label)))
+
+
+def is_metric(label: str) -> bool:
+    return _plain(label) in _METRICS
+
+
+def overlaps(labels: list[str]) -> dict[int, set[int]]:
+    """For each label that covers some of the same data as others, the positions of those others."""
+    bands = [band_of(label) for label in labels]
+    found = {}
+    for at, (label, band) in enumerate(zip(labels, bands, strict=True)):
+        if is_total(label, labels):
+            found[at] = set(range(len(labels)))
+        elif band and band.is_range:
+            found[at] = {other for other, each in enumerate(bands) if each and band.overlaps(each)}
+        elif is_metric(label):
+            found[at] = {other for other, each in enumerate(labels) if is_metric(each)}
+        elif within := _PLACES_WITHIN.get(_plain(label)):
+            found[at] = {other for other, each in enumerate(labels) if _plain(each) in within}
+    return {at: others - {at} for at, others in found.items() if others - {at}}

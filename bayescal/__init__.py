@@ -9,6 +9,7 @@ from bayescal.calibrate import calibrate
 from bayescal.errors import CalibrationWarning, InputError, SimulatorError
 from bayescal.files.targets import read_targets
 from bayescal.problem.definition import Problem
+from bayescal.results.pointwise import pointwise
 from bayescal.results.report import report
 from bayescal.results.storage import load, save
 from bayescal.results.summary import compare
@@ -35,6 +36,7 @@ __all__ = [
     "methods",
     "models",
     "plots",
+    "pointwise",
     "predict",
     "priors",
     "profile",

@@ -10,6 +10,7 @@ from bayescal.errors import InputError, Notice
 from bayescal.fit import Fit, Task, in_chains
 from bayescal.methods.amis.density import Points, SimulatorDensity, noise_goal
 from bayescal.methods.base import budget_notice
+from bayescal.methods.failures import why_no_likelihood
 from bayescal.methods.noise import noise_notice
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.weights import effective_size, log_sum_exp, resample
@@ -29,7 +30,8 @@ def require_likelihood(task: Task, points: Points) -> None:
         causes.append(f"{len(evaluator.ledger.failures):,} failed")
     raise InputError(
         f"None of {evaluator.runs:,} runs had any likelihood: {', '.join(causes) or 'the constraint left none'}. "
-        "Check the targets' units, widen them or move the priors. A larger max_runs searches for longer."
+        + f"{why_no_likelihood(evaluator)} Check the targets' units, widen them or move the priors. ".lstrip()
+        + "A larger max_runs searches for longer, and bc.check(problem) shows such faults in a few dozen runs."
     )
 
 

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from bayescal.methods.optimizers.local_model import OutputQuadratics
 from bayescal.methods.optimizers.objective import ObjectiveFunction
-from bayescal.methods.uncertainty.covariance import LocalOutputs
 from bayescal.methods.uncertainty.curvature import LocalQuadratic, convex_hessian
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.descent import Descents, minimise_all
@@ -112,7 +112,7 @@ class Profiler:
         self.lowest, self.lowest_value = self.quadratic.u, self.value
         self.refits = self.unconverged = 0
         # Refits on a noisy simulator would follow its noise, so they are made on quadratics fitted to its outputs.
-        self._model = LocalOutputs(self.objective, self.quadratic.design) if self.objective.noisy else None
+        self._model = OutputQuadratics(self.objective, self.quadratic.design) if self.objective.noisy else None
         self._steps: dict[int, Generator[RefitRequest, ProfilePoint, None]] = {}
         if self._model is not None:
             u = self.quadratic.u[None]

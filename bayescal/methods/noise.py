@@ -1,4 +1,8 @@
-"""Monte Carlo noise: whether a simulator has any, how much, and what to do about it."""
+"""Monte Carlo noise: whether a simulator has any, how much, and how to lower it.
+
+`is_stochastic` repeats one run under another seed. `measure` repeats a point, and gives the sd of its value.
+`reduce_noise` raises the number of simulated lives, `n`, until that sd is small enough.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,8 +21,14 @@ Score = Callable[[Batch], Array]
 # A vectorised simulator's rounding changes with the size of its block, and that is not noise. Elsewhere the
 # allowance is small, since far from the fit an output can dwarf its noise.
 _ROUNDING_IN_BLOCKS, _ROUNDING = 1e-9, 1e-13
+# Runs that measure the noise: enough to give its sd within a fifth.
 _REPEATS = 16
+# The most that `n` is multiplied by: in all, so that a run's time stays bounded, and in one step.
 _MOST_GROWTH, _MOST_GROWTH_AT_ONCE = 100, 10
+# A step aims this far past the goal, since the noise is measured with error.
+_GROWTH_MARGIN = 1.2
+# If a whole step leaves more than this share of the sd, the noise does not come from the number of lives.
+_LEAST_EFFECT = 0.8
 
 
 @dataclass(frozen=True)
@@ -39,13 +49,19 @@ class Noise:
         return float(self._finite.mean()) if len(self._finite) else math.nan
 
     @property
+    def _groups(self) -> list[Array]:
+        by_point = (self.values[at :: self.points] for at in range(self.points))
+        return [finite for values in by_point if len(finite := values[np.isfinite(values)]) > 1]
+
+    @property
+    def df(self) -> int:
+        """The degrees of freedom of `sd`."""
+        return sum(len(group) - 1 for group in self._groups)
+
+    @property
     def sd(self) -> float:
         """Between the runs of one point, pooled over the points."""
-        by_point = (self.values[at :: self.points] for at in range(self.points))
-        groups = [finite for values in by_point if len(finite := values[np.isfinite(values)]) > 1]
-        if not groups:
-            return math.nan
-        return math.sqrt(sum(len(group) * group.var() for group in groups) / sum(len(group) - 1 for group in groups))
+        return math.sqrt(sum(len(group) * group.var() for group in self._groups) / self.df) if self.df else math.nan
 
     @property
     def attrs(self) -> dict[str, float | int]:
@@ -102,13 +118,13 @@ def reduce_noise(
     noise = measure(evaluator, point, score, repeats)
     while noise.sd > goal and evaluator.remaining >= 2 * repeats:
         # Near the optimum the sd falls between 1/√n and 1/n, so a long jump would overshoot.
-        if not raise_n(evaluator, min(max(1.2 * (noise.sd / goal) ** 2, 2), _MOST_GROWTH_AT_ONCE)):
+        if not raise_n(evaluator, min(max(_GROWTH_MARGIN * (noise.sd / goal) ** 2, 2), _MOST_GROWTH_AT_ONCE)):
             break
-        quieter = measure(evaluator, point, score, repeats)
-        if _grew(noise, quieter) >= _MOST_GROWTH_AT_ONCE and not quieter.sd < 0.8 * noise.sd:
+        after = measure(evaluator, point, score, repeats)
+        if (after.n or 1) / (noise.n or 1) >= _MOST_GROWTH_AT_ONCE and not after.sd < _LEAST_EFFECT * noise.sd:
             evaluator.n = noise.n
             break
-        noise = quieter
+        noise = after
     return noise
 
 
@@ -138,10 +154,6 @@ def noise_notice(noise: Noise, goal: float, harm: str, what: str = "log-likeliho
         remedy = f"Raise n from {noise.n:,} to as much as {noise.n * factor:,}."
     size = "" if math.isnan(noise.sd) else f": near the fit its {what} varies from run to run with sd {noise.sd:.3g}"
     return Notice("noisy-simulator", f"The simulator is stochastic{size}, so {harm}. {remedy} {otherwise}")
-
-
-def _grew(before: Noise, after: Noise) -> float:
-    return (after.n or 1) / (before.n or 1)
 
 
 def _best_run(evaluator: Evaluator) -> int | None:

@@ -27,6 +27,11 @@ class Region:
             inside[inside] = self.allowed(points[inside])
         return inside
 
+    def best_end(self, point: Array, gradient: Array, hessian: Array, reach: float = np.inf) -> Array:
+        """`best_ends` for one quadratic, with every coordinate free."""
+        fixed = np.zeros((1, len(point)), dtype=bool)
+        return self.best_ends(point[None], gradient[None], hessian[None], fixed, np.array([reach]))[0]
+
     def best_ends(self, points: Array, gradients: Array, hessians: Array, fixed: Array, reach: Array) -> Array:
         """For each row's convex quadratic, a low point of the region at most `reach` away along any axis."""
         ends = self._within_bounds(points, gradients, hessians, fixed)

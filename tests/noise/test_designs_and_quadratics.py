@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayescal.methods.optimizers.composite_design import fitted_inside
+from bayescal.methods.optimizers.local_model import design_inside
 from bayescal.methods.uncertainty.curvature import noisy_curvature
 from bayescal.numerics.designs import central_composite, fractional_factorial
 from bayescal.numerics.quadratic import fit_quadratic, ridge_point
@@ -53,10 +53,10 @@ def test_no_point_of_the_sphere_is_below_the_ridge_point(size, seed, level):
 
 
 @given(sizes, seeds)
-def test_a_frame_is_always_put_inside_the_bounds(size, seed):
+def test_a_design_is_always_put_inside_the_bounds(size, seed):
     rng = np.random.default_rng(seed)
     axes = rng.standard_normal((size, size)) * 10.0 ** rng.uniform(-3, 1, size)
-    centre, fitted = fitted_inside(rng.random(size).round(1), axes, np.zeros(size), np.ones(size))
+    centre, fitted = design_inside(rng.random(size).round(1), axes, np.zeros(size), np.ones(size))
     assert (np.abs(centre - 0.5) + np.linalg.norm(fitted, axis=1) <= 0.5).all()
 
 

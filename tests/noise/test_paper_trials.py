@@ -1,15 +1,19 @@
 """The published algorithms, step by step, and the benchmark's problems and statistics."""
 
 import dataclasses
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
 import scipy
 
 import bayescal as bc
+from bayescal.calibrate import open_evaluator
+from bayescal.evaluation.evaluator import BudgetSpent
+from bayescal.evaluation.seeds import Seeds
 from bayescal.methods.optimizers import nelder_mead as simplex
 from bayescal.methods.optimizers import rsm as response_surface
-from bayescal.methods.optimizers.noisy_objective import NoisyFunction, OutOfRuns
+from bayescal.methods.optimizers.objective import ObjectiveFunction
 from bayescal.methods.optimizers.stepit import stepit_search
 from bayescal.numerics.designs import factorial
 from benchmarks import noise_trials
@@ -18,25 +22,36 @@ from benchmarks.noise_paper import VARIANTS
 from tests.noise.support import attrs, estimate
 
 
-def recorded(function, size, budget, **options):
-    batches = []
+@pytest.fixture
+def recorded():
+    """Makes an objective whose coordinates are its parameters, and a list of the batches that it is asked for."""
+    with ExitStack() as stack:
 
-    def run(x, streams):
-        batches.append(x.copy())
-        return function(x)
+        def make(function, budget, noisy=True):
+            batches = []
 
-    return NoisyFunction(run, np.full(size, -99.0), np.full(size, 99.0), budget, **options), batches
+            def score(batch):
+                batches.append(batch.x.copy())
+                return function(batch.x)
+
+            problem = bc.Problem.from_log_likelihood(lambda params: 0.0, dict.fromkeys("ab", scipy.stats.norm()))
+            evaluator = stack.enter_context(open_evaluator(problem._model, Seeds(1), budget, "test"))
+            objective = ObjectiveFunction(evaluator, "likelihood")
+            objective.score, objective.noisy, objective.limit = score, noisy, budget
+            return objective, batches
+
+        yield make
 
 
-def bowl(x):
+def paraboloid(x):
     return ((x - 0.2) ** 2).sum(axis=1)
 
 
 @pytest.mark.parametrize(("variant", "widths"), [("RSM1", [0.5, 0.25]), ("RSM2", [0.9, 0.81]), ("RSM4", [1, 0.5])])
-def test_each_variant_shrinks_its_design_as_published(variant, widths):
-    landscape, batches = recorded(bowl, 2, 36)
-    with pytest.raises(OutOfRuns):
-        response_surface.response_surface(landscape, np.zeros(2), np.ones(2), response_surface.VARIANTS[variant])
+def test_each_variant_shrinks_its_design_as_published(recorded, variant, widths):
+    objective, batches = recorded(paraboloid, 36)
+    with pytest.raises(BudgetSpent):
+        response_surface.response_surface(objective, np.zeros(2), np.ones(2), response_surface.VARIANTS[variant])
     # The plane's runs are reused: only the axial points are added for the first quadratic.
     assert [len(batch) for batch in batches] == [8, 4, 12, 12]
     assert [np.ptp(batch[4:8, 0]) / 2 for batch in batches[2:]] == pytest.approx(widths)
@@ -54,17 +69,17 @@ def test_the_first_order_tests_hold_their_levels(slope, bend, rate):
 @pytest.mark.parametrize(
     ("variant", "shrunk"), [("NMSM1", [[0.5, 0], [0, 0.5]]), ("NMSM2", [[0, 0], [0.9, 0], [0, 0.9]])]
 )
-def test_barton_and_ivey_shrink_less_and_run_the_best_vertex_again(variant, shrunk):
+def test_barton_and_ivey_shrink_less_and_run_the_best_vertex_again(recorded, variant, shrunk):
     values = iter([[0, 1, 2], [5], [5], [0] * len(shrunk)])
-    landscape, batches = recorded(lambda x: np.array(next(values), dtype=float), 2, 5 + len(shrunk))
-    with pytest.raises(OutOfRuns):
-        simplex.noisy_simplex(landscape, np.zeros(2), np.eye(2), simplex.VARIANTS[variant])
+    objective, batches = recorded(lambda x: np.array(next(values), dtype=float), 5 + len(shrunk))
+    with pytest.raises(BudgetSpent):
+        simplex.noisy_simplex(objective, np.zeros(2), np.eye(2), simplex.VARIANTS[variant])
     assert batches[-1] == pytest.approx(np.array(shrunk))
 
 
-def test_stepit_follows_a_curved_valley():
-    landscape, _ = recorded(lambda x: scipy.optimize.rosen(x.T), 2, 2000, frozen=True)
-    assert stepit_search(landscape, np.array([-1.2, 1]), 0.5 * np.eye(2), 1e-8) == pytest.approx([1, 1], abs=0.02)
+def test_stepit_follows_a_curved_valley(recorded):
+    objective, _ = recorded(lambda x: scipy.optimize.rosen(x.T), 2000, noisy=False)
+    assert stepit_search(objective, np.array([-1.2, 1]), 0.5 * np.eye(2), 1e-8) == pytest.approx([1, 1], abs=0.02)
 
 
 def test_fractional_designs_make_ten_parameters_practical():
@@ -72,7 +87,7 @@ def test_fractional_designs_make_ten_parameters_practical():
 
     def log_likelihood(params, rng):
         x = np.column_stack([params[name] for name in names])
-        return -50 * bowl(x) + 0.1 * rng.standard_normal(len(x))
+        return -50 * paraboloid(x) + 0.1 * rng.standard_normal(len(x))
 
     problem = bc.Problem.from_log_likelihood(log_likelihood, dict.fromkeys(names, (-2, 2)), vectorized=True)
     options = {"start": dict.fromkeys(names, 0.5), "seed": 1, "max_runs": 1000, "uncertainty": "none"}

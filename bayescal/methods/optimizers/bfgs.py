@@ -1,13 +1,18 @@
-"""The quasi-Newton method, alone and with a parametric bootstrap."""
+"""The quasi-Newton method, alone and with a parametric bootstrap.
+
+The descent itself is `Descents` in numerics/descent.py, which `search.descend` runs from every start at once.
+"""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from bayescal.methods.optimizers.search import LocalOptimiser
+from bayescal.fit import Fit, Task
+from bayescal.methods.optimizers.base import Optimiser
+from bayescal.methods.optimizers.search import descend, doublings, find_starts, multistart_cap, optimise, start_count
 
 
 @dataclass(frozen=True, kw_only=True)
-class BFGS(LocalOptimiser):
+class BFGS(Optimiser):
     """Quasi-Newton descents from several starts: the fewest runs when the outputs are smooth.
 
     The update of Broyden, Fletcher, Goldfarb and Shanno (1970), with Powell's (1978) damping. Far from an optimum
@@ -34,9 +39,20 @@ class BFGS(LocalOptimiser):
 
     name = "bfgs"
 
+    start: Any = None
+    starts: int | None = None
+
+    def _search_cap(self, parameters: int) -> int:
+        return multistart_cap(parameters, start_count(self.start, self.starts))
+
+    def _fit(self, task: Task) -> Fit:
+        objective = self._objective_function(task)
+        first = find_starts(objective, task.rng, self.start, start_count(self.start, self.starts))
+        return optimise(task, self, objective, first, descend, doublings(self.start, self.starts))
+
 
 @dataclass(frozen=True, kw_only=True)
-class Bootstrap(LocalOptimiser):
+class Bootstrap(BFGS):
     """The optimum, then a refit to each of many data sets that the fitted model replicates.
 
     The parametric bootstrap of Efron and Tibshirani (1993), about the estimate that `BFGS` finds. The `draws` of
@@ -60,5 +76,5 @@ class Bootstrap(LocalOptimiser):
     """
 
     name = "bootstrap"
-    # Here it is no option.
+    # A ClassVar, so that it is not among the options.
     uncertainty: ClassVar[str] = "bootstrap"  # type: ignore[misc]

@@ -1,4 +1,7 @@
-"""Grid search and Latin hypercube search."""
+"""Grid search and Latin hypercube search.
+
+Each spends the whole budget on one design over the priors, and keeps the best-fitting sets as its draws.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,16 +20,22 @@ from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import latin_hypercube
 from bayescal.priors.space import ParameterSpace
 
-# The most sets that are drawn up to find enough that a tight constraint allows.
+# The most sets that are generated in order to find enough that a tight constraint allows. It bounds the memory.
 _MOST_SETS = 2_000_000
+# The default size of a design, as is common in published calibrations.
 _RUNS = 10_000
+# A small design still keeps this many sets, if that is at most a quarter of it.
 _FEWEST_KEPT = 10
+# Under noise, the fresh runs of the best set. They take at most a fifth of the budget.
 _REPEATS = 16
+# A smaller budget is not spent on a test for noise.
+_FEWEST_TO_TEST = 20
 
 
 @dataclass(frozen=True, kw_only=True)
 class DesignMethod(PointMethod):
-    # The share of the sets that become draws, unless `draws` gives their number.
+    """The course of both searches, which differ only in `_design`."""
+
     keep: float = 0.01
 
     def __post_init__(self) -> None:
@@ -44,7 +53,7 @@ class DesignMethod(PointMethod):
     def _fit(self, task: Task) -> Fit:
         evaluator, objective = task.evaluator, ObjectiveFunction(task.evaluator, self.objective)
         noisy = self._detect_noise(task, objective)
-        # Unless noise is known, a vectorised simulator is not worth calling row by row.
+        # Common random numbers need a call for each row, which would slow a vectorised simulator that has no noise.
         if self.common_random_numbers or (
             self.common_random_numbers is None and (noisy or not evaluator.model.vectorized)
         ):
@@ -68,7 +77,7 @@ class DesignMethod(PointMethod):
         model = task.evaluator.model
         if not model.takes_rng and model.n is None:
             return False
-        if objective.remaining < 20:
+        if objective.remaining < _FEWEST_TO_TEST:
             return True
         task.evaluator.run(task.space.sample_prior(1, task.rng))
         return objective.is_noisy()

@@ -1,25 +1,29 @@
-"""The simplex method of Nelder and Mead, with and without noise."""
+"""The simplex method of Nelder and Mead (1965), with and without noise.
+
+Each step reflects the worst of d + 1 vertices through the others, and expands, contracts or shrinks the simplex.
+That step is `simplex_step` in numerics/simplex.py. Without noise, the searches from all starts run side by side.
+Under noise, a simplex ends once noise hides the order of its vertices, and `search_in_rounds` starts another.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bayescal.checks import one_of
 from bayescal.errors import InputError
-from bayescal.methods.optimizers.composite_design import CompositeDesign
-from bayescal.methods.optimizers.noisy_objective import NoisyFunction, mean_value
-from bayescal.methods.optimizers.noisy_search import PUBLISHED, DirectSearch, FollowUp, search_in_rounds
-from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction
+from bayescal.fit import Fit, Task
+from bayescal.methods.optimizers.adaptive_design import AdaptiveDesign
+from bayescal.methods.optimizers.base import Optimiser
+from bayescal.methods.optimizers.noisy_search import SearchPlan, optimise_noisy, search_in_rounds
+from bayescal.methods.optimizers.objective import ObjectiveFunction, mean_value
+from bayescal.methods.optimizers.search import descend_by_simplex, doublings, find_starts, multistart_cap, start_count
 from bayescal.numerics.arrays import Array
-from bayescal.numerics.lockstep import in_lockstep
-from bayescal.numerics.simplex import End, simplex_search
 
-# The search ends once the simplex is this share of its first size.
+# The search ends once the simplex is this share of its first size, where further steps would change nothing.
 _COLLAPSED = 1e-9
-
-# The simplex has only to find the valley's floor: the polish goes on from there in far fewer runs.
-_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -32,13 +36,18 @@ class SimplexRules:
 VARIANTS = {"NMSM1": SimplexRules(0.5, reruns_best=False), "NMSM2": SimplexRules(0.9, reruns_best=True)}
 
 
-def _lasting_simplex(landscape: NoisyFunction, point: Array, axes: Array, resolution: float, repeats: int) -> Array:
+def _one_round(objective: ObjectiveFunction, point: Array, axes: Array, resolution: float, repeats: int) -> Array:
     """One round of the adaptive form."""
-    return noisy_simplex(landscape, point, axes, VARIANTS["NMSM2"], resolution, repeats)
+    return noisy_simplex(objective, point, axes, VARIANTS["NMSM2"], resolution, repeats)
 
 
 def noisy_simplex(
-    landscape: NoisyFunction, point: Array, axes: Array, rules: SimplexRules, resolution: float = 0.0, repeats: int = 1
+    objective: ObjectiveFunction,
+    point: Array,
+    axes: Array,
+    rules: SimplexRules,
+    resolution: float = 0.0,
+    repeats: int = 1,
 ) -> Array:
     """From `point` and its neighbours along `axes`, until the vertices' values lie within `resolution`.
 
@@ -47,18 +56,18 @@ def noisy_simplex(
 
     def evaluate(x: Array) -> Array:
         if repeats == 1:
-            return landscape(x)
-        return np.array([mean_value(row) for row in landscape(np.repeat(x, repeats, axis=0)).reshape(-1, repeats)])
+            return objective(x)
+        return np.array([mean_value(row) for row in objective.repeated(x, repeats)])
 
-    vertices, resolution = _first_vertices(landscape, point, axes), max(resolution, landscape.negligible)
+    vertices, resolution = _first_vertices(objective, point, axes), max(resolution, objective.negligible)
     values, smallest = evaluate(vertices), _COLLAPSED * np.ptp(vertices, axis=0)
     while True:
         order = np.argsort(values, kind="stable")
         vertices, values = vertices[order], values[order]
-        landscape.visit(vertices[0], values[0])
+        objective.record(vertices[0], values[0])
         if values[-1] < values[0] + resolution or (np.abs(vertices[-1] - vertices[0]) <= smallest).all():
             return vertices[0]
-        better = _replacement(vertices, values, lambda x: evaluate(x[None])[0], landscape.clip)
+        better = _replacement(vertices, values, lambda x: evaluate(x[None])[0], objective.clip)
         if better is not None:
             vertices[-1], values[-1] = better
             continue
@@ -67,10 +76,10 @@ def noisy_simplex(
         values[first:] = evaluate(vertices[first:])
 
 
-def _first_vertices(landscape: NoisyFunction, point: Array, axes: Array) -> Array:
+def _first_vertices(objective: ObjectiveFunction, point: Array, axes: Array) -> Array:
     """An edge that a bound would cut short goes the other way."""
     ends = point + np.stack([axes.T, -axes.T])
-    inside = landscape.clip(ends)
+    inside = objective.clip(ends)
     lost_ahead, lost_behind = np.abs(inside - ends).sum(axis=2)
     return np.concatenate([point[None], np.where((lost_ahead > lost_behind)[:, None], inside[1], inside[0])])
 
@@ -95,7 +104,7 @@ def _replacement(
 
 
 @dataclass(frozen=True, kw_only=True)
-class NelderMead(DirectSearch):
+class NelderMead(Optimiser):
     """The downhill simplex, which needs no derivatives, from several starts.
 
     After Nelder and Mead (1965), with the coefficients of Gao and Han (2012) where there is no noise.
@@ -123,7 +132,11 @@ class NelderMead(DirectSearch):
     """
 
     name = "nelder-mead"
+    handles_noise = True
 
+    start: Any = None
+    starts: int | None = None
+    steps: Any = None
     variant: str = "adaptive"
 
     def __post_init__(self) -> None:
@@ -135,22 +148,21 @@ class NelderMead(DirectSearch):
 
     @property
     def _start_count(self) -> int:
-        return 1 if self.variant in VARIANTS else super()._start_count
+        return 1 if self.variant in VARIANTS else start_count(self.start, self.starts)
 
-    @property
-    def _plan(self) -> FollowUp:
-        return PUBLISHED if self.variant in VARIANTS else super()._plan
+    def _search_cap(self, parameters: int) -> int:
+        return multistart_cap(parameters, self._start_count)
 
-    def _descend(self, survey: CompositeDesign, starts: Array, rng: np.random.Generator) -> None:
+    def _fit(self, task: Task) -> Fit:
+        without_noise = partial(descend_by_simplex, steps=self.steps)
+        plan = SearchPlan(self._search, self.steps, bool(self.common_random_numbers), without_noise=without_noise)
+        plan = plan.as_published() if self.variant in VARIANTS else plan
+        objective = self._objective_function(task)
+        first = find_starts(objective, task.rng, self.start, self._start_count)
+        return optimise_noisy(task, self, objective, first, plan, doublings(self.start, self.starts))
+
+    def _search(self, design: AdaptiveDesign, starts: Array) -> None:
         if self.variant in VARIANTS:
-            noisy_simplex(survey.landscape, starts[0], survey.axes, VARIANTS[self.variant])
+            noisy_simplex(design.objective, starts[0], design.axes, VARIANTS[self.variant])
         else:
-            search_in_rounds(survey, starts, _lasting_simplex)
-
-    def _search(self, objective: ObjectiveFunction, first: Evaluations, rng: np.random.Generator) -> list[End]:
-        tolerance = _TOLERANCE * objective.unit
-        searches = [
-            simplex_search(u, value, self._first_steps(objective, u), objective.region, tolerance)
-            for u, value in zip(first.u, first.values, strict=True)
-        ]
-        return in_lockstep(searches, objective.shared)
+            search_in_rounds(_one_round, design, starts)

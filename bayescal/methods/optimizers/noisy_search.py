@@ -1,287 +1,339 @@
-"""What the optimisers under noise share.
+"""The course of an optimisation under noise, for the methods that are made for it.
 
-Loud noise forces designs to be wide, and a quadratic over a wide design can have its minimum in the wrong place.
+1. The method's own search runs until it is precise enough, or has used its share of the runs. It takes its step
+   sizes from an `AdaptiveDesign`. The direct searches run in rounds, with more lives as they near the optimum.
+2. `refine` pools designs about the search's end, and moves to the fitted quadratic's minimum if that is lower.
+3. Large noise makes the designs wide, and a wide quadratic can have its minimum in the wrong place. Earlier points
+   are then run again, and one that is clearly lower is taken instead.
+4. `finish` takes the standard errors and the verdict from the same quadratic.
+
+If the simulator has no noise, the method's search instead takes its place in `search.optimise`.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import scipy
 
-from bayescal.fit import Fit, Task
-from bayescal.methods.noise import is_stochastic
-from bayescal.methods.optimizers.base import check_by_parameter
-from bayescal.methods.optimizers.composite_design import CompositeDesign, coded
-from bayescal.methods.optimizers.noisy_objective import (
+from bayescal.fit import Fit, History, Task
+from bayescal.methods.noise import is_stochastic, raise_n
+from bayescal.methods.optimizers.adaptive_design import (
     CENTRES,
-    NoisyFunction,
-    NoisyObjective,
-    OutOfRuns,
-    Visit,
-    mean_value,
+    AdaptiveDesign,
+    MoveRule,
+    design_cost,
+    is_lower,
+    never,
+    refine,
 )
-from bayescal.methods.optimizers.noisy_outcome import CLOSING_RUNS, Follows, conclude, examine, is_lower
-from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction
-from bayescal.methods.optimizers.search import LocalOptimiser, SearchingOptimiser, find_starts
+from bayescal.methods.optimizers.base import Optimiser
+from bayescal.methods.optimizers.local_model import coded
+from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction, Trace, mean_value
+from bayescal.methods.optimizers.search import FIRST_STEP, PRIOR_SEARCH_CAP, Search, find_starts, optimise
+from bayescal.methods.uncertainty.finish import CLOSING_RUNS, finish
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.quadratic import term_count
 from bayescal.numerics.simplex import End
 
-_RIVALS = 8
-# In the units of a frame that is known to suit the function: a place nearer than this is the estimate itself.
-_APART = 0.1
-# The standard errors by which a rival must win.
-_CLEARLY = 2.5
-_FEWEST_RUNS, MOST_RUNS = 60, 600
+# From a design and rows of starts, it records its answers in the objective's trace. It may raise BudgetSpent.
+NoisySearch = Callable[[AdaptiveDesign, Array], None]
+# (objective, point, axes, resolution, repeats) -> the best point, once differences fall below the resolution.
+DirectSearchRound = Callable[[ObjectiveFunction, Array, Array, float, int], Array]
 
-# (landscape, point, axes, resolution, repeats) -> the best point, once differences fall below the resolution.
-DirectSearchRound = Callable[[NoisyFunction, Array, Array, float, int], Array]
+# The default budget under noise: this many runs for each term of a quadratic, and at least the second figure.
+_RUNS_PER_TERM, _FEWEST_RUNS = 250, 2000
+# `finish` may need this many runs for each further start, to tell whether its end is an optimum of its own.
+_CLOSING_RUNS_PER_START = 8
 
-# As shares of `rise`: the noise that is low enough, and the differences that matter where there is none.
-_QUIET, _EXACT = 0.15, 1e-2
+# In log-likelihood units: a noise sd at which a direct search needs no more lives, and the gain that matters to it
+# where there is no noise.
+_LOW_NOISE, _LEAST_GAIN = 0.075, 5e-3
+# More lives halve the noise's sd, at least.
+_LIVES_FACTOR = 4
+# The most rounds from each start before the best is chosen.
 _MOST_FIRST_ROUNDS = 3
+# Repeats allow shorter steps, down to this share of the design's.
+_LEAST_STEP = 0.4
+# After a gain, the next design should see the objective increase by this share of it, since the end is still far.
+SHARE_OF_GAIN = 0.01
 
-FIRST_STEP = 0.3
+# The earlier points that are run again: eight, which halve to one in three stages.
+_CANDIDATES = 8
+# They get a tenth of the budget within these limits. Fewer runs would decide nothing.
+_FEWEST_RERUNS, _MOST_RERUNS = 60, 600
+# In radii of a design whose curvatures are known: a point nearer than this is the estimate itself.
+_APART = 0.1
+# The standard errors by which an earlier point must be lower, which chance gives less than once in a hundred.
+_SIGNIFICANT = 2.5
 
 
-def _successive_halving(survey: CompositeDesign, point: Array, searched: Array) -> None:
-    """Go back from `point` to an earlier visit, or to `searched`, the search's own end, if that is clearly lower."""
-    landscape = survey.landscape
-    runs = min(landscape.remaining, MOST_RUNS)
-    rivals = _rivals(survey, point, searched)
-    if runs < _FEWEST_RUNS or not len(rivals):
+@dataclass(frozen=True)
+class SearchPlan:
+    """How a method searches under noise, and how its end is checked.
+
+    Attributes:
+        search: The method's own algorithm.
+        steps, first_step: The user's option, and the step in prior spreads for parameters that it leaves out.
+        one_stream: Whether the whole search uses common random numbers.
+        checking_share, checking_designs: The most of the budget, and the most designs, kept for `refine`. The
+            defaults suit a direct search, which leaves no quadratic behind it.
+        should_move: When the estimate moves on to the minimum of the fitted quadratic.
+        published: Whether it is a paper's algorithm, which runs as printed on any simulator.
+        without_noise: The search for a simulator without noise, if the method has a better one than `search`.
+    """
+
+    search: NoisySearch
+    steps: object
+    one_stream: bool = False
+    first_step: float = FIRST_STEP
+    checking_share: float = 0.5
+    checking_designs: int = 100
+    should_move: MoveRule = is_lower
+    published: bool = False
+    without_noise: Search | None = None
+
+    def as_published(self) -> "SearchPlan":
+        """For a paper's algorithm: it gets nine tenths of the runs, and its answer stands however bad it is."""
+        return replace(self, checking_share=0.1, checking_designs=12, should_move=never, published=True)
+
+
+def one_start_cap(parameters: int) -> int:
+    """The default cap on runs for a method with one start."""
+    return PRIOR_SEARCH_CAP + 2 * _noisy_budget(parameters)
+
+
+def _noisy_budget(parameters: int) -> int:
+    return max(_FEWEST_RUNS, _RUNS_PER_TERM * term_count(parameters))
+
+
+def find_one_start(objective: ObjectiveFunction, rng: np.random.Generator, start: object) -> Evaluations:
+    """As `find_starts`, but with only a quarter of the budget, unless no start can be found with that."""
+    objective.reserve = 3 * objective.remaining // 4
+    first = find_starts(objective, rng, start)
+    objective.reserve = 0
+    return first if len(first) or not objective.remaining else find_starts(objective, rng, start)
+
+
+def optimise_noisy(
+    task: Task,
+    method: Optimiser,
+    objective: ObjectiveFunction,
+    first: Evaluations,
+    plan: SearchPlan,
+    doublings: int = 0,
+) -> Fit:
+    """Carry out `plan` from the points `first`. `doublings` is that of `optimise`, for a simulator without noise."""
+    if np.isfinite(first.values).any() and (objective.is_noisy() or plan.published):
+        return _fit_under_noise(task, method, objective, first, plan)
+    fit = optimise(task, method, objective, first, plan.without_noise or partial(_search_from_each, plan), doublings)
+    # A simulator can be free of noise at a start, as where nobody survives, and noisy at the fit.
+    if objective.best is None or objective.remaining < CLOSING_RUNS or not is_stochastic(task.evaluator):
+        return fit
+    objective.noisy = True
+    return _fit_under_noise(task, method, objective, objective.best, plan)
+
+
+def _run_search(plan: SearchPlan, objective: ObjectiveFunction, first: Evaluations, runs: int) -> AdaptiveDesign:
+    """Search with at most `runs` runs. The answer is the last point of `objective.trace.path`."""
+    design = AdaptiveDesign(
+        objective, np.diag(objective.coordinates.read_steps(plan.steps, first.u[0], plan.first_step))
+    )
+    objective.trace = Trace()
+    objective.record(first.u[0], first.values[0])
+    with objective.up_to(runs):
+        plan.search(design, first.u)
+    return design
+
+
+def _search_from_each(plan: SearchPlan, objective: ObjectiveFunction, first: Evaluations) -> list[End]:
+    """Without noise: a search from each start in turn. They leave a third of the runs for the polish."""
+    ends = []
+    for row in range(len(first)):
+        runs = min(2 * objective.remaining // (3 * (len(first) - row)), _noisy_budget(objective.size) // 4)
+        _run_search(plan, objective, first[[row]], runs)
+        last = objective.run_whole(objective.trace.path[-1].point[None])
+        best = last if last.values[0] <= first.values[row] else first[[row]]
+        ends.append(End(best.u[0], float(best.values[0]), True))
+    return ends
+
+
+def _fit_under_noise(
+    task: Task, method: Optimiser, objective: ObjectiveFunction, first: Evaluations, plan: SearchPlan
+) -> Fit:
+    evaluator = task.evaluator
+    if task.max_runs is None and objective.noisy:
+        evaluator.budget = min(max(_noisy_budget(objective.size), 2 * evaluator.runs), evaluator.budget)
+    closing = min(CLOSING_RUNS + _CLOSING_RUNS_PER_START * (len(first) - 1), objective.remaining // 6)
+    budget = objective.remaining - closing
+    checking = min(int(plan.checking_share * budget), plan.checking_designs * design_cost(objective.size))
+    reruns = 0 if plan.published else min(budget // 10, _MOST_RERUNS)
+    objective.stream = 0 if plan.one_stream and objective.noisy else None
+    evaluator.progress.report("searching", objective.remaining)
+    design = _run_search(plan, objective, first, max(budget - checking - reruns - CENTRES, 0))
+    if objective.stream is not None:
+        # One stream's optimum is off by that stream's own error, which only other streams can show.
+        objective.stream = None
+        design.forget()
+    evaluator.progress.report("checking the estimate", objective.remaining)
+    with objective.up_to(budget):
+        _check_end(design, plan, reruns)
+    point, ends = objective.trace.path[-1].point, [end for end in objective.trace.ends if np.isfinite(end[1])]
+    return finish(
+        task,
+        objective,
+        point,
+        uncertainty=method.uncertainty,
+        converged=True,
+        history={**_path_history(objective), **_replication_history(objective, point)},
+        ends=ends if len(ends) > 1 else (),
+        design=design,
+    )
+
+
+def search_in_rounds(search: DirectSearchRound, design: AdaptiveDesign, starts: Array) -> None:
+    """Run a direct search from each start, then again and again from the best, each time along freshly fitted axes.
+
+    When a round gains no more than the noise, later ones get more lives, or else more repeats of each point.
+    """
+    objective, repeats = design.objective, 1
+    point = _best_of_first_rounds(search, design, starts)
+    # On a smooth objective, the polish finds the last digits in fewer runs.
+    while not (objective.repeatable and design.is_noise_free):
+        design.update(point)
+        before = objective.mean_at(point, 2 * repeats)
+        # Near a minimum, the step that noise hides goes with the root of its sd, and so the 4th root of the repeats.
+        noise_sd, axes = design.noise_sd / np.sqrt(repeats), design.axes * max(repeats**-0.25, _LEAST_STEP)
+        found = search(objective, point, axes, _resolution(design, repeats), repeats)
+        after = objective.mean_at(found, 2 * repeats)
+        gain = before - after if np.isfinite(after) else -np.inf
+        point = found if gain > -noise_sd else point
+        objective.record(point, after if point is found else before)
+        design.least_increase = SHARE_OF_GAIN * gain if np.isfinite(gain) else 0.0
+        if gain > max(2 * noise_sd, _LEAST_GAIN * objective.unit):
+            continue
+        if noise_sd <= _LOW_NOISE * objective.unit:
+            return
+        if raise_n(objective.evaluator, _LIVES_FACTOR):
+            design.forget()
+        elif objective.repeatable:
+            return
+        else:
+            repeats *= 2
+
+
+def _resolution(design: AdaptiveDesign, repeats: int) -> float:
+    """The least spread of values whose order can be trusted."""
+    rounding = 1e-14 * abs(design.value) if np.isfinite(design.value) else 0.0
+    # A little above the mean range of d + 1 values of pure noise.
+    by_chance = (2 + np.log(design.objective.size)) * design.noise_sd
+    return float(max(by_chance / np.sqrt(repeats), _LEAST_GAIN * design.objective.unit, rounding))
+
+
+def _best_of_first_rounds(search: DirectSearchRound, design: AdaptiveDesign, starts: Array) -> Array:
+    """Search from each start until a third of the runs are spent, and return the lowest end."""
+    objective, trace = design.objective, design.objective.trace
+    for start in starts:
+        design.measure_noise(start)
+        # The noise falls on the way down, so a search goes on while that makes its resolution three times finer.
+        for _ in range(_MOST_FIRST_ROUNDS):
+            before, coarse = design.value, _resolution(design, 1)
+            start = search(objective, start, design.axes, coarse, 1)
+            design.measure_noise(start)
+            if not (design.value < before and _resolution(design, 1) < coarse / 3):
+                break
+        trace.ends.append((start, design.value))
+        best, value = min(trace.ends, key=lambda end: end[1])
+        objective.record(best, value)
+        if trace.requested > objective.limit / 3:
+            break
+    return best
+
+
+def _check_end(design: AdaptiveDesign, plan: SearchPlan, reruns: int) -> None:
+    """Fit a quadratic about the search's end, and record any better answer that turns up.
+
+    If the noise is large, `reruns` runs are kept for comparing the estimate with earlier points.
+    """
+    objective = design.objective
+    point = search_end = objective.trace.path[-1].point
+    if not plan.published:
+        # The search's last step was never run, and may have left the valley.
+        design.measure_noise(point)
+        if (point := design.or_incumbent(point)) is not search_end:
+            design.model = None
+            objective.record(point, np.nan)
+    # That is, larger than the objective's increase over one standard error.
+    large_noise = design.noise_sd > objective.unit / 2 and reruns > 0
+    point = refine(design, point, plan.should_move, spare=reruns if large_noise else 0)
+    # Comparing single runs would bring back any bias that smoothing the outputs has removed.
+    if large_noise and (design.model is None or design.model.bias(point) <= design.noise_sd / 4):
+        _successive_halving(objective, point, _earlier_points(design, point, search_end))
+
+
+def _earlier_points(design: AdaptiveDesign, point: Array, search_end: Array) -> Array:
+    """Points spread over the search's path, more of them from its beginning, where it moved the most."""
+    path = design.objective.trace.path
+    counts = np.array([step.requested for step in path])
+    wanted = np.geomspace(design.cost, max(counts[-1], 1), _CANDIDATES - 2)
+    rows = np.searchsorted(counts, wanted).clip(0, len(path) - 1)
+    candidates = np.unique([search_end, path[0].point, *(path[row].point for row in rows)], axis=0)
+    apart = _APART if design.model is not None and design.model.relative_error < 0.5 else 0.0
+    return candidates[np.linalg.norm(coded(candidates, point, design.axes), axis=1) > apart]
+
+
+def _successive_halving(objective: ObjectiveFunction, point: Array, candidates: Array) -> None:
+    """Run the candidates again and again, dropping the worse half each time. Record the last if it beats `point`."""
+    runs = min(objective.remaining, _MOST_RERUNS)
+    if runs < _FEWEST_RERUNS or not len(candidates):
         return
-    # Half of the rivals drop out at each stage.
-    totals, stages = np.zeros(len(rivals)), int(np.ceil(np.log2(len(rivals))))
+    # A third of the runs choose the candidate, and a third at each of the two points then test it.
+    totals, stages = np.zeros(len(candidates)), int(np.ceil(np.log2(len(candidates))))
     for _ in range(stages):
-        repeats = max(runs // (3 * stages * len(rivals)), 1)
-        totals = totals + repeats * np.array([mean_value(row) for row in _repeated(landscape, rivals, repeats)])
-        kept = np.argsort(totals, kind="stable")[: (len(rivals) + 1) // 2]
-        rivals, totals = rivals[kept], totals[kept]
-    if _beats(landscape, rivals[0], point, min(landscape.remaining // 2, runs // 3)):
-        landscape.visit(rivals[0], np.nan)
+        repeats = max(runs // (3 * stages * len(candidates)), 1)
+        totals = totals + repeats * np.array([mean_value(row) for row in objective.repeated(candidates, repeats)])
+        kept = np.argsort(totals, kind="stable")[: (len(candidates) + 1) // 2]
+        candidates, totals = candidates[kept], totals[kept]
+    if _beats(objective, candidates[0], point, min(objective.remaining // 2, runs // 3)):
+        objective.record(candidates[0], np.nan)
 
 
-def _rivals(survey: CompositeDesign, point: Array, searched: Array) -> Array:
-    """Visits spread over the search, more of them from its beginning, where it moved the most."""
-    visits = survey.landscape.visits
-    counts = np.array([visit.runs for visit in visits])
-    rows = np.searchsorted(counts, np.geomspace(survey.cost, max(counts[-1], 1), _RIVALS - 2)).clip(0, len(visits) - 1)
-    rivals = np.unique([searched, visits[0].point, *(visits[row].point for row in rows)], axis=0)
-    apart = _APART if survey.model is not None and survey.model.relative_error < 0.5 else 0.0
-    return rivals[np.linalg.norm(coded(rivals, point, survey.axes), axis=1) > apart]
-
-
-def _beats(landscape: NoisyFunction, rival: Array, point: Array, repeats: int) -> bool:
-    """Welch's test, on runs that played no part in choosing the rival. A rival that falls behind is dropped early."""
+def _beats(objective: ObjectiveFunction, candidate: Array, point: Array, repeats: int) -> bool:
+    """Welch's test, on fresh runs. It ends after a quarter of them if the candidate is behind by then."""
     values = np.empty((2, 0))
     for count in (repeats // 4, repeats - repeats // 4):
-        values = np.hstack([values, _repeated(landscape, np.stack([rival, point]), count)])
+        values = np.hstack([values, objective.repeated(np.stack([candidate, point]), count)])
         theirs, ours = (mean_value(row) for row in values)
         if np.isinf([theirs, ours]).any():
             return theirs < ours
         if theirs > ours:
             return False
     error = np.sqrt(sum(row[np.isfinite(row)].var(ddof=1) / np.isfinite(row).sum() for row in values))
-    return bool(ours - theirs > _CLEARLY * error)
+    return bool(ours - theirs > _SIGNIFICANT * error)
 
 
-def _repeated(landscape: NoisyFunction, points: Array, repeats: int) -> Array:
-    return landscape(np.repeat(points, repeats, axis=0)).reshape(len(points), repeats)
+def _path_history(objective: ObjectiveFunction) -> History:
+    points, values, _, runs = (np.array(column) for column in zip(*objective.trace.path, strict=True))
+    return {
+        "path": (("step", "parameter"), objective.coordinates.to_user(points)),
+        "path_runs": (("step",), runs),
+        "path_objective": (("step",), values),
+    }
 
 
-def search_in_rounds(survey: CompositeDesign, starts: Array, search: DirectSearchRound) -> None:
-    """One round from each start, then rounds from the best, each in a freshly fitted frame."""
-    landscape, repeats = survey.landscape, 1
-    point = _best_of_first_rounds(survey, starts, search)
-    # On a smooth function the caller has better means to the last digits.
-    while not (landscape.frozen and survey.is_quiet):
-        survey.update(point)
-        before = landscape.at(point, 2 * repeats)
-        noise_sd = survey.noise_sd / np.sqrt(repeats)
-        found = search(landscape, point, survey.axes * max(repeats**-0.25, 0.4), _resolution(survey, repeats), repeats)
-        after = landscape.at(found, 2 * repeats)
-        gain = before - after if np.isfinite(after) else -np.inf
-        point = found if gain > -noise_sd else point
-        landscape.visit(point, after if point is found else before)
-        survey.least_climb = 0.01 * gain if np.isfinite(gain) else 0.0
-        if gain > max(2 * noise_sd, _EXACT * landscape.rise):
-            continue
-        if noise_sd <= _QUIET * landscape.rise:
-            return
-        if landscape.raise_lives(4):
-            survey.forget()
-        elif landscape.frozen:
-            return
-        else:
-            repeats *= 2
-
-
-def _resolution(survey: CompositeDesign, repeats: int) -> float:
-    """Values that differ by less than this are in no order that can be trusted."""
-    rounding = 1e-14 * abs(survey.value) if np.isfinite(survey.value) else 0.0
-    hidden = (2 + np.log(survey.landscape.size)) * survey.noise_sd
-    return float(max(hidden / np.sqrt(repeats), _EXACT * survey.landscape.rise, rounding))
-
-
-def _best_of_first_rounds(survey: CompositeDesign, starts: Array, search: DirectSearchRound) -> Array:
-    landscape, ends = survey.landscape, survey.landscape.ends
-    for start in starts:
-        survey.listen(start)
-        # The noise falls on the way down, so a search that has gained much goes on with a finer resolution.
-        for _ in range(_MOST_FIRST_ROUNDS):
-            before, coarse = survey.value, _resolution(survey, 1)
-            start = search(landscape, start, survey.axes, coarse, 1)
-            survey.listen(start)
-            if not (survey.value < before and _resolution(survey, 1) < coarse / 3):
-                break
-        ends.append(Visit(landscape.runs, start, survey.value))
-        best = min(ends, key=lambda end: end.value)
-        landscape.visit(best.point, best.value)
-        if landscape.runs > landscape.budget / 3:
-            break
-    return best.point
-
-
-@dataclass(frozen=True)
-class FollowUp:
-    # The share of the budget, and the most designs, that are held back for a quadratic about its end.
-    checking_share: float
-    checking_designs: int = 12
-    # When the estimate moves on to that quadratic's minimum.
-    follows: Follows = is_lower
-    # A paper's algorithm runs as printed on any simulator, and its answer stands however bad it is.
-    published: bool = False
-
-
-PUBLISHED = FollowUp(0.1, follows=lambda model, point: False, published=True)
-
-
-def check(survey: CompositeDesign, plan: FollowUp, contested: int) -> None:
-    """Fit a quadratic about the search's end. Any better answer that turns up becomes the last visit.
-
-    `contested` runs are kept for a contest with earlier points, if the noise is loud.
-    """
-    landscape = survey.landscape
-    point = searched = landscape.visits[-1].point
-    if not plan.published:
-        # The search's last step was never run, and may have left the valley.
-        survey.listen(point)
-        if (point := survey.vetted(point)) is not searched:
-            survey.model = None
-            landscape.visit(point, np.nan)
-    loud = survey.noise_sd > landscape.rise and contested > 0
-    point = examine(survey, point, plan.follows, spare=contested if loud else 0)
-    # A contest of single runs would bring back a bias that smoothing the outputs has removed.
-    if loud and (survey.model is None or survey.model.bias(point) <= survey.noise_sd / 4):
-        _successive_halving(survey, point, searched)
-
-
-def _noisy_budget(parameters: int) -> int:
-    return max(2000, 250 * term_count(parameters))
-
-
-@dataclass(frozen=True, kw_only=True)
-class NoisyOptimiser(SearchingOptimiser):
-    handles_noise = True
-
-    start: Any = None
-    steps: Any = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_by_parameter("start", self.start)
-        check_by_parameter("steps", self.steps)
-
-    @property
-    def _plan(self) -> FollowUp:
-        raise NotImplementedError
-
-    def _descend(self, survey: CompositeDesign, starts: Array, rng: np.random.Generator) -> None:
-        """Search `survey.landscape`, whose last visit is then the answer. It may raise OutOfRuns."""
-        raise NotImplementedError
-
-    @property
-    def _keeps_one_stream(self) -> bool:
-        return bool(self.common_random_numbers)
-
-    def _objective_function(self, task: Task) -> ObjectiveFunction:
-        objective = super()._objective_function(task)
-        # Bad steps are refused before any run is spent.
-        self._first_steps(objective, np.zeros(objective.size))
-        return objective
-
-    def _first_steps(self, objective: ObjectiveFunction, at: Array) -> Array:
-        return objective.coordinates.read_steps(self.steps, at, FIRST_STEP)
-
-    def _search(self, objective: ObjectiveFunction, first: Evaluations, rng: np.random.Generator) -> list[End]:
-        """Without noise: a search from each start, which leaves runs for the polish."""
-        ends = []
-        for row in range(len(first)):
-            budget = min(2 * objective.remaining // (3 * (len(first) - row)), _noisy_budget(objective.size) // 4)
-            survey = self._survey(NoisyObjective(objective, budget), first[[row]], rng)
-            last = objective.run_whole(survey.landscape.visits[-1].point[None])
-            best = last if last.values[0] <= first.values[row] else first[[row]]
-            ends.append(End(best.u[0], float(best.values[0]), True))
-        return ends
-
-    def _fit_from(self, task: Task, objective: ObjectiveFunction, first: Evaluations) -> Fit:
-        if np.isfinite(first.values).any() and (objective.is_noisy() or self._plan.published):
-            return self._fit_under_noise(task, objective, first)
-        fit = super()._fit_from(task, objective, first)
-        # A simulator can be steady at a start, as where nobody survives, and noisy at the fit.
-        if objective.best is None or objective.remaining < CLOSING_RUNS or not is_stochastic(task.evaluator):
-            return fit
-        objective.noisy = True
-        return self._fit_under_noise(task, objective, objective.best)
-
-    def _fit_under_noise(self, task: Task, objective: ObjectiveFunction, first: Evaluations) -> Fit:
-        plan, evaluator = self._plan, task.evaluator
-        if task.max_runs is None and objective.noisy:
-            evaluator.budget = min(max(_noisy_budget(objective.size), 2 * evaluator.runs), evaluator.budget)
-        closing = min(CLOSING_RUNS + 8 * (len(first) - 1), objective.remaining // 6)
-        budget = objective.remaining - closing
-        held = min(int(plan.checking_share * budget), plan.checking_designs * CompositeDesign.cost_in(objective.size))
-        contested = 0 if plan.published else min(budget // 10, MOST_RUNS)
-        objective.stream = 0 if self._keeps_one_stream and objective.noisy else None
-        terrain = NoisyObjective(objective, max(budget - held - contested - CENTRES, 0))
-        evaluator.progress.report("searching", objective.remaining)
-        survey = self._survey(terrain, first, task.rng)
-        if objective.stream is not None:
-            # One stream's optimum is off by that stream's luck, which only others can show.
-            objective.stream, terrain.frozen = None, False
-            survey.forget()
-        terrain.budget = budget
-        evaluator.progress.report("checking the estimate", objective.remaining)
-        with suppress(OutOfRuns):
-            check(survey, plan, contested)
-        return conclude(task, terrain, survey, self.uncertainty)
-
-    def _survey(self, terrain: NoisyObjective, first: Evaluations, rng: np.random.Generator) -> CompositeDesign:
-        survey = CompositeDesign(terrain, np.diag(self._first_steps(terrain.function, first.u[0])))
-        terrain.visit(first.u[0], first.values[0])
-        with suppress(OutOfRuns):
-            self._descend(survey, first.u, rng)
-        return survey
-
-
-@dataclass(frozen=True, kw_only=True)
-class FromOneStart(NoisyOptimiser):
-    def _first_points(self, objective: ObjectiveFunction, rng: np.random.Generator) -> Evaluations:
-        # Most of a small budget is kept for the search, unless no start can be found without it.
-        objective.reserve = 3 * objective.remaining // 4
-        first = find_starts(objective, rng, self.start)
-        objective.reserve = 0
-        return first if len(first) or not objective.remaining else find_starts(objective, rng, self.start)
-
-    def _search_cap(self, parameters: int) -> int:
-        return 25_000 + 2 * _noisy_budget(parameters)
-
-
-@dataclass(frozen=True, kw_only=True)
-class DirectSearch(NoisyOptimiser, LocalOptimiser):
-    @property
-    def _plan(self) -> FollowUp:
-        return FollowUp(0.5, checking_designs=100)
+def _replication_history(objective: ObjectiveFunction, point: Array) -> History:
+    """The replications, the covariance of their mean, and Hotelling's cut-off for its 95% region."""
+    if objective.trace.replications is None:
+        return {}
+    replications = objective.coordinates.to_user(objective.trace.replications)
+    count, size = replications.shape
+    # An estimate that has been moved from their mean keeps that mean inside its region.
+    shift = objective.coordinates.to_user(point) - replications.mean(axis=0)
+    covariance, df = np.cov(replications.T) / count + np.outer(shift, shift), count - size
+    cutoff = size * (count - 1) / df * scipy.stats.f.isf(0.05, size, df) if df > 0 else np.inf
+    return {
+        "replications": (("replication", "parameter"), replications),
+        "monte_carlo_covariance": (("parameter", "other_parameter"), covariance),
+        "monte_carlo_cutoff": ((), cutoff),
+    }

@@ -1,34 +1,69 @@
-"""Response surface methodology."""
+"""Response surface methodology (Box and Wilson 1951), in the paper's four forms and an adaptive one.
+
+The first-order phase fits a plane on a factorial design, and searches down its steepest slope. The second-order
+phase fits a quadratic on a central composite design, and moves toward its minimum.
+
+`response_surface` is the algorithm of Neddermeijer and others (1999). It takes planes while F tests accept them,
+and quadratics from then on, and shrinks its design by a fixed rule. `adaptive_response_surface` sizes and turns
+its designs by the curvature and the noise, returns to planes when the minimum is far, and pools designs near it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy
 
 from bayescal.checks import one_of, true_or_false
 from bayescal.errors import InputError
-from bayescal.methods.optimizers.composite_design import CompositeDesign, LocalModel, fitted_inside, nearest_inside
-from bayescal.methods.optimizers.noisy_objective import NoisyFunction
-from bayescal.methods.optimizers.noisy_search import FIRST_STEP, PUBLISHED, FollowUp, FromOneStart
-from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction
+from bayescal.fit import Fit, Task
+from bayescal.methods.optimizers.adaptive_design import CENTRES, AdaptiveDesign
+from bayescal.methods.optimizers.base import Optimiser
+from bayescal.methods.optimizers.local_model import LocalModel, design_inside, nearest_inside
+from bayescal.methods.optimizers.noisy_search import (
+    SHARE_OF_GAIN,
+    SearchPlan,
+    find_one_start,
+    one_start_cap,
+    optimise_noisy,
+)
+from bayescal.methods.optimizers.objective import ObjectiveFunction
+from bayescal.methods.optimizers.search import FIRST_STEP
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import central_composite, factorial, fractional_factorial
 from bayescal.numerics.quadratic import Quadratic, fit_quadratic, least_within, ridge_point
 
-_CENTRES = 4
-# The search ends once its steps are this share of the first ones.
+# The paper's search ends once its steps are this share of the first ones, where further ones would change nothing.
 _COLLAPSED = 1e-9
-
-# As a share of `rise` for each parameter: the search ends when its Monte Carlo error is 3% of a standard error.
-_PRECISE = 1e-3
-_MOST_DOUBLINGS = 40
-
+# Its designs never grow, and move by more than their own width, so they must begin small.
+_PUBLISHED_FIRST_STEP = FIRST_STEP / 4
+# With more parameters, one full factorial design would take thousands of runs.
 _MOST_IN_FULL = 12
+
+# In log-likelihood units a parameter: the adaptive search ends when its Monte Carlo error is 3% of a standard error.
+_PRECISE = 5e-4
+# In radii of the design: a minimum this far away is an extrapolation, and a move this long shows a steady slope.
+_FAR, _LONG_MOVE = 1.5, 2
+# With no more parameters than this, a plane costs nearly as many runs as a quadratic, and is not used.
+_FEW_PARAMETERS = 3
+# The length of a gradient of pure noise is about √d standard errors. A real one must be longer by this many.
+_SLOPE_MARGIN = 1.2
+# In a line search, values within this many noise sds tie: about the sd of a difference of two runs.
+_TIE_SDS = 1.5
+# Its steps may grow by a factor of 1e12, for a start far from the optimum.
+_MOST_DOUBLINGS = 40
+# The design is multiplied by this after a line search that gained nothing.
+_SHRINKAGE = 0.6
+# The search leaves a fitted quadratic, so its check needs at most this share of the runs, and few designs. After
+# common random numbers it needs more, since it starts afresh on other streams.
+_CHECKING_SHARE, _CHECKING_DESIGNS, _CHECKING_DESIGNS_AFRESH = 0.3, 2, 12
 
 
 @dataclass(frozen=True)
 class ResponseSurfaceRules:
+    """The settings in which the paper's four algorithms differ, and the choice of design."""
+
     # The level of the first-order tests.
     significance: float = 0.05
     # What the steps are multiplied by, once `patience` minima in a row have fallen inside their subregions.
@@ -45,34 +80,36 @@ VARIANTS = {
 }
 
 
-def response_surface(landscape: NoisyFunction, point: Array, steps: Array, rules: ResponseSurfaceRules) -> None:
-    """Planes and line searches while a plane fits and slopes, then quadratics for good."""
-    size = landscape.size
+def response_surface(objective: ObjectiveFunction, point: Array, steps: Array, rules: ResponseSurfaceRules) -> None:
+    """The paper's algorithm. It ends when the budget does, or when its design has shrunk to nothing."""
+    size = objective.size
     corners = fractional_factorial(size) if rules.fractional else factorial(size)
-    plane_design = np.concatenate([np.zeros((_CENTRES, size)), corners])
-    design = central_composite(size, _CENTRES, rules.fractional)
+    plane_design = np.concatenate([np.zeros((CENTRES, size)), corners])
+    design = central_composite(size, CENTRES, rules.fractional)
     while True:
-        point, steps, values = _run_design(landscape, point, steps, plane_design)
+        point, steps, values = _run_design(objective, point, steps, plane_design)
         plane = accepted_plane(plane_design, values, rules.significance)
         if plane is None:
             break
         direction = -steps * plane.gradient / np.linalg.norm(plane.gradient)
-        point = _line_search(landscape, point, direction, plane.constant if np.isinf(values[0]) else _mean(values))
+        point = _line_search(
+            objective, point, direction, plane.constant if np.isinf(values[0]) else _centre_mean(values)
+        )
     smallest, inside_in_a_row, lowest = _COLLAPSED * steps, 0, np.inf
     while (steps > smallest).any():
-        point, steps, values = _run_design(landscape, point, steps, design, values)
-        if values.max() < values.min() + landscape.negligible:
+        point, steps, values = _run_design(objective, point, steps, design, values)
+        if values.max() < values.min() + objective.negligible:
             return
-        # Without noise to jog it, a search that has stopped falling would circle for ever.
-        circles, lowest = landscape.frozen and values[0] >= lowest, min(lowest, values[0])
+        # Without noise, a search that has stopped improving would repeat the same cycle for ever.
+        stalled, lowest = objective.repeatable and values[0] >= lowest, min(lowest, values[0])
         quadratic, values = fit_quadratic(design, values), values[:0]
-        if quadratic is None or circles:
+        if quadratic is None or stalled:
             steps, lowest = steps / 2, np.inf
             continue
         move, inside = _second_order_move(quadratic)
         inside_in_a_row = inside_in_a_row + 1 if inside else 0
-        moved = landscape.clip(point + move * steps)
-        is_allowed = landscape.allowed(moved[None])[0]
+        moved = objective.clip(point + move * steps)
+        is_allowed = objective.allowed(moved[None])[0]
         point = moved if is_allowed else point
         if inside_in_a_row >= rules.patience or not is_allowed:
             steps, inside_in_a_row = steps * rules.shrinkage, 0
@@ -81,7 +118,7 @@ def response_surface(landscape: NoisyFunction, point: Array, steps: Array, rules
 def accepted_plane(design: Array, values: Array, significance: float) -> Quadratic | None:
     """The fitted plane, unless an F test finds lack of fit or another finds no slope. The centres come first."""
     plane = fit_quadratic(design, values, curved=False)
-    centres = values[:_CENTRES][np.isfinite(values[:_CENTRES])]
+    centres = values[:CENTRES][np.isfinite(values[:CENTRES])]
     if plane is None or len(centres) < 2 or plane.residual_df < len(centres):
         return None
     size, pure_df = design.shape[1], len(centres) - 1
@@ -105,130 +142,133 @@ def _second_order_move(quadratic: Quadratic) -> tuple[Array, bool]:
 
 
 def _run_design(
-    landscape: NoisyFunction, point: Array, steps: Array, design: Array, known: Array | None = None
+    objective: ObjectiveFunction, point: Array, steps: Array, design: Array, known: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """Move a design inside the bounds and run it. `known` are its first rows' values, if it stays where it is."""
-    steps_inside = np.minimum(steps, (landscape.high - landscape.low) / (2 * design.max()))
+    steps_inside = np.minimum(steps, (objective.high - objective.low) / (2 * design.max()))
     reach = steps_inside * design.max()
-    centre = np.clip(point, landscape.low + reach, landscape.high - reach)
+    centre = np.clip(point, objective.low + reach, objective.high - reach)
     if known is None or (centre != point).any() or (steps_inside != steps).any():
         known = np.empty(0)
-    values = np.concatenate([known, landscape(landscape.clip(centre + design[len(known) :] * steps_inside))])
+    values = np.concatenate([known, objective(objective.clip(centre + design[len(known) :] * steps_inside))])
     if np.isfinite(values[0]):
-        landscape.visit(centre, _mean(values))
+        objective.record(centre, _centre_mean(values))
     return centre, steps_inside, values
 
 
-def _line_search(landscape: NoisyFunction, point: Array, direction: Array, value: float) -> Array:
+def _line_search(objective: ObjectiveFunction, point: Array, direction: Array, value: float) -> Array:
     """Equal steps, along a bound once they meet one, until a value is higher than the last."""
     while True:
-        trial = landscape.clip(point + direction)
-        if (trial == point).all() or not (seen := landscape.at(trial)) <= value:
+        trial = objective.clip(point + direction)
+        if (trial == point).all() or not (seen := objective.mean_at(trial)) <= value:
             return point
         point, value = trial, seen
 
 
-def _mean(values: Array) -> float:
-    centres = values[:_CENTRES]
+def _centre_mean(values: Array) -> float:
+    centres = values[:CENTRES]
     return float(centres[np.isfinite(centres)].mean())
 
 
-def _adaptive_surface(survey: CompositeDesign, point: Array) -> None:
-    """Alternate the phases while the minimum is far, then pool ever larger designs around it."""
-    landscape, settled_runs = survey.landscape, 0
+def adaptive_response_surface(design: AdaptiveDesign, point: Array) -> None:
+    """Alternate the two phases while the minimum is far, then pool more and more designs about it."""
+    objective, stable_runs = design.objective, 0
     while True:
-        if not survey.can_look:
-            if settled_runs:
+        if not design.is_affordable:
+            if stable_runs:
                 return
-            survey.probe(point)
-            point = _first_order_phase(survey, point)
+            design.rescale_about(point)
+            point = _first_order_phase(design, point)
             continue
-        repeats = survey.repeats_for(settled_runs)
-        survey.look(point, repeats, settled_runs * 2)
-        point = survey.kept_safe(point)
-        if (model := survey.model) is None:
-            settled_runs = 0
+        repeats = design.repeats_for(stable_runs)
+        design.fit_about(point, repeats, stable_runs * 2)
+        point = design.backtrack_if_worse(point)
+        if (model := design.model) is None:
+            stable_runs = 0
             continue
         gap = model.gap(point)
-        is_far = gap > survey.climb() / 2 or model.distance(model.minimum(point), point) > 1.5
+        is_far = gap > design.wanted_increase() / 2 or model.distance(model.minimum(point), point) > _FAR
         # A line search goes by single runs, so it would undo what smoothing the outputs has corrected.
-        if is_far and model.drag(point, model.minimum(point)) < gap / 2:
-            point, travelled = _travel(survey, model, point)
-            settled_runs = 0
-            if travelled >= 2 and landscape.size > 3:
-                point = _first_order_phase(survey, point)
+        if is_far and model.bias_between(point, model.minimum(point)) < gap / 2:
+            point, distance = _second_order_phase(design, model, point)
+            stable_runs = 0
+            if distance >= _LONG_MOVE and objective.size > _FEW_PARAMETERS:
+                point = _first_order_phase(design, point)
             continue
-        point, survey.least_climb = model.minimum(point, radius=1), 0.0
-        landscape.visit(point, model(point[None])[0])
-        settled_runs = settled_runs + repeats * survey.cost if survey.steady else settled_runs // 2
-        if survey.steady and max(gap / 3, model.blur) < _PRECISE * landscape.rise * landscape.size:
+        point, design.least_increase = model.minimum(point, radius=1), 0.0
+        objective.record(point, model(point[None])[0])
+        stable_runs = stable_runs + repeats * design.cost if design.stable else stable_runs // 2
+        if design.stable and max(gap / 3, model.expected_gap) < _PRECISE * objective.unit * objective.size:
             return
 
 
-def _travel(survey: CompositeDesign, model: LocalModel, point: Array) -> tuple[Array, float]:
-    """Follow the ridge of the quadratic to its minimum, and beyond if the function keeps falling."""
+def _second_order_phase(design: AdaptiveDesign, model: LocalModel, point: Array) -> tuple[Array, float]:
+    """A line search along the quadratic's ridge to its minimum, and beyond. Returns the point and its distance."""
     stationary = model.minimum(point)
     length = model.distance(stationary, point)
 
     def along(radius: float) -> Array:
         if radius < length:
             return model.minimum(point, radius)
-        return survey.landscape.clip(point + (stationary - point) * radius / length)
+        return design.objective.clip(point + (stationary - point) * radius / length)
 
     halvings = int(np.clip(np.ceil(np.log2(max(length, 1.0))), 0, _MOST_DOUBLINGS - 5))
-    found, radius = _adaptive_line_search(survey, point, along, min(length / 2**halvings, 1.0), expected=length)
+    found, radius = _adaptive_line_search(design, point, along, min(length / 2**halvings, 1.0), expected=length)
     if not radius:
-        survey.axes = survey.axes * 0.6
+        design.axes = design.axes * _SHRINKAGE
     return found, radius
 
 
-def _first_order_phase(survey: CompositeDesign, point: Array) -> Array:
-    """Steepest descent in the frame's units, from planes on a fraction of the corners, while it carries far."""
-    landscape = survey.landscape
-    corners = fractional_factorial(landscape.size, resolution=4) / np.sqrt(landscape.size)
-    for _ in range(max(landscape.size // 2, 1)):
-        centre, axes = fitted_inside(point, survey.axes, landscape.low, landscape.high)
-        plane = fit_quadratic(corners, landscape(centre + corners @ axes.T), curved=False)
+def _first_order_phase(design: AdaptiveDesign, point: Array) -> Array:
+    """Steepest descent in coded units, from planes fitted on a fraction of the corners, while its moves are long."""
+    objective = design.objective
+    corners = fractional_factorial(objective.size, resolution=4) / np.sqrt(objective.size)
+    for _ in range(max(objective.size // 2, 1)):
+        centre, axes = design_inside(point, design.axes, objective.low, objective.high)
+        plane = fit_quadratic(corners, objective(centre + corners @ axes.T), curved=False)
         if plane is None:
             break
-        slope_error = survey.noise_sd * np.sqrt(plane.unit_covariance[1, 1])
-        if np.linalg.norm(plane.gradient) <= slope_error * (np.sqrt(landscape.size) + 1.2):
+        slope_error = design.noise_sd * np.sqrt(plane.unit_covariance[1, 1])
+        if np.linalg.norm(plane.gradient) <= slope_error * (np.sqrt(objective.size) + _SLOPE_MARGIN):
             break
         direction = -axes @ plane.gradient / np.linalg.norm(plane.gradient)
 
         def along(radius: float, start: Array = point, direction: Array = direction, axes: Array = axes) -> Array:
-            return nearest_inside(start + radius * direction, axes, landscape.low, landscape.high)
+            return nearest_inside(start + radius * direction, axes, objective.low, objective.high)
 
-        point, travelled = _adaptive_line_search(survey, point, along, 0.5)
-        if travelled < 2:
+        point, distance = _adaptive_line_search(design, point, along, 0.5)
+        if distance < _LONG_MOVE:
             break
     return point
 
 
 def _adaptive_line_search(
-    survey: CompositeDesign, point: Array, along: Callable[[float], Array], radius: float, expected: float = 0.0
+    design: AdaptiveDesign, point: Array, along: Callable[[float], Array], radius: float, expected: float = 0.0
 ) -> tuple[Array, float]:
-    """Double the step until the function clearly rises. Up to `expected`, a tie goes to the longer step."""
-    landscape, margin = survey.landscape, 1.5 * survey.noise_sd
-    first = lowest = value = landscape.at(point, 2)
-    best, travelled, last = point, 0.0, point
+    """Double `radius` until the objective clearly rises, and return the best point and its radius.
+
+    `along` gives the point at a radius. Up to the `expected` radius, a tie goes to the longer step.
+    """
+    objective, margin = design.objective, _TIE_SDS * design.noise_sd
+    first = lowest = value = objective.mean_at(point, 2)
+    best, distance, last = point, 0.0, point
     for _ in range(_MOST_DOUBLINGS):
         trial = along(radius)
         if (trial == last).all():
             break
-        seen, last = landscape.at(trial), trial
+        seen, last = objective.mean_at(trial), trial
         if seen < lowest + (margin if radius <= expected * 1.001 else -margin):
-            best, travelled, value, lowest = trial, radius, seen, min(seen, lowest)
-            landscape.visit(best, value)
-        elif seen > lowest + 2 * margin or radius > max(expected, 2 * travelled, 2):
+            best, distance, value, lowest = trial, radius, seen, min(seen, lowest)
+            objective.record(best, value)
+        elif seen > lowest + 2 * margin or radius > max(expected, 2 * distance, 2):
             break
         radius *= 2
-    survey.least_climb = 0.01 * max(first - value, 0.0) if np.isfinite(first) else 0.0
-    return best, travelled
+    design.least_increase = SHARE_OF_GAIN * max(first - value, 0.0) if np.isfinite(first) else 0.0
+    return best, distance
 
 
 @dataclass(frozen=True, kw_only=True)
-class RSM(FromOneStart):
+class RSM(Optimiser):
     """Response surfaces: planes and quadratics fitted on designs. The first choice for a noisy simulator.
 
     After Neddermeijer, van Oortmarssen, Piersma, Dekker and Habbema (1999).
@@ -257,7 +297,10 @@ class RSM(FromOneStart):
     """
 
     name = "rsm"
+    handles_noise = True
 
+    start: Any = None
+    steps: Any = None
     variant: str = "adaptive"
     fractional: bool | None = None
 
@@ -272,28 +315,27 @@ class RSM(FromOneStart):
                     "Leave it out, or give a variant from 'RSM1' to 'RSM4'."
                 )
 
-    @property
-    def _plan(self) -> FollowUp:
-        # Common random numbers leave the estimate to be checked on other streams.
-        return PUBLISHED if self.variant in VARIANTS else FollowUp(0.3, 12 if self._keeps_one_stream else 2)
+    def _search_cap(self, parameters: int) -> int:
+        return one_start_cap(parameters)
 
-    def _first_steps(self, objective: ObjectiveFunction, at: Array) -> Array:
-        # The paper's designs never grow, and move by more than their own width, so they must begin small.
-        return objective.coordinates.read_steps(
-            self.steps, at, FIRST_STEP / 4 if self.variant in VARIANTS else FIRST_STEP
+    def _fit(self, task: Task) -> Fit:
+        objective, one_stream = self._objective_function(task), bool(self.common_random_numbers)
+        designs = _CHECKING_DESIGNS_AFRESH if one_stream else _CHECKING_DESIGNS
+        plan = SearchPlan(
+            self._search, self.steps, one_stream, checking_share=_CHECKING_SHARE, checking_designs=designs
         )
+        if self.variant in VARIANTS:
+            plan = replace(plan.as_published(), first_step=_PUBLISHED_FIRST_STEP)
+            if not self.fractional and (size := objective.size) > _MOST_IN_FULL:
+                raise InputError(
+                    f"With {size} parameters, each design of {self.variant} takes over {2**size:,} runs. "
+                    "Give fractional=True, or leave out the variant."
+                )
+        return optimise_noisy(task, self, objective, find_one_start(objective, task.rng, self.start), plan)
 
-    def _first_points(self, objective: ObjectiveFunction, rng: np.random.Generator) -> Evaluations:
-        if self.variant in VARIANTS and not self.fractional and objective.size > _MOST_IN_FULL:
-            raise InputError(
-                f"With {objective.size} parameters, each design of {self.variant} takes over {2**objective.size:,} "
-                "runs. Give fractional=True, or leave out the variant."
-            )
-        return super()._first_points(objective, rng)
-
-    def _descend(self, survey: CompositeDesign, starts: Array, rng: np.random.Generator) -> None:
+    def _search(self, design: AdaptiveDesign, starts: Array) -> None:
         if self.variant in VARIANTS:
             rules = replace(VARIANTS[self.variant], fractional=bool(self.fractional))
-            response_surface(survey.landscape, starts[0], np.abs(survey.axes).sum(axis=1), rules)
+            response_surface(design.objective, starts[0], np.abs(design.axes).sum(axis=1), rules)
         else:
-            _adaptive_surface(survey, starts[0])
+            adaptive_response_surface(design, starts[0])

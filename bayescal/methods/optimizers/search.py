@@ -1,36 +1,81 @@
-"""What the optimisers share: starts, a search, a polish, and the fit."""
+"""The course of an optimisation, for a simulator without noise.
 
-from dataclasses import dataclass
-from typing import Any
+1. `find_starts` runs a Sobol sample of the priors, and picks good points that lie far apart.
+2. The method's own search runs from each. `descend`, the quasi-Newton search, serves several methods.
+3. `polish` takes Newton steps from each end, with a measured Hessian, until they gain nothing.
+4. While the searches end at many different optima, more starts are made.
+5. `finish` turns the best end into a fit.
+
+`optimise` makes steps 2 to 5. If the simulator is stochastic after all, it searches with common random numbers.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from bayescal.checks import whole_number
 from bayescal.errors import InputError, Notice, SimulatorError
 from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.fit import Fit, Task
-from bayescal.methods.optimizers.base import Optimiser, check_by_parameter
+from bayescal.methods.optimizers.base import Optimiser
 from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction
-from bayescal.methods.uncertainty.draws import REFITS
 from bayescal.methods.uncertainty.estimate import polish, without_repeats
-from bayescal.methods.uncertainty.finish import finish, runs_to_finish
+from bayescal.methods.uncertainty.finish import finish
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.descent import Descents
 from bayescal.numerics.designs import farthest_first, sobol
 from bayescal.numerics.differences import derivatives, stencil
 from bayescal.numerics.lockstep import in_lockstep
+from bayescal.numerics.quadratic import term_count
 from bayescal.numerics.region import made_positive
 from bayescal.numerics.simplex import End, simplex_search
 
-_MOST_SEARCH_RUNS = 20_000
+# From an objective and its starts to points near optima. It may raise BudgetSpent.
+Search = Callable[[ObjectiveFunction, Evaluations], list[End]]
+
+# The search of the priors gives up after this many runs with no finite objective. A default cap allows for them.
+_MOST_PRIOR_RUNS, PRIOR_SEARCH_CAP = 20_000, 25_000
+# Until then it goes in batches of at most this many, and steers by this many of the latest runs.
+_LARGEST_BATCH, _LATEST_RUNS = 1000, 5000
+# Starts come from this share of the sample, the best: enough to spread them, and none hopeless.
 _GOOD_SHARE = 0.25
+# A stochastic simulator can give zero likelihood by chance, so a user's start gets this many tries.
+_START_TRIES = 4
 
+# Six starts miss an optimum that draws half of all searches once in 64 times. They are doubled at most twice.
+_STARTS, _DOUBLINGS = 6, 2
+# A default cap allows each start this many runs for each parameter, and one more.
+_CAP_PER_START = 2000
+# In log-likelihood units: optima this near in value count as one height, and ends this near as equally good.
+_SAME_HEIGHT, _TIE = 0.01, 1e-6
+
+# In log-likelihood units: where a descent, and a simplex, hand over to the polish, which needs far fewer runs.
+_DESCENT_TOLERANCE, _SIMPLEX_TOLERANCE = 1e-3, 1e-2
+# In prior spreads: a search's first step.
+FIRST_STEP = 0.3
+# Output cells × stencil points. Beyond this, the Gauss-Newton matrix would take longer than it saves.
 _MOST_VALUES = 2_000_000
+# Its differences are this many times the gradient's, so that rounding does not swamp them.
+_WIDER = 10
 
-_TOLERANCE = 1e-3
-_SIMPLEX_STEP, _SIMPLEX_TOLERANCE = 0.3, 1e-2
 
-_STARTS, _FURTHER_ROUNDS = 6, 2
+def start_count(start: object, starts: int | None) -> int:
+    """The number of searches that a method's options ask for."""
+    return int(starts or (_STARTS if start is None else 1))
+
+
+def doublings(start: object, starts: int | None) -> int:
+    """How often that number may be doubled: never if the user has chosen the starts."""
+    return _DOUBLINGS if start is None and starts is None else 0
+
+
+def multistart_cap(parameters: int, count: int) -> int:
+    """The default cap on runs for `count` searches."""
+    return PRIOR_SEARCH_CAP + count * _CAP_PER_START * (parameters + 1)
+
+
+def sample_size(parameters: int) -> int:
+    """The runs of the first search of the priors, by the rule of ten for each parameter."""
+    return 20 + 10 * parameters
 
 
 def _prior_points(objective: ObjectiveFunction, size: int, rng: np.random.Generator) -> Array:
@@ -48,12 +93,13 @@ def search_prior(objective: ObjectiveFunction, rng: np.random.Generator, size: i
 
     The values are all inf only if the budget ended first. It never raises BudgetSpent.
     """
-    size = size or 20 + 10 * objective.size
+    objective.evaluator.progress.report("looking for starts")
+    size = size or sample_size(objective.size)
     seen = objective.run(_prior_points(objective, size, rng))
     while not np.isfinite(seen.values).any() and objective.remaining:
-        if len(seen) >= _MOST_SEARCH_RUNS:
+        if len(seen) >= _MOST_PRIOR_RUNS:
             raise nothing_fits(objective)
-        size = min(max(size, len(seen) // 4), 1000)
+        size = min(max(size, len(seen) // 4), _LARGEST_BATCH)
         wider = np.concatenate([_near_misses(objective, seen, size, rng), _prior_points(objective, size // 2 + 1, rng)])
         seen = Evaluations.join([seen, objective.run(wider)])
     return seen
@@ -77,7 +123,7 @@ def find_starts(
     if start is not None:
         parts.append(_run_start(objective, start))
     if count > len(parts):
-        seen = search_prior(objective, rng, 20 + 10 * objective.size + 4 * count)
+        seen = search_prior(objective, rng, sample_size(objective.size) + 4 * count)
         parts.append(well_spread(seen, count - len(parts)))
     return Evaluations.join(parts)
 
@@ -97,8 +143,7 @@ def nothing_fits(objective: ObjectiveFunction) -> Exception:
 
 def _run_start(objective: ObjectiveFunction, start: object) -> Evaluations:
     u, model = objective.coordinates.read_start(start), objective.evaluator.model
-    # A stochastic simulator can give zero likelihood by chance.
-    for _ in range(4 if model.takes_rng or model.n else 1):
+    for _ in range(_START_TRIES if model.takes_rng or model.n else 1):
         point = objective.run(u[None])
         if np.isfinite(point.values).all():
             return point
@@ -113,7 +158,7 @@ def _run_start(objective: ObjectiveFunction, start: object) -> Evaluations:
 
 def _near_misses(objective: ObjectiveFunction, seen: Evaluations, size: int, rng: np.random.Generator) -> Array:
     """New points among those that came closest to having any likelihood, by differential evolution's move."""
-    made = seen[seen.runs >= 0][-5000:]
+    made = seen[seen.runs >= 0][-_LATEST_RUNS:]
     misses = objective.targets.miss(objective.evaluator.outputs(made.runs))
     known = np.flatnonzero(misses > 0)
     if len(known) < 3:
@@ -125,14 +170,12 @@ def _near_misses(objective: ObjectiveFunction, seen: Evaluations, size: int, rng
 
 
 class GaussNewton:
-    """The objective for `Descents`, which remembers its runs so that it can tell their curvature."""
+    """The objective as `Descents` calls it. It remembers its runs, so that a gradient's runs also give a Hessian."""
 
     def __init__(self, objective: ObjectiveFunction, first: Evaluations) -> None:
         self._objective = objective
         self._run_at = dict(zip(map(bytes, first.u), first.runs.tolist(), strict=True))
-        targets = objective.targets
-        cells = sum(target.observed.size for target in targets.values())
-        self._applies = targets.has_data and cells * len(stencil(objective.size)) <= _MOST_VALUES
+        self._applies = objective.targets.has_data and objective.cells * len(stencil(objective.size)) <= _MOST_VALUES
 
     def __call__(self, asking: Array, u: Array) -> Array:
         points = self._objective.run_whole(u)
@@ -140,165 +183,125 @@ class GaussNewton:
         return points.values
 
     def hessian(self, u: Array, steps: Array) -> Array | None:
-        """The objective's, were the outputs linear. `u` and a step from it along each axis must have been run."""
+        """The objective's Hessian if the outputs were linear. `u` and a step along each axis must have been run."""
         objective = self._objective
         runs = np.array([self._run_at.get(bytes(point), -1) for point in (u, *(u + np.diag(steps)))])
         if not self._applies or runs.min() < 0:
             return None
-        outputs, moves = objective.evaluator.outputs(runs), 10 * stencil(objective.size)
-        centre = np.clip(u, objective.low + 11 * np.abs(steps), objective.high - 11 * np.abs(steps))
+        outputs, moves = objective.evaluator.outputs(runs), _WIDER * stencil(objective.size)
+        margin = (_WIDER + 1) * np.abs(steps)
+        centre = np.clip(u, objective.low + margin, objective.high - margin)
         with np.errstate(all="ignore"):
-            straight = {
+            linear = {
                 name: outputs[name][0] + np.tensordot(moves, outputs[name][1:] - outputs[name][0], 1)
                 for name in objective.targets
             }
-            values = objective.criterion(straight, objective.coordinates.to_user(centre + moves * steps))
+            values = objective.of_outputs(linear, centre + moves * steps)
         if not np.isfinite(values).all():
             return None
-        return made_positive(derivatives(values, 10 * steps)[1], 1e-8 * objective.unit)
+        return made_positive(derivatives(values, _WIDER * steps)[1], 1e-8 * objective.unit)
 
 
 def descend(objective: ObjectiveFunction, first: Evaluations) -> list[End]:
-    """Where a descent from each point ends. Differences would measure only noise, so under it a simplex serves."""
+    """A quasi-Newton descent from each point. Under noise, where differences mislead, it is a simplex search."""
     if objective.noisy:
-        return _by_simplex(objective, first)
-    unit = objective.unit
-    function, hessians = GaussNewton(objective, first), _first_hessians(objective, first)
+        return descend_by_simplex(objective, first)
+    unit, function = objective.unit, GaussNewton(objective, first)
+    # The first Hessians are those of a quadratic whose minimum lies about a prior spread from each start.
+    depths = first.values - first.values.min() + np.ptp(first.values) / len(first) + 10 * unit
+    hessians = depths[:, None, None] * np.eye(objective.size)
     descents = Descents(function, objective.region, first.u, first.values, hessians, unit, guess=function.hessian)
-    descents.run(_TOLERANCE * unit, 40 + 20 * objective.size)
+    descents.run(_DESCENT_TOLERANCE * unit, 40 + 20 * objective.size)
     return [End(*end) for end in zip(descents.points, descents.values.tolist(), descents.converged, strict=True)]
 
 
-def _first_hessians(objective: ObjectiveFunction, first: Evaluations) -> Array:
-    """A bowl in which each start lies about a prior spread from the bottom."""
-    depths = first.values - first.values.min() + np.ptp(first.values) / len(first) + 10 * objective.unit
-    return depths[:, None, None] * np.eye(objective.size)
+def descend_by_simplex(objective: ObjectiveFunction, first: Evaluations, steps: object = None) -> list[End]:
+    """A simplex search from each point, side by side. `steps` is the user's option."""
+    read_steps, tolerance = objective.coordinates.read_steps, _SIMPLEX_TOLERANCE * objective.unit
+    searches = [
+        simplex_search(u, value, read_steps(steps, u, FIRST_STEP), objective.region, tolerance)
+        for u, value in zip(first.u, first.values, strict=True)
+    ]
+    return in_lockstep(searches, objective.shared)
 
 
-def _by_simplex(objective: ObjectiveFunction, first: Evaluations) -> list[End]:
-    steps, tolerance = np.full(objective.size, _SIMPLEX_STEP), _SIMPLEX_TOLERANCE * objective.unit
-    starts = zip(first.u, first.values, strict=True)
-    return in_lockstep(
-        [simplex_search(*start, steps, objective.region, tolerance) for start in starts], objective.shared
+def optimise(
+    task: Task,
+    method: Optimiser,
+    objective: ObjectiveFunction,
+    first: Evaluations,
+    search: Search,
+    doublings: int | None = 0,
+) -> Fit:
+    """Search from the points `first`, polish the ends, and make a fit of the best.
+
+    `doublings` is how often the starts may be doubled. It is None for a global search, whose points are no starts.
+    """
+    try:
+        if not np.isfinite(first.values).any():
+            raise BudgetSpent
+        if objective.is_noisy():
+            first = _prepare_for_noise(objective, first, method.common_random_numbers is not False)
+        ends, notices = _optima(objective, first, search, doublings, task.rng)
+    except BudgetSpent:
+        if objective.best is None:
+            raise nothing_fits(objective) from None
+        u, noisy = objective.best.u[0], bool(objective.noisy)
+        return finish(task, objective, u, uncertainty=method.uncertainty, converged=False, settle=noisy)
+    # Among equals, such as the points of a ridge, the one nearest the priors' medians is taken.
+    equal = min(end.value for end in ends) + _TIE * objective.unit
+    best = min(ends, key=lambda end: (max(end.value, equal), not end.converged, end.point @ end.point))
+    return finish(
+        task,
+        objective,
+        best.point,
+        uncertainty=method.uncertainty,
+        # Under noise, `finish` judges convergence by a fitted quadratic.
+        converged=(best.converged or bool(objective.noisy)) and not objective.ran_out,
+        notices=notices if best.converged else (),
+        ends=[(end.point, end.value) for end in ends if end.converged and end is not best],
+        settle=True,
     )
 
 
-@dataclass(frozen=True, kw_only=True)
-class SearchingOptimiser(Optimiser):
-    """An optimiser that is made for a steady objective. Under noise it searches with common random numbers."""
-
-    def _first_points(self, objective: ObjectiveFunction, rng: np.random.Generator) -> Evaluations:
-        raise NotImplementedError
-
-    def _search(self, objective: ObjectiveFunction, first: Evaluations, rng: np.random.Generator) -> list[End]:
-        """Points near optima. It may raise BudgetSpent."""
-        raise NotImplementedError
-
-    def _search_cap(self, parameters: int) -> int:
-        raise NotImplementedError
-
-    def _run_cap(self, parameters: int, ess: int) -> int:
-        refits = 100 * REFITS * (parameters + 1) if self.uncertainty == "bootstrap" else 0
-        return self._search_cap(parameters) + refits
-
-    def _fit(self, task: Task) -> Fit:
-        objective = self._objective_function(task)
-        task.evaluator.progress.report("looking for starts")
-        return self._fit_from(task, objective, self._first_points(objective, task.rng))
-
-    def _fit_from(self, task: Task, objective: ObjectiveFunction, first: Evaluations) -> Fit:
-        try:
-            if not np.isfinite(first.values).any():
-                raise BudgetSpent
-            if objective.is_noisy():
-                first = self._prepare_for_noise(objective, first)
-            task.evaluator.progress.report("searching")
-            ends, notices = self._optima(objective, first, task.rng)
-        except BudgetSpent:
-            if objective.best is None:
-                raise nothing_fits(objective) from None
-            u = objective.best.u[0]
-            return finish(
-                task, objective, u, uncertainty=self.uncertainty, converged=False, settle=bool(objective.noisy)
-            )
-        # Among equals, such as the points of a ridge, the one nearest the priors' medians.
-        equal = min(end.value for end in ends) + 1e-6 * objective.unit
-        best = min(ends, key=lambda end: (max(end.value, equal), not end.converged, end.point @ end.point))
-        optima = [end for end in ends if end.converged and end is not best]
-        return finish(
-            task,
-            objective,
-            best.point,
-            uncertainty=self.uncertainty,
-            # Under noise, it is the fitted quadratic that tells.
-            converged=(best.converged or bool(objective.noisy)) and not objective.ran_out,
-            notices=notices if best.converged else (),
-            ends=(np.array([end.point for end in optima]), np.array([end.value for end in optima])),
-            settle=True,
-        )
-
-    def _optima(
-        self, objective: ObjectiveFunction, first: Evaluations, rng: np.random.Generator
-    ) -> tuple[list[End], list[Notice]]:
-        ends = self._search(objective, first, rng)
-        return (ends if objective.noisy else polish(objective, ends)), []
-
-    def _prepare_for_noise(self, objective: ObjectiveFunction, first: Evaluations) -> Evaluations:
-        objective.reserve = min(4 * runs_to_finish(objective.size, "hessian", noisy=True), objective.remaining // 2)
-        if self.common_random_numbers is False:
-            return first
-        objective.stream = 0
-        again = objective.run_whole(first.u)
-        return again if np.isfinite(again.values).any() else first
+def _prepare_for_noise(objective: ObjectiveFunction, first: Evaluations, common_random_numbers: bool) -> Evaluations:
+    """Hold runs back for the fitted quadratic, and run the starts again on the stream that the search will keep."""
+    objective.reserve = min(128 + 64 * term_count(objective.size), objective.remaining // 2)
+    if not common_random_numbers:
+        return first
+    objective.stream = 0
+    again = objective.run_whole(first.u)
+    return again if np.isfinite(again.values).any() else first
 
 
-@dataclass(frozen=True, kw_only=True)
-class LocalOptimiser(SearchingOptimiser):
-    start: Any = None
-    # By default several, or one when `start` is given.
-    starts: int | None = None
+def _optima(
+    objective: ObjectiveFunction, first: Evaluations, search: Search, doublings: int | None, rng: np.random.Generator
+) -> tuple[list[End], list[Notice]]:
+    """Where the searches end, with a warning if a better optimum may have been missed."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_by_parameter("start", self.start)
-        if self.starts is not None:
-            whole_number("starts", self.starts)
+    def ends_from(starts: Evaluations) -> list[End]:
+        objective.evaluator.progress.report("searching")
+        ends = search(objective, starts)
+        return ends if objective.noisy else polish(objective, ends)
 
-    @property
-    def _start_count(self) -> int:
-        return int(self.starts or (_STARTS if self.start is None else 1))
-
-    def _first_points(self, objective: ObjectiveFunction, rng: np.random.Generator) -> Evaluations:
-        return find_starts(objective, rng, self.start, self._start_count)
-
-    def _search(self, objective: ObjectiveFunction, first: Evaluations, rng: np.random.Generator) -> list[End]:
-        return descend(objective, first)
-
-    def _optima(
-        self, objective: ObjectiveFunction, first: Evaluations, rng: np.random.Generator
-    ) -> tuple[list[End], list[Notice]]:
-        """While most starts end at optima of their own, a better one may lie unseen, so more starts are made."""
-        (ends, _), tried = super()._optima(objective, first, rng), len(first)
-        for _ in range(_FURTHER_ROUNDS if self.starts is None and self.start is None else 0):
-            if not _still_finding(objective, ends, tried):
-                break
-            more = find_starts(objective, rng, None, tried)
-            if not len(more):
-                raise BudgetSpent
-            ends, tried = without_repeats(ends + super()._optima(objective, more, rng)[0], objective), tried + len(more)
+    ends, tried = ends_from(first), len(first)
+    for _ in range(doublings or 0):
         if not _still_finding(objective, ends, tried):
-            return ends, []
-        text = (
-            f"{tried} starts ended at {len(ends)} different optima, so a better one may have been missed. Use the "
-            "method 'genetic' or 'annealing', or give more starts."
-        )
-        return ends, [Notice("many-optima", text)]
-
-    def _search_cap(self, parameters: int) -> int:
-        return 25_000 + self._start_count * 2000 * (parameters + 1)
+            break
+        more = find_starts(objective, rng, None, tried)
+        if not len(more):
+            raise BudgetSpent
+        ends, tried = without_repeats(ends + ends_from(more), objective), tried + len(more)
+    if doublings is None or not _still_finding(objective, ends, tried):
+        return ends, []
+    text = (
+        f"{tried} starts ended at {len(ends)} different optima, so a better one may have been missed. Use the "
+        "method 'genetic' or 'annealing', or give more starts."
+    )
+    return ends, [Notice("many-optima", text)]
 
 
 def _still_finding(objective: ObjectiveFunction, ends: list[End], tried: int) -> bool:
     """Optima of one height, such as mirror images or points of a plateau, count once."""
-    heights = 1 + int((np.diff(sorted(end.value for end in ends)) > 0.01 * objective.unit).sum())
+    heights = 1 + int((np.diff(sorted(end.value for end in ends)) > _SAME_HEIGHT * objective.unit).sum())
     return not objective.noisy and heights > max(3, tried / 3)

@@ -1,50 +1,65 @@
-"""Chandler's direct search."""
+"""STEPIT, Chandler's (1969) direct search.
+
+A cycle makes a line search along each axis in turn, and then along the cycle's net move, which follows a valley.
+An axis's step grows where it succeeds and shrinks where it fails. `search_in_rounds` restarts the search along
+freshly fitted axes, with more lives or repeats, until the noise no longer matters.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from bayescal.methods.optimizers.composite_design import CompositeDesign, nearest_inside
-from bayescal.methods.optimizers.noisy_objective import NoisyFunction
-from bayescal.methods.optimizers.noisy_search import DirectSearch, search_in_rounds
+from bayescal.fit import Fit, Task
+from bayescal.methods.optimizers.base import Optimiser
+from bayescal.methods.optimizers.local_model import nearest_inside
+from bayescal.methods.optimizers.noisy_search import SearchPlan, optimise_noisy, search_in_rounds
+from bayescal.methods.optimizers.objective import ObjectiveFunction
+from bayescal.methods.optimizers.search import doublings, find_starts, multistart_cap, start_count
 from bayescal.numerics.arrays import Array
 
+# A line search goes at most about 500 steps far.
 _MOST_DOUBLINGS = 8
-_SHRINKAGE = 0.4
+# The least and the most that a step is multiplied by after a line search, so that one lucky run cannot ruin it.
+_SHRINKAGE, _MOST_GROWTH = 0.4, 4.0
+# After this many cycles, fresh axes do more good than further ones.
 _MOST_CYCLES = 30
 
 
-def stepit_search(landscape: NoisyFunction, point: Array, axes: Array, resolution: float, repeats: int = 1) -> Array:
-    """Search along each axis in turn, then along their resultant, until no step changes the value by `resolution`.
+def stepit_search(
+    objective: ObjectiveFunction, point: Array, axes: Array, resolution: float, repeats: int = 1
+) -> Array:
+    """Search along each axis in turn, then along the net move, until no step changes the value by `resolution`.
 
     Each value is the mean of `repeats` runs. Returns the base point.
     """
 
-    def evaluate(x: Array) -> tuple[Array, float]:
-        x = nearest_inside(x, axes, landscape.low, landscape.high)
-        return x, landscape.at(x, repeats)
+    def evaluate(u: Array) -> tuple[Array, float]:
+        u = nearest_inside(u, axes, objective.low, objective.high)
+        return u, objective.mean_at(u, repeats)
 
     steps, bases = axes.T.copy(), [point]
     for _ in range(_MOST_CYCLES):
-        # A fresh value for each cycle, so that a lucky one cannot pin the base.
+        # A fresh value for each cycle, so that a lucky one cannot hold the search in place.
         point, value = evaluate(point)
-        moves, felt = 0, 0.0
+        moves, largest_change = 0, 0.0
         for step in steps:
-            point, value, multiple, change = _along(evaluate, point, value, step, resolution, both_ways=True)
-            step *= np.clip(abs(multiple), _SHRINKAGE, 4.0) * (-1 if multiple < 0 else 1)
-            moves, felt = moves + bool(multiple), max(felt, change)
-        # The resultant of two cycles cuts across a zigzag.
+            point, value, multiple, change = _line_search(evaluate, point, value, step, resolution, both_ways=True)
+            step *= np.clip(abs(multiple), _SHRINKAGE, _MOST_GROWTH) * (-1 if multiple < 0 else 1)
+            moves, largest_change = moves + bool(multiple), max(largest_change, change)
+        # The net move of the last cycle, and of the last two, cuts across a zigzag.
         for base in bases[:-3:-1] if moves > 1 else []:
-            point, value, _, _ = _along(evaluate, point, value, point - base, resolution, both_ways=False)
+            point, value, _, _ = _line_search(evaluate, point, value, point - base, resolution, both_ways=False)
         bases.append(point)
-        landscape.visit(point, value)
-        if felt < resolution:
+        objective.record(point, value)
+        if largest_change < resolution:
             break
     return point
 
 
-def _along(
+def _line_search(
     evaluate: Callable[[Array], tuple[Array, float]],
     base: Array,
     value: float,
@@ -52,7 +67,10 @@ def _along(
     resolution: float,
     both_ways: bool,
 ) -> tuple[Array, float, float, float]:
-    """Returns the best point on the line, its value, its multiple of `step`, and the largest change seen."""
+    """Double the step while the value falls, then try the minimum of a parabola through the best three points.
+
+    Returns the best point, its value, its multiple of `step`, and the largest change in value that was seen.
+    """
     tried = {0.0: (base, value), 1.0: evaluate(base + step)}
     best = 1.0 if tried[1.0][1] < value else 0.0
     if not best and both_ways:
@@ -85,7 +103,7 @@ def _parabola_minimum(places: list[float], values: list[float]) -> float | None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stepit(DirectSearch):
+class Stepit(Optimiser):
     """A direct search along one axis at a time, from several starts, with more lives as noise requires.
 
     After Chandler (1969), as Thompson, Atkinson and Brown (1986) use it for SIMEST.
@@ -112,6 +130,17 @@ class Stepit(DirectSearch):
     """
 
     name = "stepit"
+    handles_noise = True
 
-    def _descend(self, survey: CompositeDesign, starts: Array, rng: np.random.Generator) -> None:
-        search_in_rounds(survey, starts, stepit_search)
+    start: Any = None
+    starts: int | None = None
+    steps: Any = None
+
+    def _search_cap(self, parameters: int) -> int:
+        return multistart_cap(parameters, start_count(self.start, self.starts))
+
+    def _fit(self, task: Task) -> Fit:
+        plan = SearchPlan(partial(search_in_rounds, stepit_search), self.steps, bool(self.common_random_numbers))
+        objective = self._objective_function(task)
+        first = find_starts(objective, task.rng, self.start, start_count(self.start, self.starts))
+        return optimise_noisy(task, self, objective, first, plan, doublings(self.start, self.starts))

@@ -8,8 +8,8 @@ import numpy as np
 
 from bayescal.errors import InputError
 from bayescal.evaluation.evaluator import BudgetSpent
+from bayescal.methods.optimizers.local_model import OutputQuadratics
 from bayescal.methods.optimizers.objective import ObjectiveFunction
-from bayescal.methods.uncertainty.covariance import LocalOutputs
 from bayescal.methods.uncertainty.curvature import LocalQuadratic, convex_hessian
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.numerics.descent import minimise_all
@@ -123,5 +123,5 @@ def _simulator(objective: ObjectiveFunction) -> Source:
 
 def _local_model(objective: ObjectiveFunction, quadratic: LocalQuadratic) -> Source:
     """Refits on a noisy simulator would add its noise to the spread, at hundreds of runs each."""
-    model = LocalOutputs(objective, quadratic.design)
+    model = OutputQuadratics(objective, quadratic.design)
     return lambda u: (model.where_allowed(u), np.full(len(u), -1))

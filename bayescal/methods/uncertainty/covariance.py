@@ -4,46 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction
+from bayescal.methods.optimizers.local_model import OutputQuadratics
+from bayescal.methods.optimizers.objective import ObjectiveFunction
 from bayescal.methods.uncertainty.curvature import LocalQuadratic
 from bayescal.numerics.arrays import Array
-from bayescal.numerics.quadratic import terms
-
-
-class LocalOutputs:
-    def __init__(self, objective: ObjectiveFunction, design: Evaluations) -> None:
-        self._objective = objective
-        self._centre = design.u.mean(axis=0)
-        _, lengths, axes = np.linalg.svd(design.u - self._centre, full_matrices=False)
-        self._coding = axes.T / np.maximum(lengths, 1e-15 * lengths[0])
-        solver = np.linalg.pinv(self._terms(design.u))
-        outputs = objective.evaluator.outputs(design.runs)
-        self._coefficients = {
-            name: np.tensordot(solver, np.nan_to_num(outputs[name], posinf=0, neginf=0), 1)
-            for name in objective.targets
-        }
-
-    def __call__(self, u: Array) -> dict[str, Array]:
-        columns = self._terms(u)
-        return {name: np.tensordot(columns, values, 1) for name, values in self._coefficients.items()}
-
-    def where_allowed(self, u: Array) -> dict[str, Array]:
-        """NaN where the constraint rules a point out, as the evaluator's outputs are."""
-        outputs, ruled_out = self(u), ~self._objective.allowed(u)
-        for values in outputs.values():
-            values[ruled_out] = np.nan
-        return outputs
-
-    def score(self, u: Array) -> Array:
-        return self._objective.criterion(self.where_allowed(u), self._objective.coordinates.to_user(u))
-
-    def jacobians(self, u: Array, steps: Array) -> dict[str, Array]:
-        """Each (parameter, ...), by coordinate. Central differences are exact for a quadratic."""
-        slopes = (self._terms(u + np.diag(steps)) - self._terms(u - np.diag(steps))) / (2 * steps[:, None])
-        return {name: np.tensordot(slopes, values, 1) for name, values in self._coefficients.items()}
-
-    def _terms(self, u: Array) -> Array:
-        return terms((u - self._centre) @ self._coding)
 
 
 @dataclass(frozen=True)
@@ -64,7 +28,7 @@ def covariance_of(objective: ObjectiveFunction, quadratic: LocalQuadratic) -> Co
     if criterion.scale is not None:
         matrix = criterion.scale * inverse
     else:
-        model, steps = LocalOutputs(objective, quadratic.design), quadratic.reach
+        model, steps = OutputQuadratics(objective, quadratic.design), quadratic.reach
         jacobians = {name: (rows.T / slopes).T for name, rows in model.jacobians(quadratic.u, steps).items()}
         # The differences need room on both sides, which an estimate on a bound does not leave.
         small = steps if quadratic.smooth else steps / 20

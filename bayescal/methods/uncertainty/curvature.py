@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayescal.evaluation.evaluator import BudgetSpent
+from bayescal.methods.optimizers.adaptive_design import AdaptiveDesign
 from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import central_composite
@@ -124,6 +125,14 @@ class LocalQuadratic:
     # For a fitted quadratic: the scatter about it, and the largest relative error of a principal curvature.
     scatter: float = 0.0
     relative_error: float = 0.0
+
+    @classmethod
+    def from_design(cls, design: AdaptiveDesign, u: Array) -> "LocalQuadratic | None":
+        """The design's fitted model, expanded about `u`. None if it has none."""
+        if (model := design.model) is None:
+            return None
+        runs = design.pooled[np.isfinite(design.pooled.values)]
+        return cls(u, *model.derivatives(u), runs, False, model.error_sd, model.relative_error)
 
     @property
     def reach(self) -> Array:

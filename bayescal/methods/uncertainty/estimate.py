@@ -7,8 +7,9 @@ import numpy as np
 
 from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.methods.noise import Noise, measure
+from bayescal.methods.optimizers.local_model import OutputQuadratics
 from bayescal.methods.optimizers.objective import ObjectiveFunction
-from bayescal.methods.uncertainty.covariance import LocalOutputs, on_bound
+from bayescal.methods.uncertainty.covariance import on_bound
 from bayescal.methods.uncertainty.curvature import (
     LocalQuadratic,
     convex_hessian,
@@ -159,7 +160,7 @@ def _at_least_of_outputs(objective: ObjectiveFunction, quadratic: LocalQuadratic
 
     Over a design wide enough to beat the noise, they are far nearer to quadratic than the objective is.
     """
-    model, unit = LocalOutputs(objective, quadratic.design), objective.unit
+    model, unit = OutputQuadratics(objective, quadratic.design), objective.unit
     low, high = (
         np.maximum(objective.low, quadratic.u - quadratic.reach),
         np.minimum(objective.high, quadratic.u + quadratic.reach),

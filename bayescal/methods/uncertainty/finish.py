@@ -1,8 +1,11 @@
-"""From any optimiser's end point to a fit with the uncertainty that was asked for."""
+"""From any optimiser's end point to a fit, with its uncertainty and its warnings.
 
-from collections.abc import Iterable, Mapping
+`finish` runs the estimate afresh and takes a local quadratic about it. From that it judges whether the estimate
+is a minimum and whether the targets determine it, makes the draws, and tells rival optima from repeats.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,19 +15,225 @@ from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.fit import Fit, History, Task
 from bayescal.methods.base import budget_notice
 from bayescal.methods.noise import noise_notice
+from bayescal.methods.optimizers.adaptive_design import AdaptiveDesign, shortfall
+from bayescal.methods.optimizers.local_model import LocalModel, OutputQuadratics
 from bayescal.methods.optimizers.objective import ObjectiveFunction
 from bayescal.methods.uncertainty import draws
 from bayescal.methods.uncertainty.covariance import Covariance, covariance_of
 from bayescal.methods.uncertainty.curvature import LocalQuadratic, convex_hessian
-from bayescal.methods.uncertainty.estimate import Estimate, estimate_at, local_quadratic, settled, shortfall
+from bayescal.methods.uncertainty.estimate import Estimate, estimate_at, local_quadratic, settled
+from bayescal.methods.uncertainty.estimate import shortfall as old_shortfall
 from bayescal.methods.uncertainty.identification import Undetermined, not_identified_notice, undetermined
 from bayescal.numerics.arrays import Array
-from bayescal.numerics.quadratic import term_count
+
+# Under noise, the runs that `finish` needs once it has a design: 16 at the estimate, and 9 at its draws.
+CLOSING_RUNS = 25
+
+# In log-likelihood units: an estimate that lies farther above the minimum is 0.7 standard errors away.
+_STALLED = 0.25
+# The standard errors from 0 at which a fitted slope or curvature shows, and at which a negative curvature is certain.
+_SHOWS, _CERTAIN = 3, 5
+# Noise grows away from the optimum, so the residual sd of a sound quadratic may be this many times that at its centre.
+_MISFIT = 6.0
+# The Monte Carlo error, in standard errors, at which it widens them by a twentieth.
+_MOST_MONTE_CARLO_ERROR = 1 / 3
+# From this many pooled designs, the fitted outputs are more precise than the mean of the estimate's own runs.
+_DESIGNS_FOR_OUTPUTS = 4
 
 # An optimum is a rival while the best one is less than this many times as likely.
 _RIVAL_ODDS = 20
+# In log-likelihood units: a difference that is no more than the searches' own error.
+_SLIGHT = 0.01
+# In prior spreads: with no Hessian to go by, ends nearer than this are one optimum, without noise and with it.
+_NEAR, _NEAR_UNDER_NOISE = 0.02, 0.2
 
-_STALLED = 4.0
+# Coordinates, and the objective there.
+PointAndValue = tuple[Array, float]
+
+
+@dataclass
+class _Findings:
+    """What was learnt about an estimate before the budget ended."""
+
+    estimate: Estimate
+    undetermined: Undetermined | None = None
+    covariance: Covariance | None = None
+    # Each of these also means that the method has not converged.
+    faults: list[Notice] = field(default_factory=list)
+
+
+def finish(
+    task: Task,
+    objective: ObjectiveFunction,
+    u: Array,
+    *,
+    uncertainty: str,
+    converged: bool,
+    notices: Iterable[Notice] = (),
+    history: History | None = None,
+    ends: Sequence[PointAndValue] = (),
+    settle: bool = False,
+    design: AdaptiveDesign | None = None,
+) -> Fit:
+    """The fit for an optimum at the coordinates `u`. It releases `objective.reserve`, and never raises BudgetSpent.
+
+    Args:
+        converged: Whether the search ended by its own rule. If not, and `notices` is empty, a notice is added.
+        ends: Where searches from other starts converged.
+        settle: For a search that noise or roughness can stall: move on to the minimum of a fitted quadratic.
+        design: From a method made for noise, the design that it has refined about `u`.
+    """
+    notices = list(notices)
+    if not converged and not notices:
+        notices.append(_unconverged_notice(task, objective))
+    objective.reserve, objective.stream = 0, None
+    quadratic = None if design is None else LocalQuadratic.from_design(design, u)
+    found = _Findings(estimate_at(objective, u, last=quadratic is not None or (uncertainty == "none" and not settle)))
+    found.estimate.quadratic = quadratic
+    if design is not None:
+        found.faults += _design_faults(task, design, u)
+    error = _monte_carlo_error(design.model, u) if design and design.model and objective.noisy else None
+    if error is not None and error > _MOST_MONTE_CARLO_ERROR and not found.faults:
+        notices.append(_monte_carlo_notice(error))
+    smooth = design is not None and not found.faults
+    if np.isfinite(found.estimate.value) and (settle or uncertainty != "none"):
+        try:
+            _examine(objective, found, settle)
+        except BudgetSpent:
+            found.faults.append(budget_notice(task, "before it had the curvature at the estimate"))
+    elif not np.isfinite(found.estimate.value) and uncertainty != "none":
+        found.faults.append(_unconverged_notice(task, objective))
+    estimate = found.estimate
+    optima, values = _distinct_optima(objective, found, ends)
+    fit = _with_draws(task, objective, found, uncertainty)
+    if smooth and design:
+        fit = _with_fitted_outputs(fit, design, u)
+    scale = objective.unit if found.covariance is None else float(found.covariance.scales.mean())
+    notices += [*found.faults, *_several_optima_notices(objective, optima, values, scale), *fit.notices]
+    notices += _constraint_notices(objective, estimate.quadratic)
+    if settle and estimate.noise is not None and estimate.noise_sd > scale:
+        harm = "the estimate is less precise than its standard errors say"
+        notices.append(noise_notice(estimate.noise, scale, harm, "objective", "Or use the method 'rsm'."))
+    record = {"optima": (("optimum", "parameter"), optima), "optima_objective": (("optimum",), values)}
+    measured = {} if estimate.noise is None else estimate.noise.attrs
+    measured |= {} if error is None else {"monte_carlo_error": error}
+    return replace(
+        fit,
+        converged=converged and fit.converged and not found.faults,
+        history={**(history or {}), **record, **fit.history},
+        attrs={"objective": objective.name, "objective_value": estimate.value, **measured},
+        notices=_first_of_each_code(notices),
+    )
+
+
+def _examine(objective: ObjectiveFunction, found: _Findings, settle: bool) -> None:
+    objective.evaluator.progress.report("measuring the curvature")
+    found.estimate.quadratic = found.estimate.quadratic or local_quadratic(objective, found.estimate)
+    if settle:
+        found.estimate = settled(objective, found.estimate)
+    quadratic = found.estimate.quadratic
+    if quadratic is None:
+        text = (
+            "Runs next to the estimate fail or have zero likelihood, so it has no Hessian, and the only draw is the "
+            "estimate. Use a posterior method."
+        )
+        found.faults.append(Notice("not-identified", text))
+    elif objective.noisy and old_shortfall(objective, quadratic) > 4:
+        text = (
+            "The search stalled in the simulator's noise: a quadratic fitted about the estimate still falls well "
+            "below it. Simulate more lives, give a larger max_runs, or use the method 'rsm'."
+        )
+        found.faults.append(Notice("not-converged", text))
+    if quadratic is not None:
+        found.undetermined = undetermined(objective, quadratic, found.estimate.value)
+        found.covariance = None if found.undetermined else covariance_of(objective, quadratic)
+
+
+def _with_draws(task: Task, objective: ObjectiveFunction, found: _Findings, uncertainty: str) -> Fit:
+    fit = draws.only_the_estimate(found.estimate)
+    if found.undetermined is None:
+        return fit
+    if uncertainty == "bootstrap" and not found.undetermined.loose.any():
+        return draws.by_bootstrap(task, objective, found.estimate, found.covariance)
+    if found.covariance is None:
+        smooth = found.estimate.quadratic is not None and found.estimate.quadratic.smooth
+        return replace(fit, notices=(not_identified_notice(objective, found.undetermined, smooth),))
+    return fit if uncertainty == "none" else draws.by_hessian(task, objective, found.estimate, found.covariance)
+
+
+def _first_of_each_code(notices: list[Notice]) -> tuple[Notice, ...]:
+    first: dict[str, Notice] = {}
+    for notice in notices:
+        first.setdefault(notice.code, notice)
+    return tuple(first.values())
+
+
+def _with_fitted_outputs(fit: Fit, design: AdaptiveDesign, u: Array) -> Fit:
+    """The pooled runs know the outputs at the estimate far better than a few repeats do."""
+    runs = design.pooled[np.isfinite(design.pooled.values)]
+    if not fit.point_outputs or len(runs) < _DESIGNS_FOR_OUTPUTS * design.cost:
+        return fit
+    fitted = OutputQuadratics(design.objective, runs)(u[None])
+    usable = np.isfinite(design.objective.of_outputs(fitted, u[None])).all()
+    return replace(fit, point_outputs={**fit.point_outputs, **fitted}) if usable else fit
+
+
+def _design_faults(task: Task, design: AdaptiveDesign, u: Array) -> list[Notice]:
+    """Why the fitted quadratic does not confirm a minimum at `u`, if it does not."""
+    model, unit = design.model, design.objective.unit
+    if model is None:
+        return [budget_notice(task, "before a fitted quadratic could confirm an optimum")]
+    if (gap := shortfall(model, u)) > _STALLED * unit:
+        text = (
+            f"The search ended short of an optimum: a quadratic fitted about the estimate falls at least {gap:.3g} "
+            f"below it, where the objective's noise has sd {design.noise_sd:.3g}. Run the method 'rsm' with start= at "
+            "this estimate, give a larger max_runs, or simulate more lives."
+        )
+    elif _has_no_minimum(model, u):
+        text = (
+            "The search ended where the objective is flat or bends down, as far as the simulator's noise lets one "
+            "tell. Give another start, or leave it out to have the priors searched, or simulate more lives."
+        )
+    elif model.error_sd > max(_MISFIT * design.noise_sd, unit):
+        text = (
+            "No quadratic fits the objective over a region wide enough to show through the simulator's noise, so the "
+            "estimate could not be confirmed. Simulate more lives, or give a larger max_runs."
+        )
+    else:
+        return []
+    return [Notice("not-converged", text)]
+
+
+def _has_no_minimum(model: LocalModel, u: Array) -> bool:
+    """Whether the objective is flat all round `u`, or does not bend upward with no edge near to explain it."""
+    objective = model.objective
+    scores = model.fitted_curvatures / np.maximum(model.curvature_errors, 5e-10 * objective.unit)
+    no_curvature = scores.max() < _SHOWS
+    if no_curvature and (np.abs(model.slopes) <= _SHOWS * model.slope_errors).all():
+        return True
+    bends_down = scores[0] < -_CERTAIN and model.fitted_curvatures[0] < -objective.unit
+    around = u + np.concatenate([model.axes.T, -model.axes.T]) / 4
+    return bool((no_curvature or bends_down) and objective.region.holds(around).all())
+
+
+def _monte_carlo_error(model: LocalModel, u: Array) -> float:
+    """The estimate's likely distance from the optimum, in standard errors: the root mean square over all directions."""
+    objective, gap = model.objective, model.gap(u)
+    replications = objective.trace.replications
+    if replications is not None and (replications.mean(axis=0) == u).all():
+        loss = max(model.expected_gap_of_mean(replications), gap - model.expected_gap)
+    else:
+        loss = max(model.expected_gap, gap)
+    return float(np.sqrt(loss / (objective.unit / 2 * objective.size)))
+
+
+def _monte_carlo_notice(error: float) -> Notice:
+    factor = np.ceil(2 * (error / _MOST_MONTE_CARLO_ERROR) ** 2)
+    text = (
+        f"The simulator's noise leaves a Monte Carlo error of about {error:.2g} standard errors in the estimate, "
+        f"which its draws do not include. Give about {factor:,.0f} times the runs (max_runs), or the lives in each run."
+    )
+    return Notice("noisy-simulator", text)
 
 
 def _unconverged_notice(task: Task, objective: ObjectiveFunction) -> Notice:
@@ -41,7 +250,7 @@ def _unconverged_notice(task: Task, objective: ObjectiveFunction) -> Notice:
 
 
 def _constraint_notices(objective: ObjectiveFunction, quadratic: LocalQuadratic | None) -> list[Notice]:
-    """It does if the fit improves along a step that the constraint rules out from its first tenth. It costs no run."""
+    """A warning if the fit improves along a step whose first tenth the constraint rules out. It costs no run."""
     if quadratic is None or not objective.space.constrained:
         return []
     hessian, free = convex_hessian(objective, quadratic), np.zeros((1, objective.size), dtype=bool)
@@ -49,7 +258,7 @@ def _constraint_notices(objective: ObjectiveFunction, quadratic: LocalQuadratic 
     step = (
         region.best_ends(quadratic.u[None], quadratic.gradient[None], hessian[None], free, np.ones(1))[0] - quadratic.u
     )
-    if -quadratic.gradient @ step < 0.01 * objective.unit or objective.allowed(quadratic.u + step[None] / 10)[0]:
+    if -quadratic.gradient @ step < _SLIGHT * objective.unit or objective.allowed(quadratic.u + step[None] / 10)[0]:
         return []
     nudged = quadratic.u - np.diag(np.sign(quadratic.gradient)) * np.abs(step).max() / 10
     held = np.array(objective.space.names, dtype=object)[~objective.allowed(nudged)]
@@ -61,21 +270,18 @@ def _constraint_notices(objective: ObjectiveFunction, quadratic: LocalQuadratic 
 
 
 def _distinct_optima(
-    objective: ObjectiveFunction, best: Estimate, u: Array, values: Array, loose: Array
+    objective: ObjectiveFunction, found: _Findings, ends: Sequence[PointAndValue]
 ) -> tuple[Array, Array]:
-    """The estimate, then each other optimum from the lowest up: their parameters and values.
-
-    Ends that differ only in the `loose` parameters, and fit alike, are one ridge.
-    """
-    kept_u, kept_values = [best.u], [best.value]
-    for row in np.argsort(values, kind="stable"):
-        pairs = zip(kept_u, kept_values, strict=True)
-        if not any(_same(objective, best, (u[row], values[row]), kept, loose) for kept in pairs):
-            kept_u.append(u[row])
-            kept_values.append(values[row])
-    x = objective.coordinates.to_user(np.array(kept_u), exact=True)
+    """The estimate, then each other optimum from the lowest up: their parameters and values."""
+    best = found.estimate
+    loose = np.zeros(objective.size, dtype=bool) if found.undetermined is None else found.undetermined.loose
+    kept = [(best.u, best.value)]
+    for end in sorted(ends, key=lambda end: end[1]):
+        if not any(_same_optimum(objective, best, end, other, loose) for other in kept):
+            kept.append(end)
+    x = objective.coordinates.to_user(np.array([u for u, _ in kept]), exact=True)
     x[0] = best.x
-    return x, np.array(kept_values)
+    return x, np.array([value for _, value in kept])
 
 
 def _several_optima_notices(objective: ObjectiveFunction, x: Array, values: Array, scale: float) -> list[Notice]:
@@ -98,144 +304,24 @@ def _several_optima_notices(objective: ObjectiveFunction, x: Array, values: Arra
     return [Notice("several-optima", text)]
 
 
-def _same(
-    objective: ObjectiveFunction, best: Estimate, one: tuple[Array, float], other: tuple[Array, float], loose: Array
+def _same_optimum(
+    objective: ObjectiveFunction, best: Estimate, one: PointAndValue, other: PointAndValue, loose: Array
 ) -> bool:
+    """Two ends that fit alike, and differ only in the `loose` parameters, lie on one ridge."""
     unit, quadratic = objective.unit, best.quadratic
     gap = one[0] - other[0]
-    if abs(one[1] - other[1]) < 0.01 * unit + 4 * best.noise_sd:
+    if abs(one[1] - other[1]) < _SLIGHT * unit + 4 * best.noise_sd:
         gap = np.where(loose, 0.0, gap)
     if quadratic is None:
-        return bool(np.abs(gap).max() < (0.2 if objective.noisy else 0.02))
-    rise = gap @ convex_hessian(objective, quadratic) @ gap / 2
+        return bool(np.abs(gap).max() < (_NEAR_UNDER_NOISE if objective.noisy else _NEAR))
+    increase = gap @ convex_hessian(objective, quadratic) @ gap / 2
     if quadratic.smooth:
-        return bool(rise < 0.02 * unit)
-    # A rough objective has a pit at every turn, so separate optima need a real hill between them.
+        return bool(increase < 2 * _SLIGHT * unit)
+    # A rough objective has small local minima everywhere, so separate optima need a real barrier between them.
     slack = unit / 2 + 4 * quadratic.scatter
-    if rise < slack:
+    if increase < slack:
         return True
     between = objective.run(other[0] + np.linspace(0.2, 0.8, 4)[:, None] * gap).values
     # A stochastic simulator may fail anywhere, by chance.
     between = between[np.isfinite(between)] if objective.noisy else between
     return bool(between.max(initial=-np.inf) < max(one[1], other[1]) + slack)
-
-
-@dataclass
-class _Findings:
-    """What was learnt about an estimate before the budget ended."""
-
-    estimate: Estimate
-    undetermined: Undetermined | None = None
-    covariance: Covariance | None = None
-    # Each of these also means that the method has not converged.
-    faults: list[Notice] = field(default_factory=list)
-
-
-def runs_to_finish(size: int, uncertainty: str, noisy: bool) -> int:
-    """About how many runs `finish` needs, for `ObjectiveFunction.reserve`. A bootstrap may need more."""
-    if uncertainty == "none":
-        return 16 if noisy else 2
-    return 32 + 16 * term_count(size) if noisy else 20 + size * (size + 8)
-
-
-def finish(
-    task: Task,
-    objective: ObjectiveFunction,
-    u: Array,
-    *,
-    uncertainty: str,
-    converged: bool,
-    notices: Iterable[Notice] = (),
-    history: History | None = None,
-    attrs: Mapping[str, Any] | None = None,
-    ends: tuple[Array, Array] | None = None,
-    settle: bool = False,
-    quadratic: LocalQuadratic | None = None,
-) -> Fit:
-    """The fit for an optimum at the coordinates `u`. It releases `objective.reserve`, and never raises BudgetSpent.
-
-    Args:
-        converged: Whether the search ended by its own rule. If not, and `notices` is empty, a notice is added.
-        ends: The coordinates and values at which searches from several starts converged.
-        settle: For a method that noise or roughness can stall: move on to the least point of fitted quadratics.
-        quadratic: The objective's quadratic about `u`, if the method has measured it.
-    """
-    notices = list(notices)
-    if not converged and not notices:
-        notices.append(_unconverged_notice(task, objective))
-    objective.reserve, objective.stream = 0, None
-    found = _Findings(estimate_at(objective, u, last=quadratic is not None or (uncertainty == "none" and not settle)))
-    found.estimate.quadratic = quadratic
-    if np.isfinite(found.estimate.value) and (settle or uncertainty != "none"):
-        try:
-            _examine(objective, found, settle)
-        except BudgetSpent:
-            found.faults.append(budget_notice(task, "before it had the curvature at the estimate"))
-    elif not np.isfinite(found.estimate.value) and uncertainty != "none":
-        found.faults.append(_unconverged_notice(task, objective))
-    estimate = found.estimate
-    optima, values = _optima(objective, found, ends)
-    fit = _with_draws(task, objective, found, uncertainty)
-    scale = objective.unit if found.covariance is None else float(found.covariance.scales.mean())
-    notices += [*found.faults, *_several_optima_notices(objective, optima, values, scale), *fit.notices]
-    notices += _constraint_notices(objective, estimate.quadratic)
-    if settle and estimate.noise is not None and estimate.noise_sd > scale:
-        harm = "the estimate is less precise than its standard errors say"
-        notices.append(noise_notice(estimate.noise, scale, harm, "objective", "Or use the method 'rsm'."))
-    record = {"optima": (("optimum", "parameter"), optima), "optima_objective": (("optimum",), values)}
-    measured = {} if estimate.noise is None else estimate.noise.attrs
-    return replace(
-        fit,
-        converged=converged and fit.converged and not found.faults,
-        history={**(history or {}), **record, **fit.history},
-        attrs={"objective": objective.name, "objective_value": estimate.value, **measured, **(attrs or {})},
-        notices=_first_of_each_code(notices),
-    )
-
-
-def _examine(objective: ObjectiveFunction, found: _Findings, settle: bool) -> None:
-    objective.evaluator.progress.report("measuring the curvature")
-    found.estimate.quadratic = found.estimate.quadratic or local_quadratic(objective, found.estimate)
-    if settle:
-        found.estimate = settled(objective, found.estimate)
-    quadratic = found.estimate.quadratic
-    if quadratic is None:
-        text = (
-            "Runs next to the estimate fail or have zero likelihood, so it has no Hessian, and the only draw is the "
-            "estimate. Use a posterior method."
-        )
-        found.faults.append(Notice("not-identified", text))
-    elif objective.noisy and shortfall(objective, quadratic) > _STALLED:
-        text = (
-            "The search stalled in the simulator's noise: a quadratic fitted about the estimate still falls well "
-            "below it. Simulate more lives, give a larger max_runs, or use the method 'rsm'."
-        )
-        found.faults.append(Notice("not-converged", text))
-    if quadratic is not None:
-        found.undetermined = undetermined(objective, quadratic, found.estimate.value)
-        found.covariance = None if found.undetermined else covariance_of(objective, quadratic)
-
-
-def _optima(objective: ObjectiveFunction, found: _Findings, ends: tuple[Array, Array] | None) -> tuple[Array, Array]:
-    loose = np.zeros(objective.size, dtype=bool) if found.undetermined is None else found.undetermined.loose
-    u, values = ends or (np.empty((0, objective.size)), np.empty(0))
-    return _distinct_optima(objective, found.estimate, u, values, loose)
-
-
-def _with_draws(task: Task, objective: ObjectiveFunction, found: _Findings, uncertainty: str) -> Fit:
-    fit = draws.only_the_estimate(found.estimate)
-    if found.undetermined is None:
-        return fit
-    if uncertainty == "bootstrap" and not found.undetermined.loose.any():
-        return draws.by_bootstrap(task, objective, found.estimate, found.covariance)
-    if found.covariance is None:
-        smooth = found.estimate.quadratic is not None and found.estimate.quadratic.smooth
-        return replace(fit, notices=(not_identified_notice(objective, found.undetermined, smooth),))
-    return fit if uncertainty == "none" else draws.by_hessian(task, objective, found.estimate, found.covariance)
-
-
-def _first_of_each_code(notices: list[Notice]) -> tuple[Notice, ...]:
-    first: dict[str, Notice] = {}
-    for notice in notices:
-        first.setdefault(notice.code, notice)
-    return tuple(first.values())

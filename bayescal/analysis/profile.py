@@ -21,7 +21,7 @@ from bayescal.evaluation.seeds import Seeds
 from bayescal.methods.noise import noise_notice
 from bayescal.methods.optimizers.objective import Coordinates, ObjectiveFunction
 from bayescal.methods.uncertainty.covariance import covariance_of
-from bayescal.methods.uncertainty.estimate import Estimate, estimate_at, local_quadratic, polish, settled
+from bayescal.methods.uncertainty.estimate import Estimate, examine, polish
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import farthest_first
 from bayescal.numerics.simplex import End
@@ -164,7 +164,7 @@ def _profiles_about(objective: ObjectiveFunction, optima: Array, axes: list[int]
     found = None
     for _ in range(_RESTARTS):
         try:
-            estimates = _confirmed(objective, ends)
+            estimates = _confirmed(objective, ends, cutoff)
         except BudgetSpent:
             if found is None:
                 raise
@@ -184,16 +184,17 @@ def _profiles_about(objective: ObjectiveFunction, optima: Array, axes: list[int]
     )
 
 
-def _confirmed(objective: ObjectiveFunction, ends: list[End]) -> list[Estimate]:
+def _confirmed(objective: ObjectiveFunction, ends: list[End], cutoff: float) -> list[Estimate]:
     """The optima near `ends`, with their quadratics. The best is first: among equals, the one nearest `ends[0]`."""
     origin, ends = ends[0].point, ends[:1] if objective.is_noisy() else polish(objective, ends)
     good = min(end.value for end in ends) + 1e-4 * objective.unit
     ends.sort(key=lambda end: (max(end.value, good), np.abs(end.point - origin).max()))
     estimates = []
     for end in ends:
-        estimate = estimate_at(objective, end.point)
-        estimate.quadratic = local_quadratic(objective, estimate)
-        estimates.append(settled(objective, estimate))
+        # Under noise the profiles are those of quadratics fitted to the outputs, so the design must span them.
+        estimates.append(examine(objective, end.point, move=True, increase=cutoff / 2 * objective.unit)[0])
+        if estimates[-1].out_of_runs:
+            raise BudgetSpent
     if estimates[0].quadratic is None:
         raise InputError(
             f"Runs next to the estimate, {objective.space.params(estimates[0].x)}, fail or have zero likelihood, so it "

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayescal.methods.optimizers.local_model import OutputQuadratics
 from bayescal.methods.optimizers.objective import ObjectiveFunction
-from bayescal.methods.uncertainty.curvature import LocalQuadratic, convex_hessian
+from bayescal.methods.uncertainty.estimate import LocalQuadratic, convex_hessian
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.descent import Descents, minimise_all
 from bayescal.numerics.designs import normal_scores

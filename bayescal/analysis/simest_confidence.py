@@ -21,8 +21,10 @@ from bayescal.errors import CalibrationWarning, InputError, Notice, SimulatorErr
 from bayescal.evaluation.seeds import Seeds
 from bayescal.fit import Fit, Task
 from bayescal.methods import noise
+from bayescal.methods.optimizers.adaptive_design import TRUST_RADIUS, AdaptiveDesign
+from bayescal.methods.optimizers.local_model import design_inside
 from bayescal.methods.optimizers.objective import Coordinates, Evaluations, ObjectiveFunction
-from bayescal.methods.uncertainty.curvature import design_inside
+from bayescal.methods.uncertainty.estimate import FIRST_RADIUS
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import central_composite, normal_scores
 from bayescal.numerics.quadratic import fit_quadratic, term_count, terms
@@ -32,10 +34,12 @@ from bayescal.results.review import review
 from bayescal.results.wording import joined
 from bayescal.targets.binned import Binned
 
-_ROUNDS = 10
+# The most designs in the search for the optimum. It usually takes three to five.
+_ROUNDS = 20
+# The search ends when the fitted minimum is within this share of the design's radius.
+_CENTRED = 0.5
+# The final design is run this many times, which halves the error of its quadratic.
 _REPEATS = 4
-_FIRST_REACH = 0.1
-_MOST_STRETCH = 4.0
 # No axis of the set is longer than this many of the priors' spreads, however flat the criterion is.
 _LONGEST = 30.0
 
@@ -80,37 +84,27 @@ class CriterionQuadratic:
 
 
 def _fit_criterion(objective: ObjectiveFunction, u: Array, rise: float) -> CriterionQuadratic | None:
-    """Move, turn and stretch the design until the criterion climbs by `rise` to its outer points.
+    """Move and size a design until it sits on the optimum, and the criterion rises by `rise` to its edge.
 
-    The answer comes from further repeats of the design, whose noise had no say in when the search ended. It is None if
-    too many runs fail for any fit.
+    The answer comes from further runs, whose noise had no say in when that search ended. It is None if too many
+    of them fail.
     """
-    design = _design(objective.size)
-    axes, quadratic, settled = _FIRST_REACH * np.eye(objective.size), None, False
-    safe, lowest = u, np.inf
-    for _ in range(_ROUNDS + 1):
-        centre, axes = design_inside(u, axes, design, objective.low, objective.high)
-        coded = np.tile(design, (_REPEATS if settled else 1, 1))
-        points = objective.run_whole(centre + coded @ axes.T)
-        latest = _fit(objective, points, coded, centre, axes, rise, settled)
-        at_centre = np.median(points.values[~coded.any(axis=1)])
+    design, settled = AdaptiveDesign(objective, FIRST_RADIUS * np.eye(objective.size)), False
+    design.least_increase = rise
+    for _ in range(_ROUNDS):
+        design.fit_about(u)
         # A poor quadratic can point uphill, and far from the data the criterion is level, with no way back.
-        if latest is None or at_centre > lowest + 2 * rise:
-            u, axes, settled = safe, axes / 2, False
-            continue
-        quadratic, safe, lowest = latest, centre, min(lowest, at_centre)
-        if settled:
-            break
-        _, lengths, directions = np.linalg.svd(quadratic.whiten @ axes)
-        stretch = np.clip(np.sqrt(2 * rise) / lengths, 1 / _MOST_STRETCH**2, _MOST_STRETCH)
-        distance = np.linalg.norm(np.linalg.solve(axes, quadratic.least - u))
-        # A quadratic says little of what lies far outside its design.
-        u = u + (quadratic.least - u) / max(distance / 2, 1)
-        earlier, axes = axes, axes @ directions.T * stretch
-        # A design that the priors' ranges squeeze cannot grow, whatever it would like.
-        change = np.linalg.solve(earlier, design_inside(u, axes, design, objective.low, objective.high)[1])
-        settled = bool(distance < 0.5 and np.abs(np.log(scipy.linalg.svdvals(change))).max() < np.log(1.5))
-    return quadratic
+        u = design.backtrack_if_worse(u)
+        if (model := design.model) is not None:
+            settled = design.stable and model.distance(model.minimum(u), u) < _CENTRED
+            u = model.minimum(u, TRUST_RADIUS)
+            if settled:
+                break
+    # Large noise widens an adaptive design, but this one must have the set's own size.
+    axes = design.axes * np.minimum(np.sqrt(2 * rise / design.curvatures), 1.0)
+    centre, axes = design_inside(u, axes, objective.low, objective.high)
+    coded = np.tile(_design(objective.size), (_REPEATS, 1))
+    return _fit(objective, objective.run_whole(centre + coded @ axes.T), coded, centre, axes, rise, settled)
 
 
 def _design(size: int) -> Array:

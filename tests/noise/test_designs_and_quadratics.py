@@ -2,11 +2,16 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+import scipy
 from hypothesis import given
 from hypothesis import strategies as st
 
+import bayescal as bc
+from bayescal.calibrate import open_evaluator
+from bayescal.evaluation.seeds import Seeds
 from bayescal.methods.optimizers.local_model import design_inside
-from bayescal.methods.uncertainty.curvature import noisy_curvature
+from bayescal.methods.optimizers.objective import ObjectiveFunction
+from bayescal.methods.uncertainty.estimate import examine
 from bayescal.numerics.designs import central_composite, fractional_factorial
 from bayescal.numerics.quadratic import fit_quadratic, ridge_point
 
@@ -63,9 +68,15 @@ def test_a_design_is_always_put_inside_the_bounds(size, seed):
 def test_curvature_shows_through_noise_that_would_swamp_differences():
     hessian, rng = np.array([[400.0, 190], [190, 100]]), np.random.default_rng(0)
 
-    def function(x):
-        return np.sum(x @ hessian * x, axis=1) / 2 + rng.standard_normal(len(x))
+    def log_likelihood(params):
+        x = np.column_stack([params["a"], params["b"]])
+        return -np.sum(x @ hessian * x, axis=1) / 2 + rng.standard_normal(len(x))
 
-    found = noisy_curvature(function, np.zeros(2), np.full(2, 0.05), noise_sd=1.0)
+    # With standard normal priors, the coordinates are the parameters.
+    problem = bc.Problem.from_log_likelihood(log_likelihood, dict.fromkeys("ab", scipy.stats.norm()), vectorized=True)
+    with open_evaluator(problem._model, Seeds(1), 1000, "test") as evaluator:
+        objective = ObjectiveFunction(evaluator, "likelihood")
+        objective.noisy = True
+        found = examine(objective, np.zeros(2), move=False)[0].quadratic
     assert found.relative_error <= 0.1
     assert np.linalg.eigvals(np.linalg.solve(hessian, found.hessian)) == pytest.approx([1, 1], abs=0.3)

@@ -280,17 +280,25 @@ def design_cost(size: int) -> int:
     return len(central_composite(size, CENTRES))
 
 
-def refine(design: AdaptiveDesign, point: Array, should_move: MoveRule, spare: int = 0) -> Array:
-    """Pool designs about `point` until `design.model` is precise, or only `spare` runs are left.
+def refine(
+    design: AdaptiveDesign,
+    point: Array,
+    should_move: MoveRule,
+    spare: int = 0,
+    least_runs: int = 0,
+    increase: float = 0.0,
+) -> Array:
+    """Pool designs about `point` until `design.model` is precise and has `least_runs`, or only `spare` runs are left.
 
-    The point moves to the model's minimum whenever `should_move` says so. Returns the point.
+    The point moves to the model's minimum whenever `should_move` says so. Returns the point. `increase` is the
+    least by which the objective is to increase across the design, for a caller that needs a wide one.
     """
     objective, stable_runs = design.objective, 0
     if design.model is not None and design.stable and _is_precise(design.model) and not is_lower(design.model, point):
         return point
     planned_runs = min((objective.remaining - spare) // 2, _PLANNED_DESIGNS * design.cost)
     # Standard errors describe the objective over one standard error, so the design is at least that wide.
-    design.least_increase = objective.unit / 2
+    design.least_increase = max(increase, objective.unit / 2)
     while repeats := min(design.repeats_for(stable_runs), max(objective.remaining - spare, 0) // design.cost):
         model = design.fit_about(point, repeats, planned_runs)
         stable_runs = stable_runs + repeats * design.cost if design.stable else 0
@@ -298,7 +306,7 @@ def refine(design: AdaptiveDesign, point: Array, should_move: MoveRule, spare: i
             continue
         if should_move(model, point):
             point = _move_to_minimum(design, model, point)
-        elif design.stable and (design.is_noise_free or _is_precise(model)):
+        elif design.stable and (design.is_noise_free or (_is_precise(model) and len(design.pooled) >= least_runs)):
             break
     return point
 

@@ -32,7 +32,8 @@ from bayescal.methods.optimizers.base import Optimiser
 from bayescal.methods.optimizers.local_model import coded
 from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction, Trace, mean_value
 from bayescal.methods.optimizers.search import FIRST_STEP, PRIOR_SEARCH_CAP, Search, find_starts, optimise
-from bayescal.methods.uncertainty.finish import CLOSING_RUNS, finish
+from bayescal.methods.uncertainty.estimate import CLOSING_RUNS
+from bayescal.methods.uncertainty.finish import finish
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.quadratic import term_count
 from bayescal.numerics.simplex import End

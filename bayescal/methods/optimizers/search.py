@@ -16,16 +16,16 @@ import numpy as np
 from bayescal.errors import InputError, Notice, SimulatorError
 from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.fit import Fit, Task
+from bayescal.methods.optimizers.adaptive_design import design_cost
 from bayescal.methods.optimizers.base import Optimiser
 from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction
-from bayescal.methods.uncertainty.estimate import polish, without_repeats
+from bayescal.methods.uncertainty.estimate import CLOSING_RUNS, MOST_DESIGNS, polish, without_repeats
 from bayescal.methods.uncertainty.finish import finish
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.descent import Descents
 from bayescal.numerics.designs import farthest_first, sobol
 from bayescal.numerics.differences import derivatives, stencil
 from bayescal.numerics.lockstep import in_lockstep
-from bayescal.numerics.quadratic import term_count
 from bayescal.numerics.region import made_positive
 from bayescal.numerics.simplex import End, simplex_search
 
@@ -266,7 +266,7 @@ def optimise(
 
 def _prepare_for_noise(objective: ObjectiveFunction, first: Evaluations, common_random_numbers: bool) -> Evaluations:
     """Hold runs back for the fitted quadratic, and run the starts again on the stream that the search will keep."""
-    objective.reserve = min(128 + 64 * term_count(objective.size), objective.remaining // 2)
+    objective.reserve = min(CLOSING_RUNS + MOST_DESIGNS * design_cost(objective.size), objective.remaining // 2)
     if not common_random_numbers:
         return first
     objective.stream = 0

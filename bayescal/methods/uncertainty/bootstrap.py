@@ -10,7 +10,7 @@ from bayescal.errors import InputError
 from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.methods.optimizers.local_model import OutputQuadratics
 from bayescal.methods.optimizers.objective import ObjectiveFunction
-from bayescal.methods.uncertainty.curvature import LocalQuadratic, convex_hessian
+from bayescal.methods.uncertainty.estimate import LocalQuadratic, convex_hessian
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.numerics.descent import minimise_all
 from bayescal.numerics.differences import derivatives

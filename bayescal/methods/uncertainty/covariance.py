@@ -6,7 +6,7 @@ import numpy as np
 
 from bayescal.methods.optimizers.local_model import OutputQuadratics
 from bayescal.methods.optimizers.objective import ObjectiveFunction
-from bayescal.methods.uncertainty.curvature import LocalQuadratic
+from bayescal.methods.uncertainty.estimate import LocalQuadratic
 from bayescal.numerics.arrays import Array
 
 

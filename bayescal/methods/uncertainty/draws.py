@@ -11,7 +11,7 @@ from bayescal.methods.base import budget_notice
 from bayescal.methods.optimizers.objective import ObjectiveFunction
 from bayescal.methods.uncertainty.bootstrap import refit_replicates
 from bayescal.methods.uncertainty.covariance import Covariance
-from bayescal.methods.uncertainty.estimate import Estimate
+from bayescal.methods.uncertainty.estimate import CHECKED_DRAWS, Estimate
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import normal_scores
 from bayescal.priors.space import ParameterSpace
@@ -22,7 +22,7 @@ _SWEEPS = 60
 REFITS = 1000
 _FEWEST_REFITS = 20
 _MOST_UNCONVERGED = 0.02
-_CHECKED_DRAWS, _MISFITS = 9, 4
+_MISFITS = 4
 
 
 def normal_draws(space: ParameterSpace, centre: Array, covariance: Array, size: int, rng: np.random.Generator) -> Array:
@@ -93,7 +93,7 @@ def by_hessian(task: Task, objective: ObjectiveFunction, estimate: Estimate, cov
         ess=len(x),
         runs=None,
         history=_record(covariance.matrix),
-        notices=_misfit_notices(objective, estimate, x[:_CHECKED_DRAWS], float(covariance.scales.max())),
+        notices=_misfit_notices(objective, estimate, x[:CHECKED_DRAWS], float(covariance.scales.max())),
     )
 
 
@@ -138,7 +138,7 @@ def _misfit_notices(objective: ObjectiveFunction, estimate: Estimate, x: Array, 
     assert estimate.quadratic is not None
     u = objective.coordinates.from_user(x)
     values = objective.run(u).values
-    if len(values) < _CHECKED_DRAWS:
+    if len(values) < CHECKED_DRAWS:
         return ()
     if objective.noisy:
         # A stochastic simulator may fail anywhere, by chance.

@@ -1,32 +1,82 @@
-"""An optimiser's end point, polished and run afresh."""
+"""An optimiser's estimate, and a local quadratic of the objective about it.
 
-from contextlib import suppress
+`polish` takes a search's ends to full precision. `estimate_at` runs one afresh. `examine` also measures the
+gradient and the Hessian: by central differences where the objective is smooth, and otherwise, as under noise or
+with rounded outputs, by regression on an `AdaptiveDesign`.
+"""
+
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.methods.noise import Noise, measure
-from bayescal.methods.optimizers.local_model import OutputQuadratics
-from bayescal.methods.optimizers.objective import ObjectiveFunction
-from bayescal.methods.uncertainty.covariance import on_bound
-from bayescal.methods.uncertainty.curvature import (
-    LocalQuadratic,
-    convex_hessian,
-    newton_step,
-    quadratic_by_differences,
-    quadratic_by_regression,
-)
+from bayescal.methods.optimizers.adaptive_design import AdaptiveDesign, is_lower, never, refine
+from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction, Trace
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.numerics.descent import minimise_all
-from bayescal.numerics.differences import differences
+from bayescal.numerics.differences import differences, is_smooth
+from bayescal.numerics.region import made_positive
 from bayescal.numerics.simplex import End
 
+# The most Hessians that the polish measures for one end. Two usually do.
 _ROUNDS = 6
+# In log-likelihood units: where its descents end, and the gain below which a round shows convergence.
 _TOLERANCE, _SETTLED = 1e-7, 1e-4
+# Where no Hessian can be measured, it assumes standard errors of a tenth of each prior's spread.
+_ASSUMED_CURVATURE = 100
+# In prior spreads: ends this near, with like values, are one optimum.
+_NEAR = 0.02
 
-_MOST_MOVES = 12
-_REPEATS = 16
+# Under noise: the fresh runs at the estimate, which give its mean value to a quarter of the noise's sd, and the
+# draws that are run to check the normal approximation.
+_REPEATS, CHECKED_DRAWS = 16, 9
+CLOSING_RUNS = _REPEATS + CHECKED_DRAWS
+# In prior spreads: the radius of a first design, when no search has left one.
+FIRST_RADIUS = 0.1
+# The designs that are then pooled under noise, at least, since profiles and refits rest on the same runs; and the
+# most that are run, half of which can take the estimate over many standard errors.
+_FEWEST_DESIGNS, MOST_DESIGNS = 10, 40
+
+
+@dataclass(frozen=True)
+class LocalQuadratic:
+    """The objective's gradient and Hessian at the coordinates `u`, and the runs that they come from."""
+
+    u: Array
+    gradient: Array
+    hessian: Array
+    design: Evaluations
+    # False where noise, rounded outputs or a kink ruled out differences, and the quadratic was fitted instead.
+    smooth: bool = True
+    # For a fitted quadratic: its residual sd, and the largest relative error of a principal curvature.
+    scatter: float = 0.0
+    relative_error: float = 0.0
+
+    @property
+    def reach(self) -> Array:
+        """How far the design extends along each axis."""
+        return np.ptp(self.design.u, axis=0) / 2
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An optimum, in coordinates and on the user's scale, with what has been measured there."""
+
+    u: Array
+    x: Array
+    # Under noise, the mean of fresh runs. NaN if the budget left none.
+    value: float = np.nan
+    run: int | None = None
+    outputs: Columns | None = None
+    noise: Noise | None = None
+    quadratic: LocalQuadratic | None = field(default=None, repr=False)
+    # Whether the budget is why there is no quadratic.
+    out_of_runs: bool = False
+
+    @property
+    def noise_sd(self) -> float:
+        return 0.0 if self.noise is None else float(np.nan_to_num(self.noise.sd))
 
 
 def polish(objective: ObjectiveFunction, ends: list[End]) -> list[End]:
@@ -47,7 +97,7 @@ def polish(objective: ObjectiveFunction, ends: list[End]) -> list[End]:
             for end in going
         ]
         hessians = [
-            convex_hessian(objective, quadratic) if quadratic else 100 * unit * np.eye(objective.size)
+            convex_hessian(objective, quadratic) if quadratic else _ASSUMED_CURVATURE * unit * np.eye(objective.size)
             for quadratic in quadratics
         ]
         points, values = np.array([end.point for end in going]), np.array([end.value for end in going])
@@ -62,41 +112,24 @@ def polish(objective: ObjectiveFunction, ends: list[End]) -> list[End]:
 
 
 def without_repeats(ends: list[End], objective: ObjectiveFunction) -> list[End]:
-    """From the lowest up."""
+    """The ends from the lowest up, with one for each optimum."""
     unit = objective.unit
     kept: list[End] = []
     for end in sorted(ends, key=lambda end: end.value):
-        if not any(np.abs(end.point - other.point).max() < 0.02 and end.value - other.value < unit for other in kept):
+        if not any(np.abs(end.point - other.point).max() < _NEAR and end.value - other.value < unit for other in kept):
             kept.append(end)
     return kept
 
 
-@dataclass
-class Estimate:
-    u: Array
-    x: Array
-    # Under noise, the mean of fresh runs. NaN if the budget left none.
-    value: float = np.nan
-    run: int | None = None
-    outputs: Columns | None = None
-    noise: Noise | None = None
-    quadratic: LocalQuadratic | None = field(default=None, repr=False)
+def estimate_at(objective: ObjectiveFunction, u: Array) -> Estimate:
+    """The value and the outputs at `u`, from fresh runs under noise. It never raises BudgetSpent.
 
-    @property
-    def noise_sd(self) -> float:
-        return 0.0 if self.noise is None else float(np.nan_to_num(self.noise.sd))
-
-
-def estimate_at(objective: ObjectiveFunction, u: Array, last: bool = False) -> Estimate:
-    """It never raises BudgetSpent. A point on a bound is put exactly on it if the simulator can run there.
-
-    `last` says that no runs need be left for the curvature.
+    A point on a bound is put exactly on it, if the simulator can run there.
     """
     u, evaluator = np.clip(u, objective.low, objective.high), objective.evaluator
     if objective.is_noisy():
         x = objective.coordinates.to_user(u)
-        spare = objective.remaining - 9 if last else objective.remaining // 8
-        measured = measure(evaluator, x, objective.score, min(_REPEATS, max(spare, 4)))
+        measured = measure(evaluator, x, objective.score, min(_REPEATS, max(objective.remaining - CHECKED_DRAWS, 4)))
         good = measured.runs[np.isfinite(measured.values)]
         outputs = {
             name: rows.mean(axis=0, keepdims=True) for name, rows in evaluator.outputs(good).items() if len(good)
@@ -106,7 +139,7 @@ def estimate_at(objective: ObjectiveFunction, u: Array, last: bool = False) -> E
         return Estimate(u, x, measured.mean, None, outputs, measured)
     best = objective.best
     point = best if best is not None and np.array_equal(best.u[0], u) else objective.run(u[None])
-    if len(point) and on_bound(objective, u).any():
+    if len(point) and ((u <= objective.low) | (u >= objective.high)).any():
         exact = objective.run(u[None], exact=True)
         if len(exact) and exact.values[0] <= point.values[0] + 1e-6 * objective.unit:
             point = exact
@@ -117,60 +150,73 @@ def estimate_at(objective: ObjectiveFunction, u: Array, last: bool = False) -> E
     return Estimate(point.u[0], point.x[0], float(point.values[0]), int(point.runs[0]), evaluator.outputs(point.runs))
 
 
-def local_quadratic(objective: ObjectiveFunction, estimate: Estimate) -> LocalQuadratic | None:
-    """By differences where the objective is smooth, and otherwise from a design. May raise BudgetSpent."""
-    quadratic = None if objective.noisy else quadratic_by_differences(objective, estimate.u)
-    return quadratic or quadratic_by_regression(objective, estimate.u, estimate.noise_sd)
+def examine(
+    objective: ObjectiveFunction, u: Array, move: bool, design: AdaptiveDesign | None = None, increase: float = 0.0
+) -> tuple[Estimate, AdaptiveDesign | None]:
+    """The estimate at `u` with its local quadratic, and the design if that was fitted. It never raises BudgetSpent.
 
-
-def shortfall(objective: ObjectiveFunction, quadratic: LocalQuadratic) -> float:
-    """How much lower the fitted quadratic goes than the estimate, as a share of what noise or rounding explains."""
-    return newton_step(objective, quadratic)[1] / (objective.unit / 2 + quadratic.scatter / 2)
-
-
-def settled(objective: ObjectiveFunction, estimate: Estimate) -> Estimate:
-    """Follow fitted quadratics downhill from where noise or roughness stalled a search."""
-    quadratic = estimate.quadratic
-    if quadratic is None or quadratic.smooth:
-        return estimate
-    u, noise_sd = estimate.u, estimate.noise_sd
-    objective.reserve = min(_REPEATS, objective.remaining)
-    with suppress(BudgetSpent):
-        for _ in range(_MOST_MOVES):
-            u = newton_step(objective, quadratic)[0]
-            moved = quadratic_by_regression(objective, u, min(noise_sd, quadratic.scatter), quadratic)
-            if moved is None:
-                break
-            near, quadratic = shortfall(objective, quadratic) < 1, moved
-            if near and shortfall(objective, quadratic) < 1:
-                break
-    objective.reserve = 0
-    if objective.noisy and shortfall(objective, quadratic) < 1:
-        quadratic = _at_least_of_outputs(objective, quadratic)
-    again = estimate_at(objective, quadratic.u)
-    if not objective.noisy and again.value > estimate.value:
-        # Without noise a lower value is no luck, as at a kink, which a quadratic can only round off.
-        again, quadratic = estimate, replace(quadratic, u=estimate.u, gradient=np.zeros(objective.size))
-    again.quadratic = quadratic
-    return again
-
-
-def _at_least_of_outputs(objective: ObjectiveFunction, quadratic: LocalQuadratic) -> LocalQuadratic:
-    """Move to the optimum of quadratics fitted to the outputs, within their design.
-
-    Over a design wide enough to beat the noise, they are far nearer to quadratic than the objective is.
+    Args:
+        move: Whether to go on to a fitted quadratic's minimum, since noise or roughness can stall a search.
+        design: One that has already been refined about `u`.
+        increase: That of `refine`.
     """
-    model, unit = OutputQuadratics(objective, quadratic.design), objective.unit
-    low, high = (
-        np.maximum(objective.low, quadratic.u - quadratic.reach),
-        np.minimum(objective.high, quadratic.u + quadratic.reach),
-    )
-    region, start = replace(objective.region, low=low, high=high), quadratic.u[None]
-    hessian = convex_hessian(objective, quadratic)
-    found = minimise_all(lambda _, u: model.score(u), region, start, model.score(start), hessian, unit, 1e-4 * unit)
-    near = differences(model.score, found.points[0], unit, region) if found.converged[0] else None
-    return (
-        quadratic
-        if near is None
-        else replace(quadratic, u=found.points[0], gradient=near.derivatives_at(found.points[0])[0])
-    )
+    objective.evaluator.progress.report("measuring the curvature")
+    searched = None
+    if design is None and not objective.is_noisy():
+        searched = estimate_at(objective, u)
+        if not np.isfinite(searched.value):
+            return searched, None
+        try:
+            if quadratic := quadratic_by_differences(objective, u := searched.u):
+                return replace(searched, quadratic=quadratic), None
+        except BudgetSpent:
+            return replace(searched, out_of_runs=True), None
+    if design is None:
+        design, u = _refined_design(objective, u, move, increase)
+    estimate = searched if searched is not None and u is searched.u else estimate_at(objective, u)
+    if (model := design.model) is None:
+        return replace(estimate, out_of_runs=objective.remaining < CLOSING_RUNS + 2 * design.cost), design
+    gradient, hessian = model.derivatives(u)
+    if searched is not None and move and estimate.value >= searched.value:
+        # Without noise the lower value stands. It may lie at a kink, which a quadratic can only round off.
+        estimate, u, gradient = searched, searched.u, np.zeros(objective.size)
+    runs = design.pooled[np.isfinite(design.pooled.values)]
+    quadratic = LocalQuadratic(u, gradient, hessian, runs, False, model.error_sd, model.relative_error)
+    return replace(estimate, quadratic=quadratic), design
+
+
+def _refined_design(
+    objective: ObjectiveFunction, u: Array, move: bool, increase: float
+) -> tuple[AdaptiveDesign, Array]:
+    """A new design, refined about `u`, and the point at which it ended."""
+    design, objective.trace = AdaptiveDesign(objective, FIRST_RADIUS * np.eye(objective.size)), Trace()
+    runs = objective.remaining - min(CLOSING_RUNS, objective.remaining // 6)
+    least_runs = _FEWEST_DESIGNS * design.cost if objective.noisy else 0
+    with objective.up_to(min(runs, MOST_DESIGNS * design.cost)):
+        refine(design, u, is_lower if move else never, least_runs=least_runs, increase=increase)
+    u = objective.trace.path[-1].point if objective.trace.path else u
+    # A search that was not made for noise ends less precisely than the quadratic, however small their gap.
+    if move and objective.noisy and design.model is not None and design.model.relative_error < 1:
+        u = design.model.minimum(u, radius=1)
+    return design, u
+
+
+def quadratic_by_differences(
+    objective: ObjectiveFunction, u: Array, curvatures: Array | None = None, check: bool = True
+) -> LocalQuadratic | None:
+    """None if runs near `u` fail, or if the `check` finds the objective rough. `curvatures` is a first guess."""
+    made: list[Evaluations] = []
+
+    def recorded(points: Array) -> Array:
+        made.append(objective.run_whole(points))
+        return made[-1].values
+
+    found = differences(recorded, u, objective.unit, objective.region, curvatures)
+    if found is None or (check and not is_smooth(objective, found, objective.unit, objective.region)):
+        return None
+    return LocalQuadratic(u, *found.derivatives_at(u), Evaluations.join(made)[-len(found.values) :])
+
+
+def convex_hessian(objective: ObjectiveFunction, quadratic: LocalQuadratic) -> Array:
+    """The Hessian made positive definite, as a descent needs it."""
+    return made_positive(quadratic.hessian, 1e-8 * objective.unit)

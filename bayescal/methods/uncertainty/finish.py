@@ -20,14 +20,9 @@ from bayescal.methods.optimizers.local_model import LocalModel, OutputQuadratics
 from bayescal.methods.optimizers.objective import ObjectiveFunction
 from bayescal.methods.uncertainty import draws
 from bayescal.methods.uncertainty.covariance import Covariance, covariance_of
-from bayescal.methods.uncertainty.curvature import LocalQuadratic, convex_hessian
-from bayescal.methods.uncertainty.estimate import Estimate, estimate_at, local_quadratic, settled
-from bayescal.methods.uncertainty.estimate import shortfall as old_shortfall
+from bayescal.methods.uncertainty.estimate import Estimate, LocalQuadratic, convex_hessian, estimate_at, examine
 from bayescal.methods.uncertainty.identification import Undetermined, not_identified_notice, undetermined
 from bayescal.numerics.arrays import Array
-
-# Under noise, the runs that `finish` needs once it has a design: 16 at the estimate, and 9 at its draws.
-CLOSING_RUNS = 25
 
 # In log-likelihood units: an estimate that lies farther above the minimum is 0.7 standard errors away.
 _STALLED = 0.25
@@ -39,6 +34,8 @@ _MISFIT = 6.0
 _MOST_MONTE_CARLO_ERROR = 1 / 3
 # From this many pooled designs, the fitted outputs are more precise than the mean of the estimate's own runs.
 _DESIGNS_FOR_OUTPUTS = 4
+# Under noise a bootstrap refits the fitted outputs, so their design spans two standard errors: this many units.
+_BOOTSTRAP_INCREASE = 2
 
 # An optimum is a rival while the best one is less than this many times as likely.
 _RIVAL_ODDS = 20
@@ -87,27 +84,25 @@ def finish(
     if not converged and not notices:
         notices.append(_unconverged_notice(task, objective))
     objective.reserve, objective.stream = 0, None
-    quadratic = None if design is None else LocalQuadratic.from_design(design, u)
-    found = _Findings(estimate_at(objective, u, last=quadratic is not None or (uncertainty == "none" and not settle)))
-    found.estimate.quadratic = quadratic
-    if design is not None:
+    given = design is not None
+    if given or settle or uncertainty != "none":
+        increase = _BOOTSTRAP_INCREASE * objective.unit if uncertainty == "bootstrap" else 0.0
+        estimate, design = examine(objective, u, settle, design, increase)
+    else:
+        estimate = estimate_at(objective, u)
+    found, error = _Findings(estimate), None
+    # Without noise, the polish has already shown whether a search of ours converged.
+    if design is not None and (given or (objective.noisy and design.model is not None)):
+        u = u if estimate.quadratic is None else estimate.quadratic.u
         found.faults += _design_faults(task, design, u)
-    error = _monte_carlo_error(design.model, u) if design and design.model and objective.noisy else None
-    if error is not None and error > _MOST_MONTE_CARLO_ERROR and not found.faults:
-        notices.append(_monte_carlo_notice(error))
-    smooth = design is not None and not found.faults
-    if np.isfinite(found.estimate.value) and (settle or uncertainty != "none"):
-        try:
-            _examine(objective, found, settle)
-        except BudgetSpent:
-            found.faults.append(budget_notice(task, "before it had the curvature at the estimate"))
-    elif not np.isfinite(found.estimate.value) and uncertainty != "none":
-        found.faults.append(_unconverged_notice(task, objective))
-    estimate = found.estimate
+        error = _monte_carlo_error(design.model, u) if design.model and objective.noisy else None
+        if not found.faults:
+            notices += _monte_carlo_notices(error)
+            found.estimate = estimate = _with_fitted_outputs(estimate, design)
+    if settle or uncertainty != "none":
+        _measure_uncertainty(task, objective, found)
     optima, values = _distinct_optima(objective, found, ends)
     fit = _with_draws(task, objective, found, uncertainty)
-    if smooth and design:
-        fit = _with_fitted_outputs(fit, design, u)
     scale = objective.unit if found.covariance is None else float(found.covariance.scales.mean())
     notices += [*found.faults, *_several_optima_notices(objective, optima, values, scale), *fit.notices]
     notices += _constraint_notices(objective, estimate.quadratic)
@@ -126,27 +121,24 @@ def finish(
     )
 
 
-def _examine(objective: ObjectiveFunction, found: _Findings, settle: bool) -> None:
-    objective.evaluator.progress.report("measuring the curvature")
-    found.estimate.quadratic = found.estimate.quadratic or local_quadratic(objective, found.estimate)
-    if settle:
-        found.estimate = settled(objective, found.estimate)
-    quadratic = found.estimate.quadratic
-    if quadratic is None:
+def _measure_uncertainty(task: Task, objective: ObjectiveFunction, found: _Findings) -> None:
+    """Add to `found` the undetermined parameters and the covariance, or why they are not known."""
+    estimate = found.estimate
+    no_runs = budget_notice(task, "before it had the curvature at the estimate")
+    if not np.isfinite(estimate.value):
+        found.faults.append(_unconverged_notice(task, objective))
+    elif estimate.quadratic is None:
         text = (
             "Runs next to the estimate fail or have zero likelihood, so it has no Hessian, and the only draw is the "
             "estimate. Use a posterior method."
         )
-        found.faults.append(Notice("not-identified", text))
-    elif objective.noisy and old_shortfall(objective, quadratic) > 4:
-        text = (
-            "The search stalled in the simulator's noise: a quadratic fitted about the estimate still falls well "
-            "below it. Simulate more lives, give a larger max_runs, or use the method 'rsm'."
-        )
-        found.faults.append(Notice("not-converged", text))
-    if quadratic is not None:
-        found.undetermined = undetermined(objective, quadratic, found.estimate.value)
-        found.covariance = None if found.undetermined else covariance_of(objective, quadratic)
+        found.faults.append(no_runs if estimate.out_of_runs else Notice("not-identified", text))
+    else:
+        try:
+            found.undetermined = undetermined(objective, estimate.quadratic, estimate.value)
+            found.covariance = None if found.undetermined else covariance_of(objective, estimate.quadratic)
+        except BudgetSpent:
+            found.faults.append(no_runs)
 
 
 def _with_draws(task: Task, objective: ObjectiveFunction, found: _Findings, uncertainty: str) -> Fit:
@@ -168,14 +160,14 @@ def _first_of_each_code(notices: list[Notice]) -> tuple[Notice, ...]:
     return tuple(first.values())
 
 
-def _with_fitted_outputs(fit: Fit, design: AdaptiveDesign, u: Array) -> Fit:
+def _with_fitted_outputs(estimate: Estimate, design: AdaptiveDesign) -> Estimate:
     """The pooled runs know the outputs at the estimate far better than a few repeats do."""
-    runs = design.pooled[np.isfinite(design.pooled.values)]
-    if not fit.point_outputs or len(runs) < _DESIGNS_FOR_OUTPUTS * design.cost:
-        return fit
-    fitted = OutputQuadratics(design.objective, runs)(u[None])
-    usable = np.isfinite(design.objective.of_outputs(fitted, u[None])).all()
-    return replace(fit, point_outputs={**fit.point_outputs, **fitted}) if usable else fit
+    quadratic, objective = estimate.quadratic, design.objective
+    if not estimate.outputs or quadratic is None or len(quadratic.design) < _DESIGNS_FOR_OUTPUTS * design.cost:
+        return estimate
+    fitted = OutputQuadratics(objective, quadratic.design)(quadratic.u[None])
+    usable = np.isfinite(objective.of_outputs(fitted, quadratic.u[None])).all()
+    return replace(estimate, outputs={**estimate.outputs, **fitted}) if usable else estimate
 
 
 def _design_faults(task: Task, design: AdaptiveDesign, u: Array) -> list[Notice]:
@@ -227,13 +219,15 @@ def _monte_carlo_error(model: LocalModel, u: Array) -> float:
     return float(np.sqrt(loss / (objective.unit / 2 * objective.size)))
 
 
-def _monte_carlo_notice(error: float) -> Notice:
+def _monte_carlo_notices(error: float | None) -> list[Notice]:
+    if error is None or not error > _MOST_MONTE_CARLO_ERROR:
+        return []
     factor = np.ceil(2 * (error / _MOST_MONTE_CARLO_ERROR) ** 2)
     text = (
         f"The simulator's noise leaves a Monte Carlo error of about {error:.2g} standard errors in the estimate, "
         f"which its draws do not include. Give about {factor:,.0f} times the runs (max_runs), or the lives in each run."
     )
-    return Notice("noisy-simulator", text)
+    return [Notice("noisy-simulator", text)]
 
 
 def _unconverged_notice(task: Task, objective: ObjectiveFunction) -> Notice:
@@ -253,11 +247,8 @@ def _constraint_notices(objective: ObjectiveFunction, quadratic: LocalQuadratic 
     """A warning if the fit improves along a step whose first tenth the constraint rules out. It costs no run."""
     if quadratic is None or not objective.space.constrained:
         return []
-    hessian, free = convex_hessian(objective, quadratic), np.zeros((1, objective.size), dtype=bool)
-    region = replace(objective.region, allowed=None)
-    step = (
-        region.best_ends(quadratic.u[None], quadratic.gradient[None], hessian[None], free, np.ones(1))[0] - quadratic.u
-    )
+    hessian, unconstrained = convex_hessian(objective, quadratic), replace(objective.region, allowed=None)
+    step = unconstrained.best_end(quadratic.u, quadratic.gradient, hessian, reach=1.0) - quadratic.u
     if -quadratic.gradient @ step < _SLIGHT * objective.unit or objective.allowed(quadratic.u + step[None] / 10)[0]:
         return []
     nudged = quadratic.u - np.diag(np.sign(quadratic.gradient)) * np.abs(step).max() / 10

@@ -8,7 +8,7 @@ from bayescal.checks import listed
 from bayescal.errors import Notice
 from bayescal.methods.optimizers.objective import ObjectiveFunction
 from bayescal.methods.uncertainty.covariance import on_bound, straight_hessian
-from bayescal.methods.uncertainty.curvature import LocalQuadratic, convex_hessian
+from bayescal.methods.uncertainty.estimate import LocalQuadratic, convex_hessian
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.descent import minimise_all
 

@@ -128,9 +128,6 @@ def reduce_noise(
     return noise
 
 
-quieten = reduce_noise
-
-
 def raise_n(evaluator: Evaluator, factor: float, most_growth: float = _MOST_GROWTH) -> bool:
     """Multiply the lives in later runs, up to `most_growth` times the problem's own. False if they cannot rise."""
     if evaluator.n is None or evaluator.model.n is None:

@@ -124,7 +124,8 @@ def test_common_random_numbers_are_shared_as_asked(method, asked, fewest, most):
 
     problem = bc.Problem(simulate, PRIORS, TARGETS)
     result = bc.calibrate(problem, method, common_random_numbers=asked, seed=1, draws=40, max_runs=400)
-    assert fewest <= np.unique(drawn, return_counts=True)[1].max() <= most
+    # The last run may repeat an earlier one, to check that the simulator heeds its seed.
+    assert fewest <= np.unique(drawn[:-1], return_counts=True)[1].max() <= most
     assert distance(result) < 0.5
 
 

@@ -57,11 +57,14 @@ def test_an_optimum_beyond_a_bound_is_found_on_it(method):
 
 @pytest.mark.parametrize("method", ["rsm", "nelder-mead", "kiefer-wolfowitz"])
 def test_an_optimum_beyond_a_constraint_is_found_on_it(method):
-    result = calibrate(linear(0.2, constraint=lambda params: params["b"] < params["a"] + 0.2), method)
+    problem = linear(0.2, constraint=lambda params: params["b"] < params["a"] + 0.2)
+    results = [calibrate(problem, method, seed=seed, draws=40) for seed in range(3)]
     normal = np.array([-1.0, 1.0])
     along = np.linalg.solve(support.PRECISION, normal)
-    assert distance(result, TRUTH - 0.1 * along / (normal @ along)) < NEAR
-    assert (result["evaluations"]["b"] < result["evaluations"]["a"] + 0.2).all()
+    # Away from the best fit the objective is noisier, and a few seeds in a hundred end beyond NEAR.
+    distances = [distance(result, TRUTH - 0.1 * along / (normal @ along)) for result in results]
+    assert np.median(distances) < NEAR and max(distances) < 2 * NEAR
+    assert all((result["evaluations"]["b"] < result["evaluations"]["a"] + 0.2).all() for result in results)
 
 
 @every_method

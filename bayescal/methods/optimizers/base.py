@@ -44,7 +44,7 @@ class Optimiser(PointMethod):
         super().__post_init__()
         one_of("uncertainty", self.uncertainty, _UNCERTAINTIES)
         for option in ("start", "steps"):
-            check_by_parameter(option, getattr(self, option, None))
+            _check_by_parameter(option, getattr(self, option, None))
         if (starts := getattr(self, "starts", None)) is not None:
             whole_number("starts", starts)
 
@@ -64,10 +64,8 @@ class Optimiser(PointMethod):
         objective.coordinates.read_steps(getattr(self, "steps", None), np.zeros(objective.size), default=1.0)
         return objective
 
-    _surface = _objective_function
 
-
-def check_by_parameter(option: str, value: object) -> None:
+def _check_by_parameter(option: str, value: object) -> None:
     """For `start` and `steps`, whose names and values can be checked only against a problem."""
     if value is not None and not hasattr(value, "keys"):
         raise InputError(f"{option} is {value!r}. Give a dict from each parameter's name to its value.")

@@ -163,7 +163,7 @@ class ObjectiveFunction:
 
     def __init__(self, evaluator: Evaluator, objective: str) -> None:
         self.evaluator, self.space, self.targets = evaluator, evaluator.model.space, evaluator.model.targets
-        self.criterion = self.objective = Objective(objective, self.targets, self.space)
+        self.criterion = Objective(objective, self.targets, self.space)
         self.name, self.unit = objective, self.criterion.unit
         self.cells = sum(target.observed.size for target in self.targets.values())
         self.coordinates = Coordinates(self.space)

@@ -15,7 +15,7 @@ from bayescal.checks import true_or_false
 from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
 from bayescal.methods.base import budget_notice
-from bayescal.methods.optimizers.base import Optimiser, check_by_parameter
+from bayescal.methods.optimizers.base import Optimiser
 from bayescal.methods.optimizers.objective import ObjectiveFunction
 from bayescal.methods.reweighting.engine import LifePool, Totals
 from bayescal.methods.reweighting.estimation import (
@@ -102,7 +102,6 @@ class RobbinsMonro(Optimiser):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_by_parameter("start", self.start)
         true_or_false("unbiased", self.unbiased)
 
     def _run_cap(self, parameters: int, ess: int) -> int:

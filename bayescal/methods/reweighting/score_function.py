@@ -15,7 +15,7 @@ from bayescal.checks import one_of
 from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
 from bayescal.methods.base import budget_notice
-from bayescal.methods.optimizers.base import Optimiser, check_by_parameter
+from bayescal.methods.optimizers.base import Optimiser
 from bayescal.methods.reweighting.engine import LifePool, merged
 from bayescal.methods.reweighting.estimation import (
     DEGENERATE_SHARE,
@@ -103,7 +103,6 @@ class ScoreFunction(Optimiser):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_by_parameter("start", self.start)
         one_of("solver", self.solver, ("quasi-newton", "newton"))
 
     def _run_cap(self, parameters: int, ess: int) -> int:

@@ -5,6 +5,7 @@ The normal score of a value x is Φ⁻¹(F(x)), where F is the prior's distribut
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,20 +14,27 @@ import scipy
 from bayescal.checks import finite_number, is_number
 from bayescal.errors import InputError
 from bayescal.numerics.arrays import Array
+from bayescal.priors.descriptions import PriorSummary, law_in_words
 
 # The normal tail probability underflows just beyond this score.
 _MAX_SCORE = 37.5
 # exp() overflows near 709, and this leaves room to multiply by a scale.
 _MAX_EXPONENT = 600
+# A discrete prior is tabulated between these tail probabilities, unless that takes more values than this.
+_LAST_TAIL, _MOST_TABULATED = 1e-15, 200_000
+# The normal scores of a central 95% range.
+_RANGE_SCORES = np.array([-1.959963984540054, 1.959963984540054])
 
 _ACCEPTED_FORMS = (
     "Give a pair (low, high) for a uniform range, a number to hold it fixed, a prior from bayescal.priors, "
-    "or a frozen continuous SciPy distribution such as scipy.stats.beta(2, 8)."
+    "or a frozen SciPy distribution such as scipy.stats.beta(2, 8)."
 )
 
 
 class Marginal:
     """Any continuous prior. The upper tail uses the survival function, since a CDF near 1 loses its digits."""
+
+    whole = False
 
     def __init__(self, law: Any) -> None:
         self.law = law
@@ -43,15 +51,28 @@ class Marginal:
         return np.where(np.isnan(values), np.where(upper, self.high, self.low), values)
 
     def to_scores(self, values: Array) -> Array:
-        below, above = self._tails(values)
-        scores = np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
-        return np.clip(scores, -_MAX_SCORE, _MAX_SCORE)
+        return _scores_of(*self._tails(values))
 
     def log_density(self, values: Array) -> Array:
         return self.law.logpdf(values)
 
     def describe(self) -> dict[str, Any]:
-        return {"family": self.law.dist.name or type(self.law.dist).__name__, **self.arguments}
+        """The prior as a result's settings record it."""
+        family = self.law.dist.name or type(self.law.dist).__name__
+        if type(self.law.dist) is type(getattr(scipy.stats, family, None)):
+            return {"family": family, **self.arguments}
+        # Only SciPy's own laws can be made again from a name, so the others record their bounds.
+        return {"family": family, **self.arguments, "low": self.low, "high": self.high}
+
+    def summary(self) -> PriorSummary:
+        return PriorSummary(self._words(), self._mean(), *self.from_scores(_RANGE_SCORES).tolist())
+
+    def _words(self) -> str:
+        return getattr(self.law, "as_written", None) or law_in_words(self.describe())
+
+    def _mean(self) -> float:
+        with warnings.catch_warnings(action="ignore"):
+            return float(self.law.mean())
 
     def _tails(self, values: Array) -> tuple[Array, Array]:
         return self.law.cdf(values), self.law.sf(values)
@@ -72,6 +93,12 @@ class _UniformMarginal(Marginal):
 
     def describe(self) -> dict[str, Any]:
         return {"family": "uniform", "low": self.low, "high": self.high}
+
+    def _words(self) -> str:
+        return law_in_words(self.describe())
+
+    def _mean(self) -> float:
+        return self.low / 2 + self.high / 2
 
     def _tails(self, values: Array) -> tuple[Array, Array]:
         width = self.high - self.low
@@ -94,6 +121,46 @@ class _LogNormalMarginal(Marginal):
     def to_scores(self, values: Array) -> Array:
         ratio = np.maximum((values - self.arguments["loc"]) / self.arguments["scale"], 1e-300)
         return np.log(ratio) / self.arguments["s"]
+
+
+class _WholeMarginal(Marginal):
+    """A discrete prior. Each value owns an interval of scores, and its own score halves that interval's mass."""
+
+    whole = True
+
+    def __init__(self, law: Any) -> None:
+        super().__init__(law)
+        self._values = self._steps = np.empty(0)
+        # A heavy tail is not tabulated: SciPy would search for its end by summing the whole of it.
+        first = max(self.low, float(law.median()) - _MOST_TABULATED)
+        reach = next((2**power for power in range(4, 18) if law.sf(first + 2**power) < _LAST_TAIL), None)
+        if reach is not None:
+            values = first + np.arange(reach + 1.0)
+            self._values = values[law.pmf(values) > 0]
+            self._steps = _scores_of(law.cdf(self._values[:-1]), law.sf(self._values[:-1]))
+
+    def from_scores(self, scores: Array) -> Array:
+        if len(self._values):
+            return self._values[np.searchsorted(self._steps, scores)]
+        tail = np.clip(scipy.special.ndtr(scores), _LAST_TAIL, 1 - _LAST_TAIL)
+        return np.clip(self.law.ppf(tail), self.low, self.high)
+
+    def log_density(self, values: Array) -> Array:
+        return self.law.logpmf(np.rint(values))
+
+    def spread_scores(self, values: Array, positions: Array) -> Array:
+        """Scores at `positions` between 0 and 1 within each value's interval."""
+        mass = self.law.pmf(values)
+        return _scores_of(self.law.cdf(values - 1) + positions * mass, self.law.sf(values) + (1 - positions) * mass)
+
+    def to_scores(self, values: Array) -> Array:
+        return self.spread_scores(np.rint(values), np.array(0.5))
+
+
+def _scores_of(below: Array, above: Array) -> Array:
+    """From the masses on both sides, by the smaller one, which has all its digits."""
+    scores = np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
+    return np.clip(scores, -_MAX_SCORE, _MAX_SCORE)
 
 
 def read_prior(name: str, prior: Any) -> Marginal | float:
@@ -137,6 +204,40 @@ def _read_range(name: str, pair: Any) -> Marginal | float:
 
 def _arguments(law: Any) -> dict[str, float]:
     """A frozen SciPy distribution's arguments by name, however they were passed."""
-    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc"]
+    names += ["scale"] * isinstance(law.dist, scipy.stats.rv_continuous)
     given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, law.args, strict=False)), **law.kwds}
     return {name: float(given[name]) for name in names}
+
+
+def recorded_marginal(record: Mapping[str, Any]) -> Marginal | None:
+    """The prior that a result's settings record, if it is one of SciPy's own laws."""
+    arguments = {key: value for key, value in record.items() if key != "family"}
+    if record["family"] == "uniform":
+        return _UniformMarginal(record["low"], record["high"])
+    family = vars(scipy.stats).get(record["family"])
+    if "low" in record and "high" in record and record["family"] != "randint":
+        return None
+    if not isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
+        return None
+    prior = read_prior("", family(**{key: float(value) for key, value in arguments.items()}))
+    return prior if isinstance(prior, Marginal) else None
+
+
+def recorded_bounds(record: Mapping[str, Any]) -> tuple[float, float]:
+    """The bounds of the prior that a result's settings record."""
+    if marginal := recorded_marginal(record):
+        return marginal.low, marginal.high
+    return float(record.get("low", -math.inf)), float(record.get("high", math.inf))
+
+
+def recorded_summaries(settings: Mapping[str, Any]) -> dict[str, PriorSummary]:
+    """Each prior of a result. Older results hold only SciPy's arguments, which are put into words here."""
+    if "prior_summaries" in settings:
+        return {
+            name: PriorSummary(words, *map(float, rest)) for name, (words, *rest) in settings["prior_summaries"].items()
+        }
+    return {
+        name: marginal.summary() if (marginal := recorded_marginal(record)) else PriorSummary(law_in_words(record))
+        for name, record in settings["priors"].items()
+    }

@@ -11,6 +11,7 @@ from bayescal.checks import finite_number, listed, one_of, variable_name
 from bayescal.errors import InputError
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import normal_scores
+from bayescal.priors.descriptions import PriorSummary, law_in_words
 from bayescal.priors.marginals import Marginal, read_prior
 
 # The prior mass that a constraint allows is estimated from samples of growing size (powers of 2 suit a Sobol
@@ -176,6 +177,11 @@ class ParameterSpace:
     def describe(self) -> dict[str, dict[str, Any]]:
         free = {name: marginal.describe() for name, marginal in zip(self.names, self._marginals, strict=True)}
         return {name: free.get(name) or {"family": "fixed", "value": self.fixed[name]} for name in self.all_names}
+
+    def summaries(self) -> dict[str, PriorSummary]:
+        """Each prior as the user wrote it, with its mean and 95% range before the constraint."""
+        free = {name: marginal.summary() for name, marginal in zip(self.names, self._marginals, strict=True)}
+        return {name: free.get(name) or PriorSummary(law_in_words(record)) for name, record in self.describe().items()}
 
     def _by_column(self, action: str, matrix: Array) -> Array:
         mapped = np.empty(matrix.shape)

@@ -33,7 +33,7 @@ def test_a_prior_has_the_interval_asked_for(family, interval):
     [
         (lambda: bc.priors.beta(mean=0.5, sd=0.6), "sd below 0.5"),
         (lambda: bc.priors.beta(mean=8, sd=1), "mean=8"),
-        (lambda: bc.priors.gamma(mean=1), "both mean= and sd="),
+        (lambda: bc.priors.gamma(mean=1), "Give mean= and sd="),
         (lambda: bc.priors.normal(mean=1, sd=0), "above 0"),
         (lambda: bc.priors.lognormal(interval=(0, 2)), "above 0"),
         (lambda: bc.priors.normal(interval=(2, 1)), "lower end first"),

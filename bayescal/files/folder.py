@@ -39,11 +39,16 @@ class Folder:
         return self._shown / name
 
     def require_free(self, names: Iterable[str]) -> None:
-        """Raise InputError unless each file is absent, or is just as we wrote it."""
+        """Raise InputError unless each file is absent, or is just as we wrote it and can be replaced."""
+        names = list(names)
+        for name in names:
+            require_replaceable(self.path / name)
+        self._require_ours(names)
+
+    def _require_ours(self, names: Iterable[str]) -> None:
         record = self._record()
         for name in names:
             file = self.path / name
-            require_replaceable(file)
             try:
                 blocker = next((each for each in file.parents if each.exists() and not each.is_dir()), None)
                 taken = file.is_symlink() or (file.exists() and _checksum(file) not in record.get(name, []))
@@ -60,7 +65,7 @@ class Folder:
         """A path to write to, which then takes the place of `name`."""
         with replacing(self.path / name) as partial:
             yield partial
-            self.require_free([name])
+            self._require_ours([name])
             # The record comes first and holds both versions, so that a kill at any moment leaves the file ours.
             self._note(name, [partial, self.path / name])
 

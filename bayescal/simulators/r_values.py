@@ -89,6 +89,9 @@ def _only_counts_rows(index: Any) -> bool:
     """Whether it is the index that pandas makes by itself, or several of those joined by `pd.concat`."""
     if index.name is not None or not pd.api.types.is_integer_dtype(index.dtype) or index.hasnans:
         return False
+    if index.is_unique and len(index) and not isinstance(index, pd.RangeIndex):
+        # Somebody chose these labels, though they may be 0, 1, 2.
+        return False
     numbers = index.to_numpy(dtype=np.int64)
     return bool(((numbers == 0) | (numbers == np.append(-1, numbers[:-1]) + 1)).all())
 

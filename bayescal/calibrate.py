@@ -20,6 +20,7 @@ from bayescal.evaluation.store.database import Database
 from bayescal.evaluation.store.replay import Replay
 from bayescal.fit import Task
 from bayescal.methods.base import Method
+from bayescal.methods.failures import no_likelihood_yet
 from bayescal.methods.registry import resolve
 from bayescal.numerics.convergence import import_arviz
 from bayescal.problem.definition import Problem
@@ -92,6 +93,8 @@ def calibrate(
         task = Task(evaluator, seeds.method_generator(), ess, draws, max_runs)
         if store is not None and max_runs is None:
             evaluator.check_repeatable_after(_LONG_SECONDS)
+        if getattr(chosen, "objective", "likelihood") == "likelihood":
+            evaluator.warn_after(_LONG_SECONDS, no_likelihood_yet)
         try:
             fit = chosen._fit(task)
         except Exception:

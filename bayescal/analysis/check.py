@@ -29,6 +29,8 @@ from bayescal.targets.labels import cell_label
 
 # Half of the runs sample the priors. With fewer in all, too few remain to test the targets and the noise.
 _FEWEST_RUNS = 12
+# The runs kept back to see that a stochastic simulator obeys its seed.
+_SEED_REPEATS = 1
 # Above this sd of the log-likelihood, a run's luck matters more than its parameters.
 _TOLERABLE_NOISE = 1.0
 # A rough rule for the runs that amis needs, from the ready problems: so many for each effective draw and parameter.
@@ -70,6 +72,7 @@ class Check:
     _judged: tuple[str, ...]
     _workers: int
     _any_likelihood: bool
+    _stochastic: bool
 
     def __repr__(self) -> str:
         return f"{targets_as_read(self._model)}\n\n{self._findings([(AMIS(), {})])}"
@@ -102,6 +105,8 @@ class Check:
     def _noise_line(self) -> str:
         if math.isnan(self.noise_sd):
             return "The simulator is stochastic, but too few repeated runs had any likelihood to say how much."
+        if not self.noise_sd and self._stochastic:
+            return "The simulator is stochastic, but its repeated runs all had the same log-likelihood."
         if not self.noise_sd:
             return "None: a repeated run gave the same outputs."
         return f"The simulator is stochastic: near a fit, the log-likelihood varies with sd {self.noise_sd:.2g}."
@@ -129,7 +134,8 @@ def check(
     """Try a problem out in a few dozen runs, before you spend thousands on a calibration.
 
     It tells how the priors and targets were read, which targets no parameters from the priors come near, how noisy the
-    simulator is, and how long a calibration will take. Each finding is also raised as a `CalibrationWarning`.
+    simulator is and whether it obeys its seed, and how long a calibration will take. Each finding is also raised as a
+    `CalibrationWarning`.
 
     Args:
         problem: The simulator, priors and targets.
@@ -162,7 +168,8 @@ def check(
         failures = _failure_notices(evaluator)
         # Two fifths of the remaining runs are kept back to measure the noise.
         misses = find_unreachable(evaluator, most_runs=evaluator.remaining * 3 // 5)
-        noise = noise_near_a_fit(evaluator, rng)
+        noise = noise_near_a_fit(evaluator, rng, spare_runs=_SEED_REPEATS)
+        evaluator.check_repeatable(if_unknown=False)
         any_likelihood = bool((evaluator.ledger.log_likelihood > -np.inf).any())
         notices = [
             *(Notice("unreachable-target", str(miss)) for miss in misses.values() if miss),
@@ -184,6 +191,7 @@ def check(
         _judged=tuple(misses),
         _workers=int(workers),
         _any_likelihood=any_likelihood,
+        _stochastic=noise is not None,
     )
 
 

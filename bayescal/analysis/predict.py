@@ -88,6 +88,9 @@ def predict(
     with open_evaluator(model, seeds, 2 * len(x), "predict", progress, **where) as evaluator:
         runs = _run_draws(evaluator, x).reshape(rows.shape)
         evaluator.first_runs.require_a_success()
+        if workers > 1 or executor is not None:
+            # Workers that each have a copy of the simulator's own generator all draw the same numbers.
+            evaluator.repeat_one_run()
         notices = [*evaluator.notices, *_failure_notices(evaluator, runs)]
         predicted = _with_predictions(view, rows, calibrated, evaluator, runs, notices, seeds)
     for notice in notices:

@@ -127,17 +127,18 @@ def _set_toward(evaluator: Evaluator, miss: UnreachableCells, attempt: int) -> A
     return np.asarray(sets[space.allowed(sets)][:1])
 
 
-def noise_near_a_fit(evaluator: Evaluator, rng: np.random.Generator) -> Noise | None:
+def noise_near_a_fit(evaluator: Evaluator, rng: np.random.Generator, spare_runs: int) -> Noise | None:
     """The noise that the log-likelihood would have near a good fit. None for a deterministic simulator.
 
     Far from the data, a small change in the outputs moves the log-likelihood a lot, which overstates the noise.
     So the best run so far is repeated, and the repeats are scored against data simulated from their own mean.
+    It leaves `spare_runs` of the budget.
     """
     if not is_stochastic(evaluator):
         return None
     model, runs = evaluator.model, successful_runs(evaluator)
     point = evaluator.ledger.x[runs[evaluator.ledger.log_likelihood[runs].argmax()]]
-    noise = measure(evaluator, point, repeats=_MOST_REPEATS)
+    noise = measure(evaluator, point, repeats=max(min(_MOST_REPEATS, evaluator.remaining - spare_runs), 0))
     repeats = noise.runs[np.isfinite(noise.values)]
     if len(repeats) < 2 or not all(target._can("replicate") for target in model.targets.values()):
         return noise

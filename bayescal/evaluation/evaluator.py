@@ -36,6 +36,8 @@ _MAX_FIRST_FAILURES = 64
 # Give up sooner on bugs and crashes, which other parameters seldom cure, and once failures have taken a minute.
 _MAX_COSTLY_FAILURES = 8
 _SLOW_SECONDS = 60
+# Fewer runs than this say too little about the priors to interrupt a user with.
+_RUNS_BEFORE_A_WARNING = 50
 
 T = TypeVar("T")
 
@@ -150,6 +152,7 @@ class Evaluator:
         self._blocks = BlockSizer(model.vectorized)
         self._repeatability = RepeatabilityCheck(model, self.ledger, archive)
         self._early_check_at = math.inf
+        self._interim: tuple[float, Callable[[Evaluator], str]] | None = None
 
     @property
     def runs(self) -> int:
@@ -175,6 +178,10 @@ class Evaluator:
                 x[rows], n or self.n, None if streams is None else np.asarray(streams)[rows]
             )
             done += len(rows)
+            if self._interim and self.runs >= _RUNS_BEFORE_A_WARNING and time.monotonic() >= self._interim[0]:
+                text, self._interim = self._interim[1](self), None
+                if text:
+                    self.progress.say(f"Warning: {text}")
         end = allowed[done] if done < len(allowed) else len(x)
         log_likelihood = np.full(end, -np.inf)
         log_likelihood[allowed[:done]] = self.ledger.log_likelihood[runs[allowed[:done]]]
@@ -232,17 +239,27 @@ class Evaluator:
         """If the job lasts this long, repeat one run outside the budget, and show at once if it differs."""
         self._early_check_at = time.monotonic() + seconds
 
+    def repeat_one_run(self) -> Notice | None:
+        """Repeat a run with its seed, outside the budget. If it differs, add the warning to `notices` and return it."""
+        if self._repeatability.candidate is None or self._known_unrepeatable:
+            return None
+        call, before = self._repeatability.candidate
+        if notice := self._repeatability.compare(call, before, *repeat(self._runner, [call])):
+            self.notices.append(notice)
+        return notice
+
+    def warn_after(self, seconds: float, warning: Callable[["Evaluator"], str]) -> None:
+        """If the job lasts this long and has made some dozens of runs, show what `warning` then gives, if anything."""
+        self._interim = time.monotonic() + seconds, warning
+
     @property
     def _known_unrepeatable(self) -> bool:
         return any(notice.code == "not-repeatable" for notice in self.notices)
 
     def _check_early(self) -> None:
-        if self._repeatability.candidate is None or self._known_unrepeatable:
-            return
-        self._early_check_at = math.inf
-        call, before = self._repeatability.candidate
-        if notice := self._repeatability.compare(call, before, *repeat(self._runner, [call])):
-            self.notices.append(notice)
+        if self._repeatability.candidate is not None:
+            self._early_check_at = math.inf
+        if notice := self.repeat_one_run():
             self.progress.say(f"Warning: {notice}")
 
     def _run_sub_batch(self, x: Array, n: int | None, streams: Array | None) -> Array:

@@ -34,6 +34,8 @@ def account_for_failures(task: Task, fit: Fit) -> Fit:
     lost = sorted(run for run, failure in failures.items() if failure.kind in ("timeout", "crash"))
     notices = [_failed_notice(task, sorted(failures), len(lost))] if failures else []
     notices += impossible_output_notices(task.evaluator)
+    if not fit.converged and (text := no_likelihood_yet(task.evaluator)):
+        notices.append(Notice("zero-likelihood", text))
     in_the_way = _near_the_answer(task, fit, np.array(lost)).tolist() if lost else []
     if in_the_way:
         notices.append(_lost_notice(task, in_the_way))
@@ -73,6 +75,12 @@ def impossible_output_notices(evaluator: Evaluator) -> list[Notice]:
         "constraint=."
     )
     return [Notice("impossible-output", text)]
+
+
+def no_likelihood_yet(evaluator: Evaluator) -> str:
+    """Sentences that say so and name the cells, if the targets have ruled out every run that worked. Else empty."""
+    why = "" if (evaluator.ledger.log_likelihood > -np.inf).any() else why_no_likelihood(evaluator)
+    return why and f"None of {evaluator.runs:,} runs had any likelihood. {why}"
 
 
 def why_no_likelihood(evaluator: Evaluator) -> str:

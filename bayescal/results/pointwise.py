@@ -1,6 +1,7 @@
 """A result as ArviZ's cross-validation takes it: one log-likelihood variable, with a column for each cell."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -25,6 +26,7 @@ def pointwise(result: Result, targets: str | Sequence[str] | None = None) -> Res
 
     Returns:
         The copy. Its group `log_likelihood` has the one variable `observations`, along the dimension `cell`.
+        Cells that are missing or have weight 0 are left out.
 
     Example:
         >>> targets = {"ill": bc.targets.Binomial([12, 15], n=100), "risk": bc.targets.Normal(0.1, sd=0.05)}
@@ -34,6 +36,11 @@ def pointwise(result: Result, targets: str | Sequence[str] | None = None) -> Res
         ['ill[0]', 'ill[1]', 'risk']
     """
     view = ResultView(result)
+    if view.draws_are != "posterior":
+        raise InputError(
+            f"This result of {view.method} is not a posterior, which cross-validation needs. Give one from a "
+            "sampler, such as the default method."
+        )
     if "log_likelihood" not in view.groups:
         raise InputError(
             f"This result of {view.method} has no log-likelihood for each observation. Give a posterior of a "
@@ -44,10 +51,13 @@ def pointwise(result: Result, targets: str | Sequence[str] | None = None) -> Res
     for name in chosen("target", targets, list(group.data_vars)):
         cells = group[name].transpose("chain", "draw", ...)
         axes = [cells[dim].values for dim in cells.dims[2:]]
-        for at in np.ndindex(cells.shape[2:]):
+        used = view.weights(name) > 0
+        for at in compress(np.ndindex(cells.shape[2:]), used):
             label = ", ".join(str(axis[entry]) for axis, entry in zip(axes, at, strict=True))
             labels.append(f"{name}[{label}]" if at else name)
-        columns.append(cells.values.reshape(*cells.shape[:2], -1))
+        columns.append(cells.values.reshape(*cells.shape[:2], -1)[..., used])
+    if not labels:
+        raise InputError("Every observation of those targets has weight 0. Name a target that was fitted.")
     values = np.concatenate(columns, axis=-1)
     values = _without_ties(values.reshape(-1, len(labels))).reshape(values.shape)
     coords = {"chain": group["chain"].values, "draw": group["draw"].values, "cell": np.array(labels, dtype=object)}

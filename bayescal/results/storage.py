@@ -1,20 +1,16 @@
 """Result files: netCDF, the same under both lines of ArviZ."""
 
-import itertools
 import os
 import secrets
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from bayescal.disk import move_into_place
 from bayescal.errors import InputError
 from bayescal.results.container import FORMAT_VERSION, Result, groups_of, to_result
-
-# Windows cannot replace a file that is open. A virus scanner or a sync client lets go within these waits, in seconds.
-_WAITS = (0.05, 0.1, 0.25, 0.5, 1.0)
 
 
 @contextmanager
@@ -30,27 +26,12 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
     try:
         final.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        _move_into_place(partial, final)
+        move_into_place(partial, final)
     except OSError as error:
         raise InputError(f"{str(final)!r} cannot be written ({error.strerror or error}). Give another path.") from None
     finally:
         with suppress(OSError):
             partial.unlink()
-
-
-def _move_into_place(partial: Path, final: Path) -> None:
-    """If `final` stays locked, the new file is kept under another name, and the error gives it."""
-    for wait in (0, *_WAITS):
-        time.sleep(wait)
-        with suppress(PermissionError):
-            partial.replace(final)
-            return
-    names = (final.with_stem(f"{final.stem} ({copy})") for copy in itertools.count(2))
-    kept = partial.rename(next(name for name in names if not name.exists()))
-    raise InputError(
-        f"{str(final)!r} cannot be replaced: it is open in another program, or read-only. The new file was kept as "
-        f"{kept.name!r} beside it. Close the old one and try again, or use the new one."
-    )
 
 
 def save(result: Result, path: str | PathLike[str]) -> Path:
@@ -112,6 +93,11 @@ def load(path: str | PathLike[str]) -> Result:
     try:
         with xarray.open_datatree(file, engine="h5netcdf", phony_dims="sort", decode_timedelta=False) as tree:
             groups = groups_of(tree.load())
+    except (PermissionError, BlockingIOError):
+        raise InputError(
+            f"{str(file)!r} cannot be opened: another program has locked it, or you may not read it. "
+            "Close it there and try again, or load a copy."
+        ) from None
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
             f"{str(file)!r} cannot be read as netCDF ({error}). Give a result that bayescal saved, a .nc file."

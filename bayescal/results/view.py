@@ -50,6 +50,12 @@ class ResultView:
     def column(self, name: str) -> Array:
         return self.draws[:, self.names.index(name)]
 
+    def weights(self, target: str) -> Array:
+        """The weight of each of a target's cells that is not missing, row by row."""
+        present = ~np.isnan(self.groups["observed_data"][target].values)
+        given = self.groups.get("constant_data", {}).get(f"{target}_weight")
+        return np.ones(present.sum()) if given is None else np.asarray(given.values[present])
+
     def _matrix(self, group: str) -> Array:
         return np.column_stack([np.ravel(self.groups[group][name].values) for name in self.names])
 

@@ -96,3 +96,23 @@ def test_it_keeps_to_the_constraint_and_the_cap():
     )
     assert bc.check(problem, seed=1, max_runs=12).unreachable == ("y",)
     assert len(seen) <= 12 and max(seen) < 0.5
+
+
+def test_there_is_no_forecast_and_no_all_clear_without_any_likelihood():
+    # Each range is within reach, but no run is inside both.
+    problem = bc.Problem(lambda p: {"y": [p["a"]] * 2}, UNIT, {"y": Interval([0.1, 0.6], [0.3, 0.9])})
+    found = bc.check(problem, seed=1)
+    assert codes(found) == ["zero-likelihood"]
+    assert "no forecast" in str(found) and "will make" not in str(found) and "No check found" not in str(found)
+
+
+@pytest.mark.parametrize("max_runs", [12, 48])
+def test_a_simulator_that_ignores_its_seed_is_told(max_runs):
+    own = np.random.default_rng(1)
+
+    def found(simulate):
+        return codes(bc.check(bc.Problem(simulate, UNIT, {"y": Normal(0.5, 0.1)}), seed=1, max_runs=max_runs))
+
+    assert found(lambda p: {"y": p["a"] + own.normal(0, 0.01)}) == ["not-repeatable"]
+    assert found(lambda p, rng: {"y": p["a"] + own.normal(0, 0.01)}) == ["not-repeatable"]
+    assert found(lambda p, rng: {"y": p["a"] + rng.normal(0, 0.01)}) == []

@@ -99,6 +99,15 @@ def test_the_missed_target_and_its_worst_cell_are_named(method):
     assert re.match(r"The fit misses deaths by .* old.* gives 10\.\d+ against 45 observed", found["targets-missed"])
 
 
+@pytest.mark.parametrize("end", [1.03e-8, 97])
+@pytest.mark.parametrize(
+    ("prior", "conflict"), [(stats.loguniform(1e-8, 100), False), (stats.lognorm(3, scale=1e-3), True)]
+)
+def test_only_a_prior_that_thins_out_has_a_tail_to_conflict_with(prior, conflict, end):
+    problem = bc.Problem(lambda p: {"y": p["a"]}, {"a": prior}, {"y": bc.targets.LogNormal(end, 0.003)})
+    assert ("prior-conflict" in warnings_of(problem, "nelder-mead")) == conflict
+
+
 def test_many_small_misses_add_up():
     # No cell is 2.5 standard errors off, but a chi-square of 160 on 40 cells is no chance.
     targets = {f"y{at}": Normal((-1) ** at * 2.0, sd=1) for at in range(40)}

@@ -64,6 +64,46 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.parametrize("refusals", [2, 100])
+def test_a_file_that_windows_holds_open_costs_no_result(tmp_path, monkeypatch, refusals):
+    path, replace, sources = tmp_path / "result.nc", Path.replace, []
+    path.write_text("old")
+
+    def held_open(source, destination):
+        sources.append(source)
+        if len(sources) <= refusals:
+            raise PermissionError(13, "Access is denied")
+        return replace(source, destination)
+
+    monkeypatch.setattr(Path, "replace", held_open)
+    monkeypatch.setattr("time.sleep", lambda seconds: None)
+    result = bc.load(FORMAT_1)
+    if refusals == 100:
+        with pytest.raises(bc.InputError, match=r"open in another program.*'result \(2\).nc'"):
+            bc.save(result, path)
+        assert path.read_text() == "old"
+        path = tmp_path / "result (2).nc"
+    else:
+        bc.save(result, path)
+    assert_same(bc.load(path), result)
+    # A file from a private temporary folder would keep that folder's permissions.
+    assert {source.parent for source in sources} == {tmp_path}
+
+
+@pytest.mark.parametrize("text", ["caf\udce9.csv", "a\0b"])
+def test_any_failure_text_can_be_saved(tmp_path, text):
+    def simulate(p):
+        if p["a"] > 0.8:
+            raise ValueError(f"cannot open {text}")
+        return {"y": p["a"]}
+
+    problem = bc.Problem(simulate, {"a": (0, 1)}, {"y": bc.targets.Normal(0.5, 0.1)})
+    result = bc.predict(problem, bc.calibrate(problem, "sir", seed=1, max_runs=40), draws=8)
+    loaded = bc.load(bc.save(result, tmp_path / "result.nc"))
+    assert_same(loaded, result)
+    assert "cannot open" in loaded["posterior"].attrs["warnings"]
+
+
 def test_other_files_are_refused(tmp_path):
     (tmp_path / "text.nc").write_text("a,b")
     (tmp_path / "cut.nc").write_bytes(FORMAT_1.read_bytes()[:20_000])
@@ -92,6 +132,29 @@ def test_loo_matches_exact_cross_validation():
     exact = stats.norm.logpdf(variances * (precision @ line.OBSERVED), scale=np.sqrt(variances)).sum()
     found = az.loo(bc.calibrate(line.problem(), seed=1, ess=4000))
     assert (found.elpd if hasattr(found, "elpd") else found.elpd_loo) == pytest.approx(exact, abs=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_takes_several_targets_and_constant_cells():
+    normal, observed = bc.targets.Normal, np.array([0.2, -0.4, 0.9, 0.1, 0.5, -0.1])
+    targets = {
+        "early": normal([*observed[:3], np.nan], 1),
+        "late": normal([9, *observed[3:]], 1, weight=[0, 1, 1, 1]),
+        "start": bc.targets.Poisson([0, 2]),
+    }
+
+    def simulate(p):
+        return {"early": [p["mean"]] * 4, "late": [p["mean"]] * 4, "start": [0, 2]}
+
+    problem = bc.Problem(simulate, {"mean": stats.norm()}, targets)
+    found = az.loo(bc.pointwise(bc.calibrate(problem, seed=1, ess=1000)))
+    # Given five observations, the mean is normal with variance 1/6. Each cell's Monte Carlo error is about 0.01.
+    exact = stats.norm.logpdf(observed, (observed.sum() - observed) / 6, np.sqrt(7 / 6)).sum()
+    exact += stats.poisson.logpmf(2, 2)
+    assert (found.elpd if hasattr(found, "elpd") else found.elpd_loo) == pytest.approx(exact, abs=0.1)
+    assert found.n_data_points == 8
+    with pytest.raises(bc.InputError, match="not a posterior"):
+        bc.pointwise(bc.calibrate(problem, "lhs", seed=1, max_runs=50))
 
 
 def test_a_missing_cell_is_no_observation_to_arviz(posterior):

@@ -11,6 +11,7 @@ end it. The search has two steps:
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -189,23 +190,50 @@ class _Dependence:
         """The least share of the variance of any function of `one` that functions of `others` leave."""
         if not others:
             return 1.0
-        own, rest = (np.add.outer(np.multiply(at, _DEGREE), np.arange(_DEGREE)).ravel() for at in ([one], others))
+        own, rest = _terms_of([one]), _terms_of(others)
         total, cross = self._covariance[np.ix_(own, own)], self._covariance[np.ix_(rest, own)]
         explained = cross.T @ np.linalg.solve(self._covariance[np.ix_(rest, rest)], cross)
-        residual = 1 - np.linalg.eigvals(np.linalg.solve(total, explained)).real.max()
-        return max(float(residual), 1e-6) * self._draws / max(self._draws - len(rest) - _DEGREE, 1)
+        return self._adjusted(1 - np.linalg.eigvals(np.linalg.solve(total, explained)).real.max(), len(others))
 
     def predictors(self, one: int) -> list[int]:
-        """A small set of parameters that predicts `one`, by backward elimination. Empty if all together do not."""
+        """A small set of parameters that predicts `one`, by backward elimination. Empty if all together do not.
+
+        The covariance of `one` given the rest is the inverse of its block in the precision matrix, and dropping a
+        parameter takes a Schur complement of that matrix. So no regression is solved afresh.
+        """
         others = [other for other in range(self._count) if other != one]
-        residual = self.unexplained(one, others)
+        own, order = _terms_of([one]), _terms_of([*others, one])
+        root = np.linalg.cholesky(self._covariance[np.ix_(own, own)])
+
+        def unexplained(own_precision: Array, predictors: int) -> float:
+            share = 1 / np.linalg.eigvalsh(root.T @ own_precision @ root)[-1]
+            return self._adjusted(share, predictors) if predictors else 1.0
+
+        residual = unexplained(self._precision[np.ix_(own, own)], len(others))
         if residual > _MAX_UNEXPLAINED:
             return []
+        # It covers the parameters still to be tried, and `one` last.
+        precision = self._precision[np.ix_(order, order)]
         for other in list(others):
-            fewer = [kept for kept in others if kept != other]
-            if self.unexplained(one, fewer) < _DROP_FACTOR * residual + _ALLOWANCE:
-                others = fewer
+            cross, pivot = precision[_DEGREE:, :_DEGREE], precision[:_DEGREE, :_DEGREE]
+            slopes, precision = cross @ np.linalg.inv(pivot), precision[_DEGREE:, _DEGREE:]
+            without = precision[-_DEGREE:, -_DEGREE:] - slopes[-_DEGREE:] @ cross[-_DEGREE:].T
+            if unexplained(without, len(others) - 1) < _DROP_FACTOR * residual + _ALLOWANCE:
+                others.remove(other)
+                precision -= slopes @ cross.T
         return others
+
+    @cached_property
+    def _precision(self) -> Array:
+        return np.linalg.inv(self._covariance)
+
+    def _adjusted(self, share: float, predictors: int) -> float:
+        """An unexplained share, corrected for the terms that were fitted."""
+        return max(float(share), 1e-6) * self._draws / max(self._draws - _DEGREE * (predictors + 1), 1)
+
+
+def _terms_of(parameters: list[int]) -> Array:
+    return np.add.outer(np.multiply(parameters, _DEGREE), np.arange(_DEGREE)).ravel()
 
 
 def _caused_by_constraint(space: ParameterSpace, columns: tuple[int, ...], mode: UniqueDraws) -> bool:

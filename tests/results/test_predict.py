@@ -103,5 +103,7 @@ def test_mistakes_are_refused(fitted, problem, options, said):
 def test_workers_that_share_a_stream_of_random_numbers_are_told_of():
     problem, own = line.problem(), np.random.default_rng(1)
     result = bc.calibrate(problem, "sir", seed=1, max_runs=100)
-    predicted = bc.predict(problem, result, simulator=lambda p, rng: {"u": own.normal()}, draws=40, workers=2)
+    predicted = bc.predict(
+        problem, result, simulator=lambda p, rng: {"u": own.normal()}, vectorized=False, draws=40, workers=2
+    )
     assert "not-repeatable" in predicted["posterior"].attrs["warnings"]

@@ -6,6 +6,8 @@ import pytest
 
 import bayescal as bc
 from bayescal.cli.demo import run_demo
+from bayescal.results.report.details import families_table
+from bayescal.results.view import ResultView
 from tests.results import awkward, line
 from tests.results.browser import browser_page
 
@@ -88,3 +90,10 @@ def test_the_demo_shows_both_answers_and_writes_its_files(tmp_path, capsys):
     assert re.search(r"sojourn_rate +amis .*\n +nelder-mead +0\.333 ", printed)
     assert printed.count("no check found a problem") == 2
     assert {file.name for file in tmp_path.iterdir()} == {"result.nc", "nelder-mead.nc", "report.html"}
+
+
+def test_weights_are_shown_beside_their_target():
+    targets = {"y": bc.targets.Normal([0.4, 0.6], 0.1, weight=[0.5, 2]), "z": bc.targets.Normal(0.5, 0.1)}
+    problem = bc.Problem(lambda p: {"y": [p["a"]] * 2, "z": p["a"]}, {"a": (0, 1)}, targets)
+    table = families_table(ResultView(bc.calibrate(problem, "sir", seed=1, max_runs=50)))
+    assert [row[1] for row in table.rows] == ["normal. Weights from 0.5 to 2 multiply its log-likelihood.", "normal"]

@@ -9,7 +9,7 @@ from bayescal.methods.registry import METHODS
 from bayescal.numerics.convergence import chain_statistics
 from bayescal.results.tables import TextTable
 from bayescal.results.view import ResultView
-from bayescal.results.wording import counted, joined, number, prior_in_words, seconds
+from bayescal.results.wording import counted, joined, number, prior_in_words, seconds, weights_in_words
 
 _UNCERTAINTY = {
     "posterior": "Estimates are posterior medians, with equal-tailed 95% credible intervals, from {draws}.",
@@ -110,6 +110,8 @@ def families_table(view: ResultView) -> TextTable:
     observed, rows = view.groups["observed_data"], []
     for name, target in view.settings["targets"].items():
         named = "".join(f", with {key} = {value}" for key, value in target.items() if key != "family")
+        if ((weights := view.weights(name)) != 1).any():
+            named += f". {weights_in_words(weights)}"
         rows.append([name, target["family"] + named, f"{int(observed[name].count()):,}"])
     return TextTable(["Target", "Likelihood", "Observations"], rows, text_columns=2)
 

@@ -63,3 +63,11 @@ def in_lockstep(searches: Sequence[Search[T]], function: Callable[[Array, Array]
     while running:
         running.send(function(running.askers, running.asked))
     return [running.results[number] for number in range(len(searches))]
+
+
+def with_values(search: Search[T], function: Callable[[Any], Any]) -> Search[T]:
+    """The same search, for which `function` first converts whatever is sent."""
+    running = Lockstep([search])
+    while running:
+        running.send(function((yield running.asked)))
+    return running.results[0]

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayescal.methods.emulator.surrogate import fit_boundary
-from bayescal.methods.emulator.training import Link
 from bayescal.methods.emulator.validation import beyond_noise
 from bayescal.surrogates.gaussian_process import ComponentProcesses, GaussianProcess, Observations, loss_and_gradient
+from bayescal.surrogates.scales import Link
 
 
 def wavy(x):

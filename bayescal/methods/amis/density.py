@@ -16,7 +16,7 @@ from bayescal.evaluation.evaluator import Evaluator
 from bayescal.fit import Task
 from bayescal.methods import noise
 from bayescal.methods.noise import raise_n
-from bayescal.numerics.arrays import Array
+from bayescal.numerics.arrays import Array, Columns
 from bayescal.numerics.mixtures import standard_normal_log_density
 from bayescal.priors.space import ParameterSpace
 from bayescal.targets.binned import Binned
@@ -144,7 +144,7 @@ class SimulatorDensity(_Constrained):
     def __init__(self, task: Task) -> None:
         super().__init__(task.space)
         self.noise: noise.Noise | None = None
-        self._task, self._evaluator = task, task.evaluator
+        self._task, self._evaluator, self.targets = task, task.evaluator, task.targets
         self._noise_known = False
         # Runs of the budget that are kept back for later.
         self.reserved = 0
@@ -163,6 +163,13 @@ class SimulatorDensity(_Constrained):
             distances = self._task.targets.miss(self._evaluator.outputs(batch.runs[missed]))
             miss[missed] = np.where(distances > 0, distances, np.inf)
         return Points(scores[: len(batch)], batch.log_likelihood, batch.runs, miss)
+
+    def outputs(self, points: Points) -> Columns:
+        return self._evaluator.outputs(points.runs)
+
+    def worked(self, points: Points) -> Array:
+        """Which points were run and gave outputs, whatever their likelihood."""
+        return (points.runs >= 0) & ~np.isin(points.runs, list(self._evaluator.ledger.failures))
 
     def reduce_noise(self, points: Points) -> bool:
         if self._noise_known or self.remaining <= 0:

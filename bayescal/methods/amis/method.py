@@ -56,7 +56,7 @@ class AMIS(Method):
         )
         first = emulated_proposal(task) if self.emulate else None
         density = SimulatorDensity(task)
-        found = sample(density, task.ess, task.rng, int(self.batch), first)
+        found = sample(density, task.ess, task.rng, int(self.batch), first, surrogates=first is None)
         columns = zip(StageRecord._fields, zip(*found.stages, strict=True), strict=True)
         return weighted_fit(
             task,

@@ -5,7 +5,7 @@ back to early draws that are better than their neighbours, and applies the hill-
 posterior rises all along the line from a draw to a known mode, the draw belongs to that mode. From any other draw,
 BFGS finds a maximum, and a Laplace approximation gives its mass.
 
-A search is a generator, which yields points and is sent their log posterior. So its runs can share the sampler's
+A search is a generator, which yields points and is sent them evaluated. So its runs can share the sampler's
 batches, and leave no worker idle.
 """
 
@@ -18,7 +18,7 @@ import scipy
 from bayescal.methods.amis.density import Points
 from bayescal.methods.amis.proposal import Proposal
 from bayescal.numerics.arrays import Array
-from bayescal.numerics.lockstep import Lockstep, Search
+from bayescal.numerics.lockstep import Lockstep, Search, with_values
 from bayescal.numerics.mixtures import Mixture
 
 # The step of the forward differences, and the first trust radius, in normal scores.
@@ -54,7 +54,7 @@ class Mode(NamedTuple):
 
 
 def _gradient(point: Array) -> Search[tuple[float, Array]]:
-    log_densities = yield point + _DIFFERENCE * np.eye(len(point) + 1, len(point), k=-1)
+    log_densities = (yield point + _DIFFERENCE * np.eye(len(point) + 1, len(point), k=-1)).log_posterior
     if not np.isfinite(log_densities).all():
         return -np.inf, np.zeros(len(point))
     return log_densities[0], (log_densities[1:] - log_densities[0]) / _DIFFERENCE
@@ -102,7 +102,7 @@ def laplace_approximation(maximum: Maximum) -> Search[Mode]:
     point, log_density, covariance = maximum
     variances, axes = np.linalg.eigh(covariance)
     factor = axes * np.sqrt(np.clip(variances, _DIFFERENCE**2, 1))
-    log_densities = yield point + np.concatenate([factor.T, -factor.T])
+    log_densities = (yield point + np.concatenate([factor.T, -factor.T])).log_posterior
     falls = log_density - log_densities.reshape(2, -1)
     falls = np.where(np.isfinite(falls).all(axis=0), falls.mean(axis=0), falls.min(axis=0))
     normal = Mixture.single(point, factor / np.sqrt(np.clip(2 * falls, 0.1, 100)))
@@ -110,20 +110,31 @@ def laplace_approximation(maximum: Maximum) -> Search[Mode]:
 
 
 def find_lost_modes(
-    early: Points, outliers: Points, best: Points, known: Proposal, log_evidence: float
+    early: Points,
+    starts: Array,
+    best: Points,
+    known: Proposal,
+    ascend: Callable[[Array], Search[Mode | None]],
+    ranked: Callable[[Points], Points] = lambda points: points,
 ) -> Search[list[Mode]]:
-    """Modes of some mass outside `known`. `best` are the best points of the modes that it covers.
+    """Modes of some mass outside `known`.
 
-    A search starts from each of `outliers` without the hill-valley test.
+    Args:
+        early: Draws spread over the prior, among which to look for starts.
+        starts: Points to start from in any case, without the hill-valley test.
+        best: The best points of the modes that `known` covers.
+        known: A fit to the posterior so far.
+        ascend: The local search from a start.
+        ranked: Applied to the hill-valley test's points, as it was to `early` and `best`.
     """
-    dimensions, starts = early.scores.shape[1], outliers
+    dimensions = early.scores.shape[1]
     candidates = _locally_best(early[:_MOST_POINTS], known)
     if len(candidates):
-        starts = Points.joined([outliers, (yield from _hill_valley_test(candidates, best))])
+        across = yield from with_values(_hill_valley_test(candidates, best), ranked)
+        starts = np.concatenate([starts, across.scores])
     modes: list[Mode] = []
     at_once = max(_LEAST_SEARCHES, _RUNS_A_STEP // (dimensions + 1))
-    searches = [_search_from(starts.scores[at], known, log_evidence) for at in range(len(starts))]
-    for mode in (yield from _few_at_a_time(searches, at_once, runs=_PATIENCE * (dimensions + 1))):
+    for mode in (yield from _few_at_a_time(list(map(ascend, starts)), at_once, runs=_PATIENCE * (dimensions + 1))):
         if not any(_inside(other.normal, mode.normal.means)[0] for other in modes):
             modes.append(mode)
     return modes
@@ -147,7 +158,7 @@ def _hill_valley_test(candidates: Points, best: Points) -> Search[Points]:
     """Those candidates with a valley between them and the nearest known mode, the deepest valley first."""
     nearest = best[scipy.spatial.distance.cdist(candidates.scores, best.scores).argmin(axis=1)]
     lines = candidates.scores[:, None] + _PROBES[:, None] * (nearest.scores - candidates.scores)[:, None]
-    probed = (yield lines.reshape(-1, lines.shape[-1])).reshape(len(candidates), -1)
+    probed = (yield lines.reshape(-1, lines.shape[-1])).log_posterior.reshape(len(candidates), -1)
     log_densities = np.column_stack([candidates.log_posterior, probed, nearest.log_posterior])
     falls = (np.maximum.accumulate(log_densities, axis=1) - log_densities).max(axis=1)
     # A fall counts for more if the candidate is already high.
@@ -171,7 +182,9 @@ def _few_at_a_time(searches: list[Search[Mode | None]], at_once: int, runs: int)
         left, modes = runs if len(found) > len(modes) else left - len(values), found
 
 
-def _search_from(point: Array, known: Proposal, log_evidence: float) -> Search[Mode | None]:
+def ascend_by_bfgs(point: Array, known: Proposal, log_evidence: float) -> Search[Mode | None]:
+    """The mode above `point`, or None if it is known or has no mass to speak of."""
+
     def in_a_known_mode(point: Array, log_density: float) -> bool:
         # The proposal's heavy tails already cover such a point.
         near = _inside(known, point[None], reach=3)[0]

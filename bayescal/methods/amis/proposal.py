@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import scipy
@@ -14,8 +15,19 @@ from bayescal.numerics.weights import log_sum_exp
 
 # Few enough that the tails are heavier than most posteriors', and enough for a finite variance.
 _TAIL_DEGREES = 4.0
+# No run goes beyond this normal score, unless the fitted mixture does. The prior has 3 in 100,000 beyond it.
+_USUAL_SCORE = 4.0
+# A fitted mixture reaches this multiple of the way to its 0.4% points. For a normal that is 4 sds.
+_REACH, _TAIL = 1.5, 0.004
 # The step, in sds, of the differences that linearise the transport map.
 _STEP = 0.01
+
+
+class Drawable(Protocol):
+    def log_density(self, points: Array) -> Array: ...
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """From the same state of `rng`, a larger size gives the same points and then more."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +75,8 @@ class Proposal:
         spread, power = _TAIL_DEGREES * self._tail_variance, (_TAIL_DEGREES + d) / 2
         constant = math.lgamma(power) - math.lgamma(_TAIL_DEGREES / 2) - d / 2 * math.log(spread / 2)
         tail = constant + log_sum_exp(log_peaks - power * np.log1p(distances / spread))
+        if self.tail_share == 1:
+            return tail + log_jacobian
         return np.logaddexp(math.log1p(-self.tail_share) + core, math.log(self.tail_share) + tail) + log_jacobian
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
@@ -81,3 +95,29 @@ class Proposal:
             own = components == component
             points[own] = mixture.means[component] + points[own] @ mixture.factors[component].T
         return self.transport.inverse(points)
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """A proposal whose draws outside a box are not run. Its density there is 0, and inside it is unchanged.
+
+    Heavy tails would otherwise reach values such as a duration of 1e-13, on which a model's solver stalls.
+    """
+
+    proposal: Drawable
+    low: Array
+    high: Array
+
+    @classmethod
+    def around(cls, fitted: Proposal, proposal: Drawable) -> "Bounded":
+        """The box that holds nearly all of the prior, and of the normals of `fitted`."""
+        draws = fitted.widened(0.0, 0.5).draw(512, np.random.default_rng(0))
+        low, middle, high = np.quantile(draws, [_TAIL, 0.5, 1 - _TAIL], axis=0)
+        low, high = middle + _REACH * (low - middle), middle + _REACH * (high - middle)
+        return cls(proposal, np.minimum(low, -_USUAL_SCORE), np.maximum(high, _USUAL_SCORE))
+
+    def holds(self, points: Array) -> Array:
+        return np.asarray(((points >= self.low) & (points <= self.high)).all(axis=1))
+
+    def log_density(self, points: Array) -> Array:
+        return np.where(self.holds(points), self.proposal.log_density(points), -np.inf)

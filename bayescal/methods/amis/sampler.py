@@ -1,33 +1,36 @@
 """The sampler's loop. Each pass is a stage: weigh all draws so far, test for convergence, adapt, and draw."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bayescal.methods.amis.adaptation import refit, with_components_at
-from bayescal.methods.amis.density import Density, Points
-from bayescal.methods.amis.mode_search import Mode, find_lost_modes
-from bayescal.methods.amis.proposal import Proposal
+from bayescal.methods.amis.batches import BatchScheduler, DrawSequence
+from bayescal.methods.amis.density import Density, Points, SimulatorDensity
+from bayescal.methods.amis.mode_search import Mode, ascend_by_bfgs, find_lost_modes
+from bayescal.methods.amis.proposal import Bounded, Drawable, Proposal
+from bayescal.methods.amis.surrogate_stages import SurrogateStages
 from bayescal.methods.amis.tempering import Tempered, extrapolate, next_temperature, outliers
 from bayescal.methods.amis.weights import PooledDraws, WeightDiagnostics
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.convergence import pareto_shape
-from bayescal.numerics.lockstep import Lockstep, Search
+from bayescal.numerics.designs import farthest_first
+from bayescal.numerics.lockstep import Search
 from bayescal.numerics.mixtures import Mixture
 from bayescal.numerics.quadratic import term_count
+from bayescal.numerics.threads import one_thread
 from bayescal.numerics.weights import effective_size, log_sum_exp, normalised
 
 BATCH = 64
 # Fewer effective draws than this say too little about the weights' tail.
 LEAST_ESS = 300
 
-# A basin that holds 1% of the prior gets three of these first points.
-_FIRST_SAMPLE = 320
+# A basin that holds 1% of the prior gets about three of these first points. Mixtures need more than surrogates.
+_FIRST_SAMPLE, _FIRST_SAMPLE_FOR_SURROGATES = 320, 256
 # With nothing to steer by, this many hits in the prior make it unlikely that a region of the same size is missed.
 _LEAST_HITS = 8
-# The most points that are drawn to get a stage's past the constraint.
-_MOST_DRAWS = 2**20
 
 # A stage has this many draws for each effective one that a fit needs, since tempering keeps about a third;
 _DRAWS_PER_EFFECTIVE = 2.8
@@ -45,64 +48,10 @@ _EXTRAPOLATED_SHARE = 0.6
 _GOOD_EFFICIENCY = 0.9
 # Each time that tempering stalls, the draws for a fit are doubled, at most this often.
 _MOST_STALLS = 4
+# With more parameters than this, the hill-valley test misses valleys, and some searches start without it.
+_FEW_FOR_VALLEYS, _FURTHER_STARTS = 4, 2
 # Quantiles of the likelihood. The first is out of order because its run alone is repeated to detect noise.
 _TYPICAL_SHARES = (0.3, 0.1, 0.2, 0.4, 0.5, 0.6, 0.7, 0.8)
-
-
-class BatchScheduler:
-    """Every batch is a multiple of `batch` points, so that that many workers all stay busy.
-
-    A mode search that is under way puts its points into each batch, and the stage's draws fill the rest.
-    """
-
-    def __init__(self, density: Density, batch: int, rng: np.random.Generator) -> None:
-        self.batch, self.modes = batch, list[Mode]()
-        self._density, self._rng = density, rng
-        self._search = Lockstep[list[Mode]]()
-
-    @property
-    def searching(self) -> bool:
-        return bool(self._search)
-
-    @property
-    def _asked(self) -> Array:
-        return self._search.asked if self._search else np.empty((0, self._density.dimensions))
-
-    def start_search(self, search: Search[list[Mode]]) -> None:
-        self._search = Lockstep([search])
-
-    def finish_search(self) -> None:
-        while self.searching and self._density.remaining > 0:
-            self._evaluate(self._asked[:0])
-
-    def stage(self, proposal: Proposal, size: int) -> tuple[Points, int]:
-        """About `size` evaluated points, and how many were drawn to get that many past the constraint."""
-        size = min(size, self._density.remaining)
-        scores, positions = self._allowed_draws(proposal, size + self.batch)
-        parts, done = [self._density.evaluate(scores[:0])], 0
-        # Stop up to half a batch early, so as not to start an almost empty one.
-        while done < min(size - (spare := self.batch // 2 if done else 0), len(scores)) and self._density.remaining > 0:
-            wanted = len(self._asked) + (1 if self.searching else size - done - spare)
-            room = -(-wanted // self.batch) * self.batch - len(self._asked)
-            parts.append(self._evaluate(scores[done : done + room]))
-            done += len(parts[-1])
-        return Points.joined(parts), int(positions[done - 1]) + 1 if done else 1
-
-    def _evaluate(self, scores: Array) -> Points:
-        points, own = self._density.evaluate(np.concatenate([scores, self._asked])), len(scores)
-        if self._search and len(points) == own + len(self._asked):
-            self._search.send(points[own:].log_posterior)
-            self.modes = self._search.results.get(0, self.modes)
-        return points[:own]
-
-    def _allowed_draws(self, proposal: Proposal, size: int) -> tuple[Array, Array]:
-        tries = size
-        while True:
-            scores = proposal.draw(tries, self._rng)
-            positions = np.flatnonzero(self._density.allowed(scores))
-            if len(positions) >= size or tries >= max(_MOST_DRAWS, size):
-                return scores[positions[:size]], positions[:size]
-            tries = min(int(1.2 * tries * size / (len(positions) + 1)), max(_MOST_DRAWS, size))
 
 
 class StageRecord(NamedTuple):
@@ -132,13 +81,19 @@ class Sample:
 
 
 def sample(
-    density: Density, ess: float, rng: np.random.Generator, batch: int = BATCH, first: Proposal | Mixture | None = None
+    density: Density,
+    ess: float,
+    rng: np.random.Generator,
+    batch: int = BATCH,
+    first: Proposal | Mixture | None = None,
+    surrogates: bool = False,
 ) -> Sample:
     """Weighted draws from the posterior, `ess` effective ones if the budget allows.
 
     `first` is a guess at the posterior. It takes the place of the prior, and of the search for lost modes.
+    `surrogates` lets it learn from the simulator's outputs, if there are any.
     """
-    return _Sampler(density, max(ess, LEAST_ESS), rng, batch, first).run()
+    return _Sampler(density, max(ess, LEAST_ESS), rng, batch, first, surrogates).run()
 
 
 def typical_points(points: Points, log_weights: Array) -> Points:
@@ -148,28 +103,42 @@ def typical_points(points: Points, log_weights: Array) -> Points:
 
 
 class _Sampler:
+    """The goal decides only when to stop, and never which runs come before that."""
+
     def __init__(
-        self, density: Density, ess: float, rng: np.random.Generator, batch: int, first: Proposal | Mixture | None
+        self,
+        density: Density,
+        ess: float,
+        rng: np.random.Generator,
+        batch: int,
+        first: Proposal | Mixture | None,
+        surrogates: bool,
     ) -> None:
         self.density, self.goal, self.rng = density, ess, rng
         self.dimensions, self.budget = density.dimensions, density.remaining
-        self.scheduler = BatchScheduler(density, batch, rng)
+        self.scheduler = BatchScheduler(density, batch)
         self.fitted = first if isinstance(first, Proposal) else Proposal(first or Mixture.standard(self.dimensions))
-        self.proposal = self.fitted.widened(*_FOR_A_GUESS) if first else self.fitted.widened(0.0)
+        self.proposal = self.fitted.widened(*_FOR_A_GUESS) if first else self.fitted
         self.searched, self.noise_checked = first is not None, False
         self.stalls, self.last_stall = 0, 0
         self.stages: list[StageRecord] = []
-        self.density.report("searching the prior", 1.3 * ess + 250 * self.dimensions)
-        self.pool = PooledDraws(
-            self.proposal, *self.scheduler.stage(self.proposal, max(_FIRST_SAMPLE, self._stage_size()))
-        )
+        self.surrogates: SurrogateStages | None = None
+        self.density.report("searching the prior", 1.3 * ess + 30 * self.dimensions)
+        if surrogates and isinstance(density, SimulatorDensity) and density.targets.has_data:
+            self._start_pool(max(_FIRST_SAMPLE_FOR_SURROGATES, 3 * self.dimensions))
+            self.surrogates = SurrogateStages(density, self.pool.points, rng)
+        else:
+            self._start_pool(max(_FIRST_SAMPLE, self._stage_size()))
         self.early = self.pool.points
 
     def run(self) -> Sample:
-        self._find_some_likelihood()
         self.scheduler.start_search(self._repeat_the_best())
         while True:
-            tempered = next_temperature(self.pool, self._least_ess())
+            if self.surrogates and self.surrogates.has_failed:
+                self._turn_to_mixtures()
+            if not self.surrogates and len(self.pool.stages) == 1:
+                self._find_some_likelihood()
+            tempered = self._tempered()
             diagnostics = self._diagnostics() if tempered.temperature == 1 else None
             ess = diagnostics.ess if diagnostics else 0.0
             self.stages.append(StageRecord(self._runs(), tempered.temperature, len(self.fitted.mixture), ess))
@@ -182,17 +151,141 @@ class _Sampler:
                 return self._sample(
                     diagnostics.log_weights if diagnostics and ess > LEAST_ESS else self.pool.log_weights()
                 )
-            if self.scheduler.modes:
+            if self.surrogates:
+                self._surrogate_stage(self.surrogates, ess)
+            elif self.scheduler.modes:
                 self._add_modes()
             elif diagnostics:
-                self._draw_answer(tempered, diagnostics)
+                self._answer_stage(tempered, diagnostics)
             else:
-                self._temper(tempered)
+                self._tempering_stage(tempered)
+
+    # The three kinds of stage.
+
+    def _surrogate_stage(self, surrogates: SurrogateStages, ess: float) -> None:
+        if self.scheduler.modes:
+            new, self.scheduler.modes = surrogates.new_among(self.scheduler.modes), []
+            surrogates.add_modes(new)
+            self.searched = self.searched and not new
+        with one_thread():
+            surrogates.refit()
+        self.fitted, proposal = surrogates.fitted, surrogates.proposal
+        self.proposal = self.fitted.widened(*_FOR_THE_ANSWER)
+        if not self.searched and (surrogates.temperature > 0.5 or surrogates.is_stalling):
+            self._start_mode_search()
+        if proposal is None:
+            self.density.report("learning the outputs", 1.3 * self.goal + 3 * surrogates.training_size)
+            surrogates.learn(self._run_all(surrogates.training_points()), 0.0)
+        else:
+            before = len(self.pool)
+            self._draw_answer(proposal, surrogates.stage_size, ess, surrogates.expected_efficiency)
+            surrogates.learn(self.pool.points[before:], self._last_efficiency())
+
+    def _tempering_stage(self, tempered: Tempered) -> None:
+        self.density.report("closing in on the posterior", 1.3 * self.goal + 3 * self._stage_size())
+        if self._stalled(5) and len(self.stages) > self.last_stall + 4 and self.stalls < _MOST_STALLS:
+            # The mixture is too simple for the posterior, and more components need more points.
+            self.stalls, self.last_stall = self.stalls + 1, len(self.stages)
+        if effective_size(tempered.log_weights) > 1.5:
+            self.fitted = refit(self.fitted, self.pool, tempered.log_weights, self.rng, tempered.temperature > 0)
+        proposal = self.fitted.widened(*_FOR_TEMPERING)
+        extrapolated = extrapolate(self.pool, tempered, self.fitted.transport)
+        self._draw(proposal.joined(extrapolated, _EXTRAPOLATED_SHARE) if extrapolated else proposal, self._stage_size())
+        if len(self.stages) == 1:
+            self.early = self.pool.points
+
+    def _answer_stage(self, tempered: Tempered, diagnostics: WeightDiagnostics) -> None:
+        efficiency, ess, heavy = self._last_efficiency(), diagnostics.ess, self.pool.points.scores[diagnostics.heavy]
+        if efficiency < _GOOD_EFFICIENCY or ess < LEAST_ESS / 2 or len(heavy):
+            self.fitted = refit(self.fitted, self.pool, tempered.log_weights + np.log(diagnostics.influence), self.rng)
+        if not self.searched and ess > self._least_ess():
+            self._start_mode_search()
+        self.proposal = with_components_at(self.fitted.widened(*_FOR_THE_ANSWER), heavy)
+        size = int(max(self._stage_size(), 1.2 * ess if efficiency > 0.5 else ess))
+        self._draw_answer(self.proposal, size, ess, efficiency)
+
+    # Drawing.
+
+    def _start_pool(self, size: int) -> None:
+        sequence = self._sequence(self.proposal)
+        points = self.scheduler.run(sequence.peek(self.scheduler.room(size)))
+        self.pool = PooledDraws(sequence.proposal, points, sequence.take(len(points)))
+
+    def _sequence(self, proposal: Drawable) -> DrawSequence:
+        fitted = proposal if isinstance(proposal, Proposal) else self.fitted
+        return DrawSequence(Bounded.around(fitted, proposal), self.density, self.rng)
+
+    def _draw(self, proposal: Proposal, size: int) -> None:
+        self.proposal = proposal
+        self._run_draws(self._sequence(proposal), size)
+
+    def _draw_answer(self, proposal: Drawable, size: int, ess: float, efficiency: float) -> None:
+        """Up to `size` draws, but no more than the goal needs. If the goal is met but a check fails, an eighth more."""
+        sequence, goal, end = self._sequence(proposal), self.goal, len(self.pool) + size
+        goal = ess + goal / 8 if ess >= goal else goal
+        while ess < goal and (left := end - len(self.pool)) > 0 and self.density.remaining > 0:
+            needed = (goal - ess) / max(efficiency, 0.02)
+            self.density.report(f"{ess:,.0f} of {self.goal:,.0f} effective draws", needed)
+            # A batch is rounded up, so a stage's last few draws are not worth one.
+            wanted = min(int(needed) + 1 + self.scheduler.batch // 2, left)
+            if not self._run_draws(sequence, wanted) or end - len(self.pool) <= self.scheduler.batch // 2:
+                break
+            ess, efficiency = self._fresh_ess(), self._last_efficiency()
+
+    def _run_draws(self, sequence: DrawSequence, size: int) -> int:
+        """Add about `size` of the draws to the pool. It stops up to half a batch early, and returns how many."""
+        parts, drawn, done, spare = [], 0, 0, self.scheduler.batch // 2
+        while not parts or (done < size - spare and len(parts[-1]) and self.density.remaining > 0):
+            with one_thread():
+                scores = sequence.peek(min(self.scheduler.room(max(size - done - spare, 1)), self.density.remaining))
+            parts.append(self.scheduler.run(scores))
+            drawn, done = drawn + sequence.take(len(parts[-1])), done + len(parts[-1])
+        self.pool.add(sequence.proposal, Points.joined(parts), drawn)
+        return done
+
+    def _run_all(self, scores: Array) -> Points:
+        """Points that have no known density, and so do not join the pool. More from the mixture fill the batch."""
+        spare = DrawSequence(Bounded.around(self.fitted, self.fitted), self.density, self.rng)
+        parts, done = list[Points](), 0
+        while not parts or (done < len(scores) - self.scheduler.batch // 2 and self.density.remaining > 0):
+            own = scores[done : done + (room := self.scheduler.room(len(scores) - done))]
+            parts.append(self.scheduler.run(np.concatenate([own, spare.peek(room - len(own))])))
+            done += room
+        return Points.joined(parts)
+
+    def _find_some_likelihood(self) -> None:
+        """Stay with the prior for as long as there is nothing to steer by."""
+        while self.density.remaining > 0:
+            points = self.pool.points
+            hits = (points.log_likelihood > -np.inf).sum()
+            steerable = np.isfinite(points.miss).sum() >= max(len(points) / 2, _LEAST_HITS)
+            if hits >= _LEAST_HITS or steerable or (hits and self._runs() > self.budget / 3):
+                break
+            self.density.report("searching for any likelihood")
+            self._draw(self.proposal, max(len(points) // 2, BATCH))
+            self.early = self.pool.points
+
+    def _turn_to_mixtures(self) -> None:
+        assert self.surrogates is not None
+        # Draws that only trained the surrogates are not in the pool, so a stage from where they led takes their place.
+        if self.density.remaining > 0 and self.surrogates.temperature > 0 and self.dimensions > _FEW_FOR_VALLEYS:
+            self._draw(self.fitted.widened(*_FOR_TEMPERING), self._stage_size())
+        self.surrogates, self.searched, self.last_stall = None, False, len(self.stages)
+
+    # The state of the draws so far.
+
+    def _tempered(self) -> Tempered:
+        if self.surrogates and effective_size(log_weights := self.pool.log_weights()) < self._least_ess():
+            return Tempered(min(self.surrogates.temperature, 0.999), log_weights)
+        return next_temperature(self.pool, self._least_ess())
 
     def _diagnostics(self) -> WeightDiagnostics:
-        return WeightDiagnostics(
-            self.density.values(self.pool.points.scores), self.pool.fresh_log_weights(), self.pool.log_weights()
-        )
+        scores = self.pool.points.scores
+        values = self.density.values(scores)
+        return WeightDiagnostics(scores, values, self.pool.fresh_log_weights(), self.pool.log_weights())
+
+    def _fresh_ess(self) -> float:
+        return effective_size(self.pool.fresh_log_weights()) if self.pool.log_evidence > -1e300 else 0.0
 
     def _sample(self, log_weights: Array, converged: bool = False) -> Sample:
         return Sample(self.pool.points, log_weights, pareto_shape(log_weights), converged, self.proposal, self.stages)
@@ -206,68 +299,15 @@ class _Sampler:
         return max((30 + 5 * d) * 2**self.stalls, len(self.fitted.mixture) * (2 * d + 6))
 
     def _stage_size(self) -> int:
-        wanted = max(
-            _DRAWS_PER_EFFECTIVE * self._least_ess(),
-            _DRAWS_PER_TERM * term_count(self.dimensions),
-            self._runs() / _GROWTH,
-        )
-        return max(round(wanted / BATCH), 2) * BATCH
-
-    def _draw(self, proposal: Proposal, size: int) -> None:
-        self.proposal = proposal
-        self.pool.add(proposal, *self.scheduler.stage(proposal, size))
-
-    def _find_some_likelihood(self) -> None:
-        """Stay with the prior for as long as there is nothing to steer by."""
-        while self.density.remaining > 0:
-            points = self.pool.points
-            hits = (points.log_likelihood > -np.inf).sum()
-            steerable = np.isfinite(points.miss).sum() >= max(len(points) / 2, _LEAST_HITS)
-            if hits >= _LEAST_HITS or steerable or (hits and self._runs() > self.budget / 3):
-                break
-            self.density.report("searching for any likelihood")
-            self._draw(self.proposal, max(len(points) // 2, BATCH))
-        self.early = self.pool.points
-
-    def _repeat_the_best(self) -> Search[list[Mode]]:
-        """A test for noise. It shares the next batch, since on its own it would keep all workers but one waiting."""
-        points = self.pool.points
-        order = np.argsort(-points.log_likelihood)[:2]
-        # Where runs tie, a noisy one might tie too.
-        if len(order) == 2 and points.log_likelihood[order[0]] > points.log_likelihood[order[1]] > -np.inf:
-            again = yield points.scores[order[:1]]
-            self.density.repeated_exactly = bool(np.isclose(again, points.log_posterior[order[0]], 1e-12, 1e-10)[0])
-        return []
-
-    def _temper(self, tempered: Tempered) -> None:
-        self.density.report("closing in on the posterior", 1.3 * self.goal + 3 * self._stage_size())
-        if self._stalled(5) and len(self.stages) > self.last_stall + 4 and self.stalls < _MOST_STALLS:
-            # The mixture is too simple for the posterior, and more components need more points.
-            self.stalls, self.last_stall = self.stalls + 1, len(self.stages)
-        if effective_size(tempered.log_weights) > 1.5:
-            self.fitted = refit(self.fitted, self.pool, tempered.log_weights, self.rng, tempered.temperature > 0)
-        proposal, extrapolated = (
-            self.fitted.widened(*_FOR_TEMPERING),
-            extrapolate(self.pool, tempered, self.fitted.transport),
-        )
-        self._draw(proposal.joined(extrapolated, _EXTRAPOLATED_SHARE) if extrapolated else proposal, self._stage_size())
-        if len(self.stages) == 1:
-            self.early = self.pool.points
-
-    def _draw_answer(self, tempered: Tempered, diagnostics: WeightDiagnostics) -> None:
-        efficiency, ess, heavy = self._last_efficiency(), diagnostics.ess, self.pool.points.scores[diagnostics.heavy]
-        if efficiency < _GOOD_EFFICIENCY or ess < self.goal / 8 or len(heavy):
-            self.fitted = refit(self.fitted, self.pool, tempered.log_weights + np.log(diagnostics.influence), self.rng)
-        if not self.searched and ess > self._least_ess():
-            self._start_mode_search()
-        needed = max(self.goal - ess, self.goal / 8 if ess >= self.goal else 1) / max(efficiency, 0.02)
-        self.density.report(f"{ess:,.0f} of {self.goal:,.0f} effective draws", needed)
-        size = min(needed, max(self._stage_size(), 1.2 * ess if efficiency > 0.5 else ess))
-        self._draw(with_components_at(self.fitted.widened(*_FOR_THE_ANSWER), heavy), int(size) + 1)
+        for_a_fit = max(_DRAWS_PER_EFFECTIVE * self._least_ess(), _DRAWS_PER_TERM * term_count(self.dimensions))
+        return max(round(max(for_a_fit, self._runs() / _GROWTH) / BATCH), 2) * BATCH
 
     def _last_efficiency(self) -> float:
         """Effective draws for each run of the last stage."""
         stage = self.pool.stages[-1]
+        if self.surrogates:
+            points = self.pool.points[stage.rows]
+            return effective_size(points.log_posterior - self.pool.log_proposals[-1, stage.rows]) / max(len(points), 1)
         return min(1.0, self.pool.efficiencies()[-1] * stage.drawn / max(stage.rows.stop - stage.rows.start, 1))
 
     def _stalled(self, stages: int) -> bool:
@@ -275,31 +315,66 @@ class _Sampler:
         now = self.stages[-1].temperature
         return len(self.stages) > stages + 1 and 0 < now < 1.5 * self.stages[-1 - stages].temperature
 
+    # Noise.
+
+    def _repeat_the_best(self) -> Search[list[Mode]]:
+        """A test for noise. It shares the next batch, since on its own it would keep all workers but one waiting."""
+        points = self.pool.points
+        # Runs with no likelihood are told apart by how far they miss.
+        fits = np.where(points.log_likelihood > -np.inf, points.log_likelihood, -points.miss)
+        order = np.lexsort((-fits, points.miss))[:2]
+        # Where runs tie, a noisy one might tie too.
+        if len(order) == 2 and fits[order[0]] > -np.inf and fits[order[0]] != fits[order[1]]:
+            again = yield points.scores[order[:1]]
+            fit = again.log_likelihood[0] if again.log_likelihood[0] > -np.inf else -again.miss[0]
+            self.density.repeated_exactly = bool(np.isclose(fit, fits[order[0]], 1e-12, 1e-10))
+        return []
+
     def _lowered_noise(self, tempered: Tempered) -> bool:
         """Noise is judged once, near the fit: on reaching it, or when noise may be what stalls the tempering."""
-        if self.noise_checked or not (tempered.temperature == 1 or self._stalled(2)):
+        if self.noise_checked or not (tempered.temperature == 1 or (self._stalled(2) and not self.surrogates)):
             return False
         self.noise_checked = True
         typical = typical_points(self.pool.points, tempered.log_weights)
         if not self.density.reduce_noise(typical) or self.density.remaining <= 0:
             return False
-        self.pool = PooledDraws(self.proposal, *self.scheduler.stage(self.proposal, self._stage_size()))
+        self._start_pool(self._stage_size())
         return True
+
+    # Modes.
 
     def _start_mode_search(self) -> None:
         self.searched = True
         if self.density.noisy:
             return
-        points, early = (each[each.log_likelihood > -np.inf] for each in (self.pool.points, self.early))
+        surrogates = self.surrogates
+        ranked = surrogates.ranked if surrogates else lambda points: points
+        points = ranked(surrogates.points if surrogates else self.pool.points)
+        points, early = (each[each.log_likelihood > -np.inf] for each in (points, ranked(self.early)))
+        if not len(early):
+            return
         log_densities, components = points.log_posterior, self.fitted.component_of(points.scores)
-        best = [np.where(components == each, log_densities, -np.inf).argmax() for each in np.unique(components)]
-        high = outliers(self.density, points, early, self.fitted)
-        self.scheduler.start_search(find_lost_modes(early, high, points[best], self.fitted, self.pool.log_evidence))
+        best = points[[np.where(components == each, log_densities, -np.inf).argmax() for each in np.unique(components)]]
+        if surrogates is None or self.dimensions <= _FEW_FOR_VALLEYS:
+            starts = outliers(self.density, points, early, self.fitted).scores
+        else:
+            good = early.scores[np.argsort(-early.log_posterior)[: len(early) // 4 + 1]]
+            spread = np.concatenate([-best.scores[:1], good])
+            starts = spread[farthest_first(spread, (1 + _FURTHER_STARTS) * len(best))]
+            early = early[:0] if self.dimensions > 12 else early
+        ascend = (
+            surrogates.ascend
+            if surrogates
+            else partial(ascend_by_bfgs, known=self.fitted, log_evidence=self.pool.log_evidence)
+        )
+        self.scheduler.start_search(find_lost_modes(early, starts, best, self.fitted, ascend, ranked))
 
     def _no_mode_is_lost(self) -> bool:
         if not self.searched:
             self._start_mode_search()
         self.scheduler.finish_search()
+        if self.surrogates:
+            self.scheduler.modes = self.surrogates.new_among(self.scheduler.modes)
         return not self.scheduler.searching and not self.scheduler.modes
 
     def _add_modes(self) -> None:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from bayescal.methods.amis.density import Points
-from bayescal.methods.amis.proposal import Proposal
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.convergence import pareto_shape
 from bayescal.numerics.weights import effective_size, log_sum_exp, normalised
@@ -21,16 +21,22 @@ _LARGEST_SQUARE = 64.0
 _HEAVY, _HEAVY_IN_A_TAIL = 7.0, 4.0
 # A draw lies in a tail if its influence is above this.
 _TAIL_INFLUENCE = 1.5
+# Such a draw does not matter if it holds less than this share of any parameter's variance.
+_HARMLESS_VARIANCE_SHARE = 0.02
 # Above this Pareto shape, importance sampling is unreliable (Vehtari et al. 2024).
 _LARGEST_SHAPE = 0.7
 # The shape does not matter if no draw holds more than this share of the weight, or this many draws' efficiency.
 _HARMLESS_SHARE, _HARMLESS_DRAWS = 0.005, 6
 
 
+class _HasDensity(Protocol):
+    def log_density(self, points: Array) -> Array: ...
+
+
 @dataclass(frozen=True)
 class Stage:
-    proposal: Proposal
-    # Points that the constraint ruled out are counted here, but not kept.
+    proposal: _HasDensity
+    # Points that the constraint or the bounds ruled out are counted here, but not kept.
     drawn: int
     rows: slice
 
@@ -38,20 +44,26 @@ class Stage:
 class PooledDraws:
     """Every point so far, with the density at it of every stage's proposal."""
 
-    def __init__(self, proposal: Proposal, points: Points, drawn: int) -> None:
+    def __init__(self, proposal: _HasDensity, points: Points, drawn: int) -> None:
         self.points, self.stages = points, [Stage(proposal, drawn, slice(0, len(points)))]
         # (stage, point)
-        self._log_proposals = proposal.log_density(points.scores)[None]
+        self.log_proposals = proposal.log_density(points.scores)[None]
         self._update()
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def add(self, proposal: Proposal, points: Points, drawn: int) -> None:
-        earlier = np.array([stage.proposal.log_density(points.scores) for stage in self.stages])
-        self.stages.append(Stage(proposal, drawn, slice(len(self), len(self) + len(points))))
+    def add(self, proposal: _HasDensity, points: Points, drawn: int) -> None:
+        """A new stage, or more of the last one if the proposal is the same."""
+        at_new = np.array([stage.proposal.log_density(points.scores) for stage in self.stages])
+        self.log_proposals, last = np.hstack([self.log_proposals, at_new]), self.stages[-1]
+        rows = slice(len(self), len(self) + len(points))
         self.points = Points.joined([self.points, points])
-        self._log_proposals = np.block([[self._log_proposals, earlier], [proposal.log_density(self.points.scores)]])
+        if proposal is last.proposal:
+            self.stages[-1] = Stage(proposal, last.drawn + drawn, slice(last.rows.start, rows.stop))
+        else:
+            self.stages.append(Stage(proposal, drawn, rows))
+            self.log_proposals = np.vstack([self.log_proposals, proposal.log_density(self.points.scores)])
         self._update()
 
     def log_weights(self, temperature: float = 1.0) -> Array:
@@ -91,12 +103,12 @@ class PooledDraws:
 
     def _cover(self) -> Array:
         """(stage, point): the proposal's density over the posterior's."""
-        return np.exp(np.clip(self._log_proposals - (self.points.log_posterior - self.log_evidence), -300, 300))
+        return np.exp(np.clip(self.log_proposals - (self.points.log_posterior - self.log_evidence), -300, 300))
 
     def _update(self) -> None:
         drawn = np.array([stage.drawn for stage in self.stages])
         # The intensity is the sum over the stages of their number of draws times their proposal's density.
-        self.log_intensity = log_sum_exp(self._log_proposals + np.log(drawn)[:, None])
+        self.log_intensity = log_sum_exp(self.log_proposals + np.log(drawn)[:, None])
         self.log_prior_weights = self.points.log_prior - self.log_intensity
 
 
@@ -111,27 +123,29 @@ class WeightDiagnostics:
     """Whether weighted draws cover the posterior, tails included.
 
     Args:
-        values: The draws, on the user's scale.
+        scores: The draws, in normal scores.
+        values: The same, on the user's scale.
         fresh: Their log weights in the answer.
         pooled: Their deterministic-mixture log weights.
     """
 
-    def __init__(self, values: Array, fresh: Array, pooled: Array) -> None:
+    def __init__(self, scores: Array, values: Array, fresh: Array, pooled: Array) -> None:
         self.log_weights, self.ess = fresh, effective_size(fresh)
-        self._weights = weights = normalised(fresh)
-        held = weights > 0
-        centred = values - weights[held] @ values[held]
-        squares = np.minimum(np.abs(centred) / np.maximum(np.abs(centred[held]).max(axis=0), 1e-300), 1e100) ** 2
-        self._squares = np.minimum(squares / np.maximum(weights @ squares, 1e-300), _LARGEST_SQUARE)
+        self._weights = normalised(fresh)
+        self._squares = _squared_standard_scores(values, self._weights)
         # A draw's influence on the variances: its largest squared standard score, over the largest that is usual
-        # among so many parameters. It is 1 for all but the outermost draws.
-        self.influence = np.maximum(self._squares.max(axis=1) / (6 + 2 * np.log(values.shape[1])), 1)
+        # among so many parameters. It is 1 for all but the outermost draws. A prior's own long tail is no sign
+        # of missed mass, so a draw must be far out on both scales.
+        squares = np.minimum(self._squares, 2 * _squared_standard_scores(scores, self._weights)).max(axis=1)
+        self.influence = np.maximum(squares / (6 + 2 * np.log(values.shape[1])), 1)
         self._heaviness = normalised(pooled) * effective_size(pooled) * self.influence
+        self._variance_shares = normalised(pooled) * squares
 
     @cached_property
     def _heavy_in_a_tail(self) -> Array:
         """Outermost draws with large weights. They show that the posterior goes on beyond the proposal."""
-        return (self.influence > _TAIL_INFLUENCE) & (self._heaviness > _HEAVY_IN_A_TAIL)
+        heavy = (self._heaviness > _HEAVY_IN_A_TAIL) & (self._variance_shares > _HARMLESS_VARIANCE_SHARE)
+        return (self.influence > _TAIL_INFLUENCE) & heavy
 
     @property
     def heavy(self) -> Array:
@@ -148,3 +162,10 @@ class WeightDiagnostics:
     def suffices_for(self, ess: float) -> bool:
         reached = self.ess >= ess and self.variance_ess >= ess / 2
         return reached and not self._heavy_in_a_tail.any() and tail_is_light(self.log_weights)[0]
+
+
+def _squared_standard_scores(values: Array, weights: Array) -> Array:
+    held = weights > 0
+    centred = values - weights[held] @ values[held]
+    squares = np.minimum(np.abs(centred) / np.maximum(np.abs(centred[held]).max(axis=0), 1e-300), 1e100) ** 2
+    return np.minimum(squares / np.maximum(weights @ squares, 1e-300), _LARGEST_SQUARE)

@@ -12,12 +12,13 @@ from bayescal.methods.amis.sampler import Sample
 from bayescal.methods.base import Method, budget_notice
 from bayescal.methods.emulator.posterior import EmulatedPosterior
 from bayescal.methods.emulator.surrogate import SimulatorSurrogate
-from bayescal.methods.emulator.training import NOISE_SOFTNESS, SOFTNESS, Link, inputs_of, most_useful, totals
+from bayescal.methods.emulator.training import inputs_of, most_useful
 from bayescal.methods.emulator.validation import TOLERANCE, history
 from bayescal.methods.emulator.waves import Waves, most_runs
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.numerics.threads import one_thread
 from bayescal.surrogates.gaussian_process import ComponentProcesses
+from bayescal.surrogates.scales import NOISE_SOFTNESS, SOFTNESS, Link, totals
 from bayescal.targets.objectives import OBJECTIVES, Objective
 
 # Limits of the differential evolution for the point estimate. It starts in the posterior, so needs no more.

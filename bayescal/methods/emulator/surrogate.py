@@ -7,13 +7,13 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from bayescal.evaluation.evaluator import Evaluator
 from bayescal.methods.emulator.training import (
-    OutputScale,
     Training,
     informative_runs,
     inputs_of,
@@ -23,6 +23,7 @@ from bayescal.methods.emulator.training import (
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.problem.model import Model
 from bayescal.surrogates.gaussian_process import ComponentProcesses, GaussianProcess
+from bayescal.surrogates.scales import OutputScale
 from bayescal.targets.collection import TargetSet, counted
 
 # Support vector machines for the failing region's edge: flat, curved, sharply curved, and tolerant of stray failures.
@@ -131,8 +132,10 @@ class OutputSurrogate:
         means = {name: training.means(training.outputs[name]) for name in model.targets}
         scores, best = self._scores(means)
         best_params = model.space.columns(training.x[[best]])
+        best_run, noise = int(np.argmax(training.set_of_run == scores.argmax())), partial(training.noise, scores=scores)
         self.scales = {
-            name: OutputScale(name, target, training, scores, best_params) for name, target in model.targets.items()
+            name: OutputScale(target, training.outputs[name], best_run, best_params, noise)
+            for name, target in model.targets.items()
         }
         by_run = np.hstack([scale.misfits(training.outputs[name]) for name, scale in self.scales.items()])
         misfits = training.means(by_run)

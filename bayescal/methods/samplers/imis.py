@@ -94,7 +94,7 @@ class IncrementalMixture:
 
         search = Lockstep([to_mode()])
         while search and len(points := self._density.evaluate(search.asked)) == len(search.asked):
-            search.send(points.log_posterior)
+            search.send(points)
         return search.results.get(0)
 
     def _add(self, normal: Mixture, size: int) -> None:

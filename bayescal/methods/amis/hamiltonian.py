@@ -1,0 +1,215 @@
+"""Hamiltonian Monte Carlo on a surrogate's posterior: many chains side by side, at no cost in simulator runs.
+
+The importance weights are exact only if these draws follow the surrogate's posterior. So the chains run until their
+autocorrelation has died away, and are thinned to that lag. The posterior's normalising constant, which the evidence
+needs, comes from bridge sampling (Meng and Wong 1996).
+"""
+
+from typing import Protocol
+
+import numpy as np
+import scipy
+
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.mixtures import Mixture
+from bayescal.numerics.weights import log_sum_exp
+
+CHAINS = 128
+# Near the best acceptance rate for Hamiltonian Monte Carlo (Beskos et al. 2013), and a little safer.
+_ACCEPTANCE = 0.75
+# A trajectory of this length, in sds, takes a normal's draw to an independent one.
+_TRAJECTORY = np.pi / 2
+_MOST_STEPS = 40
+# Each trajectory's step size is multiplied by one of these. The short ones can enter a funnel's neck.
+_STEP_FACTORS, _STEP_CHANCES = np.array([1.0, 0.25, 0.06]), np.array([0.85, 0.1, 0.05])
+# The metric is estimated afresh after each window of the warm-up.
+_WINDOW, _LEAST_WINDOWS, _MOST_WINDOWS = 5, 2, 12
+# Draws are kept at twice the lag at which every autocorrelation is below this. Theirs is then about 0.06 at most.
+_CORRELATION = 0.25
+# The lags that are tried. The chains run for four times the lag, and have not mixed if the last is too short.
+_LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96)
+_LEAST_ITERATIONS = 16
+# Bridge sampling adds distributions between the posterior and a normal until its standard error is below this.
+_BRIDGE_ERROR, _MOST_BRIDGES = 0.05, 12
+
+
+class Differentiable(Protocol):
+    def log_density(self, scores: Array) -> Array: ...
+
+    def gradient(self, scores: Array) -> Array:
+        """It may be approximate, since each trajectory is accepted or rejected on `log_density`."""
+
+
+class HamiltonianChains:
+    """Chains that start at `starts`. `root` is a root of a guess at the covariance."""
+
+    def __init__(self, target: Differentiable, starts: Array, root: Array, rng: np.random.Generator) -> None:
+        self._target, self._root, self._rng = target, root, rng
+        self.points, self._log_densities = starts.copy(), target.log_density(starts)
+        self._gradients = target.gradient(starts)
+        self._step = len(root) ** -0.25
+        # The iterations between draws, and the draws that the test of mixing made. `test_mixing` sets both.
+        self.thinning, self.trace = 0, starts[None]
+
+    def warm_up(self) -> None:
+        """Tune the step size and the metric, until the log density stops rising."""
+        before = -np.inf
+        for window in range(_MOST_WINDOWS):
+            self._replace_stragglers()
+            points, gradients = [], []
+            for _ in range(_WINDOW):
+                self._step *= np.exp(1.5 * (self._iterate(most_steps=8 * (window + 1)) - _ACCEPTANCE))
+                points.append(self.points.copy())
+                gradients.append(self._gradients.copy())
+            change = self._adapt_metric(np.concatenate(points[1:]), np.concatenate(gradients[1:]))
+            now, error = np.median(self._log_densities), scipy.stats.iqr(self._log_densities) / np.sqrt(CHAINS)
+            if window + 1 >= _LEAST_WINDOWS and abs(now - before) < 4 * error and change < 1.6:
+                break
+            before = now
+        for _ in range(_WINDOW):
+            self._step *= np.exp(self._iterate() - _ACCEPTANCE)
+
+    def test_mixing(self) -> bool:
+        """Run until the chains have forgotten where they were. Nothing adapts from here on.
+
+        The autocorrelations are about the mean of all chains, so chains that stay apart fail, as with R-hat.
+        """
+        points, log_densities = list[Array](), list[Array]()
+        for lag in _LAGS:
+            while len(points) < max(4 * lag, _LEAST_ITERATIONS):
+                self._iterate()
+                points.append(self.points.copy())
+                log_densities.append(self._log_densities.copy())
+            self.trace = np.array(points)
+            if _largest_autocorrelation(self.trace, np.array(log_densities), lag) < _CORRELATION:
+                self.thinning = 2 * lag
+                return True
+        return False
+
+    def advance(self, iterations: int) -> Array:
+        """Where the chains stand after so many more iterations."""
+        for _ in range(iterations):
+            self._iterate()
+        return self.points.copy()
+
+    def log_normaliser(self, normal: Mixture) -> float:
+        """The log of the integral of the target's density. `normal` is a rough fit to it."""
+        rng, size = np.random.default_rng(self._rng.integers(2**63)), self.trace.shape[2]
+        draws = self.trace[:: self.thinning // 2].reshape(-1, size)
+        independent = normal.means[0] + rng.standard_normal((4 * len(draws), size)) @ normal.factors[0].T
+
+        def log_ratios(points: Array) -> Array:
+            return np.maximum(self._target.log_density(points) - normal.log_density(points), -1e100)
+
+        at_normal, at_power, power, total = log_ratios(independent), log_ratios(draws), 1.0, 0.0
+        for _ in range(_MOST_BRIDGES):
+            estimate, error = _bridge(power * at_power, power * at_normal)
+            if error < _BRIDGE_ERROR:
+                break
+            lower = max(power - 1.5 / at_power.std(), power / 4)
+            between = HamiltonianChains(_Between(self._target, normal, lower), draws[-CHAINS:], self._root, rng)
+            between._step = self._step
+            draws = np.concatenate([between.advance(self.thinning // 2) for _ in range(_LEAST_ITERATIONS)][4:])
+            at_lower = log_ratios(draws)
+            total += _bridge((power - lower) * at_power, (power - lower) * at_lower)[0]
+            at_power, power = at_lower, lower
+        else:
+            estimate = _bridge(power * at_power, power * at_normal)[0]
+        return total + estimate
+
+    def _iterate(self, most_steps: int = _MOST_STEPS) -> float:
+        """One trajectory of each chain. Returns the mean chance of acceptance at the full step size."""
+        rng, root, count = self._rng, self._root, len(self.points)
+        steps = int(np.clip(np.ceil(rng.uniform(0.7, 1.3) * _TRAJECTORY / self._step), 1, min(most_steps, _MOST_STEPS)))
+        factors = rng.choice(_STEP_FACTORS, count, p=_STEP_CHANCES)
+        sizes = (self._step * factors * rng.uniform(0.7, 1.2, count))[:, None]
+        momenta = rng.standard_normal(self.points.shape)
+        energies = (momenta**2).sum(axis=1) / 2 - self._log_densities
+        points, gradients = self.points, self._gradients
+        with np.errstate(all="ignore"):
+            for step in range(steps):
+                momenta = momenta + (sizes if step else sizes / 2) * (gradients @ root)
+                # A trajectory that diverges is rejected, and until then must not overflow.
+                points = np.clip(points + sizes * (momenta @ root.T), -1e3, 1e3)
+                gradients = np.clip(np.nan_to_num(self._target.gradient(points)), -1e50, 1e50)
+            momenta = momenta + sizes / 2 * (gradients @ root)
+            log_densities = self._target.log_density(points)
+            log_chances = np.nan_to_num(energies + log_densities - (momenta**2).sum(axis=1) / 2, nan=-np.inf)
+        taken = -rng.standard_exponential(count) < log_chances
+        self.points[taken], self._gradients[taken] = points[taken], gradients[taken]
+        self._log_densities[taken] = log_densities[taken]
+        return float(np.exp(np.minimum(log_chances[factors == 1], 0)).mean())
+
+    def _replace_stragglers(self) -> None:
+        """During warm-up, chains far below the others start again from one of those."""
+        size, values = self.points.shape[1], self._log_densities
+        finite = values[values > -np.inf]
+        behind = ~(values > np.quantile(finite, 0.6) - 10 - 5 * np.sqrt(size)) if len(finite) else values < -np.inf
+        if behind.any() and not behind.all():
+            sources = self._rng.choice(np.flatnonzero(~behind), behind.sum())
+            for state in (self.points, self._gradients, values):
+                state[behind] = state[sources]
+
+    def _adapt_metric(self, points: Array, gradients: Array) -> float:
+        """The geometric mean of the draws' covariance and the inverse of the gradients' (Seyboldt et al. 2023).
+
+        For a normal it is exact, however few the draws. Returns the largest factor by which any sd changed.
+        """
+        ridge = 1e-3 * np.eye(len(self._root))
+        spread = np.cov(np.linalg.solve(self._root, points.T)) + ridge
+        steepness = np.cov((gradients @ self._root).T) + ridge
+        half, inverse_half = _power(steepness, 0.5), _power(steepness, -0.5)
+        change = _power(inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half, 0.5)
+        self._root = self._root @ change
+        factors = np.linalg.eigvalsh(change)
+        self._step = min(self._step / factors[0], len(self._root) ** -0.25) if factors[0] < 0.5 else self._step
+        return float(max(factors[-1], 1 / factors[0]))
+
+
+class _Between:
+    """target^power × normal^(1 - power)"""
+
+    def __init__(self, target: Differentiable, normal: Mixture, power: float) -> None:
+        self._target, self._normal, self._power = target, normal, power
+        self._inverse = np.linalg.inv(normal.factors[0])
+
+    def log_density(self, scores: Array) -> Array:
+        return self._power * self._target.log_density(scores) + (1 - self._power) * self._normal.log_density(scores)
+
+    def gradient(self, scores: Array) -> Array:
+        pull = (scores - self._normal.means[0]) @ self._inverse.T @ self._inverse
+        return self._power * self._target.gradient(scores) - (1 - self._power) * pull
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ axes.T
+
+
+def _largest_autocorrelation(points: Array, log_densities: Array, lag: int) -> float:
+    """Over each parameter, its distance from its median, and the log density. The axes are (iteration, chain)."""
+    distances = np.abs(points - np.median(points, axis=(0, 1)))
+    series = np.concatenate([points, distances, log_densities[..., None]], axis=2)
+    if not np.isfinite(series).all():
+        return 1.0
+    series -= series.mean(axis=(0, 1))
+    variances = np.maximum((series**2).mean(axis=(0, 1)), 1e-300)
+    return float(((series[lag:] * series[:-lag]).mean(axis=(0, 1)) / variances).max())
+
+
+def _bridge(at_first: Array, at_second: Array) -> tuple[float, float]:
+    """The log ratio of two densities' integrals, and its standard error, from their log ratio at draws of each."""
+    log_odds = np.log(len(at_first) / len(at_second))
+    both = np.concatenate([at_first, at_second]) + log_odds
+
+    def imbalance(estimate: float) -> float:
+        return float(log_sum_exp(scipy.special.log_expit(both - estimate)) - np.log(len(at_first)))
+
+    margin = np.log(len(both)) + 1
+    lowest = max(both.min(), at_first.min() - 1e6)
+    if imbalance(lowest - margin) <= 0:
+        return float(at_first.min()), np.inf
+    estimate = scipy.optimize.brentq(imbalance, lowest - margin, both.max() + margin, xtol=1e-4)
+    chances = scipy.special.expit(both - estimate)
+    variance = 1 / max(chances @ (1 - chances), 1e-300) - 1 / len(at_first) - 1 / len(at_second)
+    return float(estimate), float(np.sqrt(max(variance, 0)))

@@ -1,0 +1,230 @@
+"""The posterior that a surrogate implies, and exact draws from it. Nothing here runs the simulator.
+
+The surrogate's likelihood is tempered by its own error, so a poor surrogate gives a wide posterior and a good one
+gives nearly the true one. With few parameters, draws come by rejection sampling from a fitted mixture. With more, they
+come from Hamiltonian chains.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+import scipy
+
+from bayescal.methods.amis.adaptation import refit
+from bayescal.methods.amis.density import Points
+from bayescal.methods.amis.hamiltonian import HamiltonianChains
+from bayescal.methods.amis.proposal import Proposal
+from bayescal.methods.amis.tempering import next_temperature
+from bayescal.methods.amis.weights import PooledDraws
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.designs import sobol
+from bayescal.numerics.mixtures import Mixture, standard_normal_log_density
+from bayescal.numerics.weights import effective_size, log_sum_exp, normalised, resample, root_of
+from bayescal.surrogates.likelihood import MisfitLikelihood
+from bayescal.surrogates.regression import OutputRegression
+
+# Tempering by less than this is not worth its cost in effective draws.
+_SLIGHT_TEMPERING = 0.02
+# The chance that a draw is kept falls as a logistic curve across an interval's edge. With this centre and scale, in
+# sds of the surrogate's error, it is near the best choice: the root of the chance that the real output is inside.
+_EDGE_CENTRE, _EDGE_SCALE = 0.6, 0.7
+# No edge is sharper than this, in half-widths of its interval.
+_SHARPEST_EDGE = 1e-3
+
+# A mixture is refitted to this many draws at a time, until this share of them is effective or the rounds end.
+_ENVELOPE_DRAWS, _ENVELOPE_EFFICIENCY, _ENVELOPE_ROUNDS = 512, 0.55, 12
+# Rejection sampling may leave out this share of the mass, in the tails, and accepts at least this share of its tries.
+_TRUNCATED_MASS, _LEAST_ACCEPTANCE = 0.005, 0.04
+# The chains' density counts only out to this multiple of their farthest draw. A mode beyond that is not theirs.
+_CHAINS_REACH = 3.0
+
+
+class SurrogatePosterior:
+    """prior × tempered surrogate likelihood, where `allowed` is true.
+
+    `precisions` are those of the misfits, which are 1 unless a standard error is itself calibrated.
+    """
+
+    def __init__(
+        self,
+        regression: OutputRegression,
+        likelihood: MisfitLikelihood,
+        precisions: Array,
+        allowed: Callable[[Array], Array],
+    ) -> None:
+        self.regression, self.likelihood, self.allowed = regression, likelihood, allowed
+        variances = regression.error_sds**2 * precisions * likelihood.counts
+        # An error adds to a cell's variance. Errors that the cells share shift them all at once, so count twice.
+        scaled = regression.errors * np.sqrt(regression.shares)[:, None] * np.sqrt(precisions / (1 + variances))
+        shared = _largest_eigenvalue(scaled * likelihood.counts)
+        powers = 1 / ((1 + variances) * (1 + shared))
+        self.temperature = float(1 / ((1 + variances.mean()) * (1 + shared)))
+        self.powers = np.where(powers > 1 - _SLIGHT_TEMPERING, 1, powers)
+        self.root_weights = np.sqrt(self.powers * precisions)
+        self._edges = np.maximum(regression.error_sds, _SHARPEST_EDGE * np.minimum(regression.spreads, 1))
+        # The chains need softer edges. Each adds about its softness to the share of their draws that is rejected.
+        edges = min(likelihood.is_interval.sum(), 1.5 * len(regression.kinds))
+        gentle = np.clip(1.7 * regression.spreads, 1e-6, 1) / (edges + 4)
+        self._softness = np.hypot(gentle, 1.3 * self._edges)
+
+    def residuals(self, scores: Array) -> Array:
+        """Whose sum of squares is about twice the negative log-likelihood."""
+        return self.likelihood.residuals(self.regression(scores)) * self.root_weights
+
+    def log_density(self, scores: Array) -> Array:
+        """With the softer edges."""
+        return self.log_densities(scores)[0]
+
+    def log_densities(self, scores: Array) -> tuple[Array, Array]:
+        """With the softer edges, and with the sharper ones. The second is never the larger."""
+        misfits, likelihood = self.regression(scores), self.likelihood
+        smooth = standard_normal_log_density(scores) + likelihood(misfits, scores, self.powers)
+        smooth = np.where(self.allowed(scores), smooth, -np.inf)
+        if not likelihood.is_interval.any():
+            return smooth, smooth
+        soft = -((likelihood.beyond(misfits) / self._softness) ** 2).sum(axis=1) / 2
+        outside = np.maximum(misfits - likelihood.high, likelihood.low - misfits) / self._edges
+        sharp = scipy.special.log_expit((_EDGE_CENTRE - outside) / _EDGE_SCALE).sum(axis=1)
+        return smooth + soft, smooth + np.minimum(soft, sharp)
+
+    def gradient(self, scores: Array) -> Array:
+        regression = self.regression
+        inputs, slopes = regression.table(scores, regression.kinds)
+        misfits = regression.polynomial(inputs)
+        by_misfit, by_score = self.likelihood.gradient(misfits, scores, self.powers, self._softness)
+        return regression.polynomial.gradient(inputs, by_misfit) * slopes + by_score - scores
+
+    def expected_efficiency(self, draws: Array, rng: np.random.Generator) -> float:
+        """The effective draws that a run would give, if the real outputs differed from these by the usual errors."""
+        regression, (soft, sharp) = self.regression, self.log_densities(draws)
+        draws, soft, sharp = (each[soft > -np.inf] for each in (draws, soft, sharp))
+        if not len(draws):
+            return 0.0
+        misfits = (
+            regression(draws) + regression.errors[rng.choice(len(regression.shares), len(draws), p=regression.shares)]
+        )
+        real = standard_normal_log_density(draws) + self.likelihood(misfits, draws)
+        real = np.where(self.likelihood.beyond(misfits).any(axis=1), -np.inf, real)
+        if not (real > -np.inf).any():
+            return 0.0
+        # The draws follow the softer density, and are reweighted to the sharper one.
+        kept = sharp - soft
+        log_mean, log_square = (log_sum_exp(kept + power * (real - sharp)) for power in (1, 2))
+        return float(np.exp(2 * log_mean - log_square - log_sum_exp(kept)))
+
+
+def _largest_eigenvalue(rows: Array) -> float:
+    """Of rows.T @ rows, by a few steps of the power method."""
+    direction, value = rows[np.argmax((rows**2).sum(axis=1))], 0.0
+    for _ in range(8):
+        direction = rows.T @ (rows @ (direction / max(np.linalg.norm(direction), 1e-300)))
+        value = float(np.linalg.norm(direction))
+    return value
+
+
+class ExactDraws(Protocol):
+    """An endless sequence of draws from a known density."""
+
+    # The log of the integral of the surrogate's posterior.
+    log_mass: float
+
+    def first(self, count: int) -> Array: ...
+
+    def log_density(self, scores: Array) -> Array: ...
+
+
+class RejectionDraws:
+    """Rejection sampling from a mixture g. The draws' density is min(posterior, M·g), with no approximation."""
+
+    def __init__(self, posterior: SurrogatePosterior, guess: Proposal, rng: np.random.Generator) -> None:
+        self._posterior = posterior
+        self.fitted = self._fit_envelope(guess, rng)
+        self._envelope, self._seed = self.fitted.widened(0.1), int(rng.integers(2**63))
+        self._tries, self._kept = 0, np.empty((0, guess.mixture.dimensions))
+        scores, log_ratios, uniforms = self._more_tries(2 * _ENVELOPE_DRAWS)
+        self.usable = bool(effective_size(log_ratios) > _LEAST_ACCEPTANCE * len(scores))
+        self.typical = scores[resample(log_ratios, 256, rng)] if self.usable else self.fitted.draw(256, rng)
+        if self.usable:
+            ratios = np.sort(normalised(log_ratios))[::-1]
+            beyond = np.cumsum(ratios) - ratios * np.arange(1, len(ratios) + 1)
+            bound = min(ratios[beyond <= _TRUNCATED_MASS][-1], 1 / (_LEAST_ACCEPTANCE * len(ratios)))
+            self._log_bound = np.log(bound) + log_sum_exp(log_ratios)
+            self.log_mass = float(log_sum_exp(np.minimum(log_ratios, self._log_bound)) - np.log(len(scores)))
+            self._accept(scores, log_ratios, uniforms)
+
+    def first(self, count: int) -> Array:
+        while len(self._kept) < count:
+            self._accept(*self._more_tries(2 * _ENVELOPE_DRAWS))
+        return self._kept[:count]
+
+    def log_density(self, scores: Array) -> Array:
+        ceiling = self._log_bound + self._envelope.log_density(scores)
+        return np.minimum(self._posterior.log_densities(scores)[1], ceiling) - self.log_mass
+
+    def _more_tries(self, count: int) -> tuple[Array, Array, Array]:
+        # One Sobol sequence gives the points and the verdicts on them, so the draws that are kept stay evenly spread.
+        size = self._kept.shape[1] + 3
+        unit = sobol(self._tries + count, size, np.random.default_rng(self._seed))[self._tries :]
+        scores, self._tries = self._envelope.from_unit(unit[:, 1:]), self._tries + count
+        return scores, self._posterior.log_densities(scores)[1] - self._envelope.log_density(scores), unit[:, 0]
+
+    def _accept(self, scores: Array, log_ratios: Array, uniforms: Array) -> None:
+        self._kept = np.concatenate([self._kept, scores[np.log(uniforms) < log_ratios - self._log_bound]])
+
+    def _fit_envelope(self, fitted: Proposal, rng: np.random.Generator) -> Proposal:
+        """The sampler's own tempering and adaptation, on the surrogate."""
+        pool = None
+        for _ in range(_ENVELOPE_ROUNDS):
+            proposal = fitted.widened(0.2, 0.7)
+            scores = proposal.draw(_ENVELOPE_DRAWS, rng)
+            log_densities = self._posterior.log_density(scores)
+            values = log_densities - standard_normal_log_density(scores)
+            points = Points(scores, values, np.full(len(scores), -1), np.where(values > -np.inf, 0, np.inf))
+            if pool is None:
+                pool = PooledDraws(proposal, points, len(points))
+            else:
+                pool.add(proposal, points, len(points))
+            if effective_size(log_densities - proposal.log_density(scores)) > _ENVELOPE_EFFICIENCY * len(scores):
+                break
+            tempered = next_temperature(pool, max(60, len(fitted.mixture) * (2 * scores.shape[1] + 6)))
+            if effective_size(tempered.log_weights) > 1.5:
+                fitted = refit(fitted, pool, tempered.log_weights, rng, smooth=False)
+        return fitted
+
+
+class ChainDraws:
+    """Thinned draws of chains that have mixed. Where there are intervals, rejection then sharpens their edges."""
+
+    def __init__(self, posterior: SurrogatePosterior, chains: HamiltonianChains, rng: np.random.Generator) -> None:
+        self._posterior, self._chains, self._rng = posterior, chains, np.random.default_rng(rng.integers(2**63))
+        trace = chains.trace.reshape(-1, chains.trace.shape[2])
+        self.normal = normal_fit(trace)
+        self._farthest = _CHAINS_REACH**2 * self.normal.distances(trace).max()
+        soft, sharp = posterior.log_densities(chains.trace[:: chains.thinning // 2].reshape(-1, trace.shape[1]))
+        acceptance = np.exp(sharp - soft).mean()
+        self.usable = bool(acceptance > _LEAST_ACCEPTANCE / 4)
+        self.log_mass = chains.log_normaliser(self.normal) + np.log(acceptance) if self.usable else -np.inf
+        self._kept = trace[:0]
+
+    def first(self, count: int) -> Array:
+        while len(self._kept) < count:
+            scores = self._chains.advance(self._chains.thinning)
+            soft, sharp = self._posterior.log_densities(scores)
+            kept = (-self._rng.standard_exponential(len(scores)) < sharp - soft) & self._within_reach(scores)
+            self._kept = np.concatenate([self._kept, scores[kept]])
+        return self._kept[:count]
+
+    def log_density(self, scores: Array) -> Array:
+        values, near = np.full(len(scores), -np.inf), self._within_reach(scores)
+        if near.any():
+            values[near] = self._posterior.log_densities(scores[near])[1] - self.log_mass
+        return values
+
+    def _within_reach(self, scores: Array) -> Array:
+        return np.asarray(self.normal.distances(scores)[0] <= self._farthest)
+
+
+def normal_fit(draws: Array) -> Mixture:
+    mean = draws.mean(axis=0)
+    return Mixture.single(mean, root_of(np.vstack([(draws - mean) / np.sqrt(len(draws)), 1e-12 * np.eye(len(mean))])))

@@ -1,0 +1,385 @@
+"""Stages that are proposed by surrogates of the outputs, one surrogate for each known mode.
+
+Each stage refits a surrogate to the runs near its mode, and draws from the posterior that it implies. While the
+surrogate is poor, that posterior is wide, and its draws serve mainly to train the next one. Once it is good, they are
+the answer, with weights that correct what error is left. If the surrogates stop improving before they are better
+than mixtures would be, the sampler goes on with mixtures.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+
+import numpy as np
+import scipy
+
+from bayescal.methods.amis.density import Points, SimulatorDensity
+from bayescal.methods.amis.hamiltonian import CHAINS, HamiltonianChains
+from bayescal.methods.amis.mode_search import Mode
+from bayescal.methods.amis.proposal import Proposal
+from bayescal.methods.amis.surrogate_posterior import (
+    ChainDraws,
+    ExactDraws,
+    RejectionDraws,
+    SurrogatePosterior,
+    normal_fit,
+)
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.numerics.designs import sobol
+from bayescal.numerics.least_squares import Linearisation, least_squares
+from bayescal.numerics.lockstep import Search, in_lockstep, with_values
+from bayescal.numerics.mixtures import Mixture, standard_normal_log_density
+from bayescal.numerics.weights import log_sum_exp, normalised
+from bayescal.surrogates.likelihood import MisfitLikelihood
+from bayescal.surrogates.polynomial import FEW_INPUTS
+from bayescal.surrogates.regression import InputTable, fit_regression
+
+# A surrogate's draws count toward the answer once it is expected to give this many effective draws a run.
+_USEFUL_EFFICIENCY = 0.04
+# The share of a stage that comes from a heavy-tailed law, to find mass that the surrogate misses.
+_DEFENSIVE_SHARE = 0.03
+# The runs of a training stage for each parameter, and the fewest. A plane takes one for each parameter.
+_RUNS_A_PARAMETER, _LEAST_RUNS = 3, 64
+# From each of these expected efficiencies on, a stage is this multiple of the runs so far.
+_STAGE_GROWTH = ((0.92, 4.0), (0.75, 0.6), (0.3, 0.3), (0.0, 0.2))
+
+# The nearest runs have full weight in a fit: this many for each parameter, and this many more.
+_NEAREST_A_PARAMETER, _NEAREST = 4, 32
+# Beyond them, a weight falls as this power of the squared distance, since a quadratic's error grows as the cube.
+_FALL = 3
+# Runs below this weight are left out, and so are the farthest beyond this number, which bounds the time of a fit.
+_LEAST_WEIGHT, _MOST_RUNS = 1e-6, 4000
+
+# A mode whose log mass is this far below the largest is dropped. The estimates are rough, so the margin is wide.
+_NEGLIGIBLE_LOG_MASS = 15.0
+_MOST_MODES = 12
+# The softness of an interval's edges, in half-widths, when runs that miss it are ranked.
+_RANKING_SOFTNESS = 0.3
+_LEAST_SQUARES_STEPS = 30
+
+
+@dataclass(frozen=True)
+class SurrogateProposal:
+    """The surrogates' posteriors, with a small share from heavy-tailed laws about them."""
+
+    parts: list[ExactDraws]
+    shares: Array
+    defensive: Proposal
+
+    def log_density(self, points: Array) -> Array:
+        logs = [part.log_density(points) for part in [*self.parts, self.defensive]]
+        return log_sum_exp(np.array(logs) + np.log(self._all_shares)[:, None])
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        sources = np.searchsorted(np.cumsum(self._all_shares)[:-1], sobol(size, 1, rng)[:, 0])
+        scores = np.empty((size, self.defensive.mixture.dimensions))
+        for source, part in enumerate([*self.parts, None]):
+            if count := int((sources == source).sum()):
+                scores[sources == source] = part.first(count) if part else self.defensive.draw(count, rng)
+        return scores
+
+    @property
+    def _all_shares(self) -> Array:
+        return np.append((1 - _DEFENSIVE_SHARE) * self.shares, _DEFENSIVE_SHARE)
+
+
+class _LocalSurrogate:
+    """One mode's surrogate. `fitted` is a mixture that is near its posterior, and `centre` a typical point."""
+
+    def __init__(self, fitted: Proposal, centre: Array, log_mass: float, training: Array | None = None) -> None:
+        self.fitted, self.centre, self.log_mass = fitted, centre, log_mass
+        self.posterior: SurrogatePosterior | None = None
+        self.efficiency = 0.0
+        # Either exact draws, or points that serve only as training data.
+        self.exact: ExactDraws | None = None
+        self.training = np.empty((0, len(centre))) if training is None else training
+        self._chains: HamiltonianChains | None = None
+
+    def fit(
+        self, stages: "SurrogateStages", points: Points, outputs: Columns, weights: Array, region: "_Region"
+    ) -> None:
+        table, targets, rng = stages.table, stages.density.targets, stages.rng
+        regression = fit_regression(table, targets, points.scores, outputs, weights, table.params(self.centre[None]))
+        likelihood = MisfitLikelihood(targets, regression.misfits, table)
+        posterior = SurrogatePosterior(regression, likelihood, np.ones(likelihood.misfits.size), region)
+        nearest = points.scores[np.argsort((likelihood.residuals(regression.misfits(outputs)) ** 2).sum(axis=1))]
+        few = len(self.centre) <= FEW_INPUTS
+        laplace = _laplace(posterior, nearest[: 6 if few and self.posterior is None else 1], self.centre, rng)
+        if likelihood.parameters:
+            posterior = SurrogatePosterior(regression, likelihood, likelihood.precisions(laplace.means[0]), region)
+            laplace = _laplace(posterior, laplace.means, self.centre, rng)
+        self.posterior, self.exact = posterior, None
+        if few:
+            self._sample_by_rejection(posterior, laplace, rng)
+        else:
+            self._sample_by_chains(posterior, laplace, nearest, stages.training_size, rng)
+
+    def _sample_by_rejection(self, posterior: SurrogatePosterior, laplace: Mixture, rng: np.random.Generator) -> None:
+        # The last fit may know of a shape or a mode that a Laplace approximation does not.
+        last = normal_fit(self.fitted.draw(64, rng)) if self.fitted.transport.layers else self.fitted.mixture
+        draws = RejectionDraws(posterior, Proposal(laplace.joined(last, 0.25)), rng)
+        self.fitted, self.training, self.exact = draws.fitted, draws.typical, draws if draws.usable else None
+        self.centre = draws.typical[np.argsort(posterior.log_density(draws.typical))[3 * len(draws.typical) // 4]]
+        self.efficiency = posterior.expected_efficiency(draws.typical, rng) if draws.usable else 0.0
+
+    def _sample_by_chains(
+        self, posterior: SurrogatePosterior, laplace: Mixture, nearest: Array, size: int, rng: np.random.Generator
+    ) -> None:
+        options = [(Proposal(laplace).draw(CHAINS, rng), laplace.factors[0])]
+        if self._chains:
+            options.append((self._chains.points, self.fitted.mixture.factors[0]))
+        # Runs obey the constraint, as the Laplace approximation may not.
+        options.append((nearest[np.arange(CHAINS) % min(len(nearest), 16)], laplace.factors[0]))
+        levels = [np.quantile(np.maximum(posterior.log_density(starts), -1e300), 0.9) for starts, _ in options]
+        levels[-1] = min(levels[-1], -1e299)
+        self._chains = chains = HamiltonianChains(posterior, *options[int(np.argmax(levels))], rng)
+        chains.warm_up()
+        self.training = np.concatenate([chains.advance(2) for _ in range(max(-(-size // CHAINS), 3))])
+        self.efficiency = posterior.expected_efficiency(self.training, rng)
+        normal = normal_fit(self.training)
+        if self.efficiency > _USEFUL_EFFICIENCY and chains.test_mixing():
+            draws = ChainDraws(posterior, chains, rng)
+            self.exact, normal = draws if draws.usable else None, draws.normal
+        self.fitted, self.centre = Proposal(normal), np.median(self.training, axis=0)
+
+
+def _laplace(posterior: SurrogatePosterior, starts: Array, centre: Array, rng: np.random.Generator) -> Mixture:
+    """A normal at each distinct optimum of the surrogate that least squares finds from `starts`, the best first."""
+    searches = [least_squares(start, _LEAST_SQUARES_STEPS) for start in starts]
+    ends = in_lockstep(searches, lambda _, scores: posterior.residuals(scores))
+    normals: list[Mixture] = []
+    for end in sorted((end for end in ends if end), key=lambda end: end.value):
+        if all(normal.distances(end.point[None])[0, 0] > 4 for normal in normals):
+            typical = end.point + rng.standard_normal((16, len(centre))) @ end.root.T
+            normals.append(_normal_at(end, posterior.likelihood, posterior.regression(typical), centre))
+    return _equal_mixture(normals) if normals else Mixture.single(starts[0], np.eye(len(centre)))
+
+
+def _normal_at(end: Linearisation, likelihood: MisfitLikelihood, misfits: Array, centre: Array) -> Mixture:
+    """Least squares knows nothing of the likelihood's own parameters, so they are fitted to `misfits`."""
+    point, own = end.point.copy(), likelihood.parameters
+    # One that also moves the outputs has been fitted already.
+    own = [at for at in own if np.linalg.norm(end.root[at]) > 0.7]
+    point[own] = centre[own]
+    point, sds = likelihood.fit_parameters(misfits, point, own)
+    return Mixture.single(point, sds[:, None] * end.root)
+
+
+def _equal_mixture(normals: list[Mixture]) -> Mixture:
+    return reduce(lambda first, second: first.joined(second, 1 / (len(first) + 1)), normals)
+
+
+@dataclass(frozen=True)
+class _Region:
+    """Where the constraint holds, and the mode with the number `own` is the likeliest of `modes`."""
+
+    density: SimulatorDensity
+    modes: list[Proposal]
+    own: int
+
+    def __call__(self, scores: Array) -> Array:
+        return self.density.allowed(scores) & self.is_nearest(scores)
+
+    def is_nearest(self, scores: Array) -> Array:
+        if len(self.modes) == 1:
+            return np.ones(len(scores), dtype=bool)
+        return np.argmax([mode.widened(0.5).log_density(scores) for mode in self.modes], axis=0) == self.own
+
+
+class SurrogateStages:
+    """Call `refit`, run draws from `proposal` or else `training_points`, and pass them to `learn`."""
+
+    def __init__(self, density: SimulatorDensity, first: Points, rng: np.random.Generator) -> None:
+        self.density, self.rng, self.table = density, rng, InputTable(density.space)
+        size = density.dimensions
+        self.training_size = _LEAST_RUNS * -(-_RUNS_A_PARAMETER * size // _LEAST_RUNS)
+        self._modes = [_LocalSurrogate(Proposal(Mixture.standard(size)), np.zeros(size), -np.inf)]
+        self.points = first[density.worked(first)]
+        # Runs that brought no progress, and the best that any stage has reached.
+        self._wasted = 0.0
+        self._best_temperature, self._best_efficiency, self._best_log_mass = 0.0, 0.0, -np.inf
+
+    @property
+    def fitted(self) -> Proposal:
+        """A mixture near the surrogates' posterior."""
+        if len(self._modes) == 1:
+            return self._modes[0].fitted
+        rng = np.random.default_rng(0)
+        return Proposal(
+            _equal_mixture(
+                [
+                    normal_fit(mode.fitted.draw(64 + 8 * len(mode.centre), rng))
+                    if len(mode.fitted.mixture) > 1 or mode.fitted.transport.layers
+                    else mode.fitted.mixture
+                    for mode in self._modes
+                ]
+            )
+        )
+
+    @property
+    def temperature(self) -> float:
+        return min((mode.posterior.temperature for mode in self._modes if mode.posterior), default=0.0)
+
+    @property
+    def expected_efficiency(self) -> float:
+        return min(mode.efficiency for mode in self._modes)
+
+    @property
+    def log_mass(self) -> float:
+        return max(mode.log_mass for mode in self._modes)
+
+    @property
+    def is_stalling(self) -> bool:
+        return self._wasted > 0
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether it has wasted about a tenth of the runs that mixtures need, which grow as the square of d."""
+        size = self.density.dimensions
+        too_few = len(self.points) < 2 * size + 10
+        return too_few or self._wasted > 80 + 8 * size**2 or len(self._modes) > _MOST_MODES
+
+    def refit(self) -> None:
+        regions = [_Region(self.density, [mode.fitted for mode in self._modes], at) for at in range(len(self._modes))]
+        for mode, region in zip(self._modes, regions, strict=True):
+            points = self.points[region.is_nearest(self.points.scores)]
+            if mode.posterior is None and len(mode.training):
+                continue
+            if len(points) < self.density.dimensions + 10:
+                mode.exact, mode.training = None, mode.fitted.draw(self.training_size, self.rng)
+                continue
+            weights = self._weights(mode, points)
+            rows = np.argsort(-weights, kind="stable")[: min(_MOST_RUNS, (weights >= _LEAST_WEIGHT).sum())]
+            mode.fit(self, points[rows], self.density.outputs(points[rows]), weights[rows], region)
+
+    @property
+    def proposal(self) -> SurrogateProposal | None:
+        """None while some mode's surrogate is too poor for its draws to be weighed."""
+        parts = [mode.exact for mode in self._modes if mode.exact]
+        if len(parts) < len(self._modes):
+            return None
+        shares = normalised(np.array([part.log_mass for part in parts])) + 0.01
+        return SurrogateProposal(parts, shares / shares.sum(), self.fitted.widened(1.0))
+
+    @property
+    def stage_size(self) -> int:
+        growth = next(growth for least, growth in _STAGE_GROWTH if self.expected_efficiency >= least)
+        return max(self.training_size * len(self._modes), int(growth * len(self.points)))
+
+    def training_points(self) -> Array:
+        unready = [mode for mode in self._modes if not mode.exact]
+        size = max(self.training_size, len(self.points) // (8 * len(unready)))
+        return np.concatenate([mode.training[:size] for mode in unready])
+
+    def learn(self, points: Points, efficiency: float) -> None:
+        """Take in a stage's runs, which gave `efficiency` effective draws each."""
+        new = points[self.density.worked(points)]
+        self.points = Points.joined([self.points, new])
+        fits = [mode.fitted for mode in self._modes]
+        for at, mode in enumerate(self._modes):
+            own = new[_Region(self.density, fits, at).is_nearest(new.scores)]
+            if len(own) >= 8:
+                # The evidence lower bound, with a median for the mean.
+                spread = np.median(mode.fitted.log_density(own.scores))
+                mode.log_mass = float(np.median(self.ranked(own).log_posterior) - spread)
+            mode.training = mode.training[:0]
+        self._note_progress(len(points), efficiency)
+        self._drop_modes()
+
+    def new_among(self, modes: list[Mode]) -> list[Mode]:
+        least = self.log_mass - _NEGLIGIBLE_LOG_MASS
+        return [mode for mode in modes if mode.log_mass > least and not self._knows(mode.normal.means[0])]
+
+    def add_modes(self, modes: list[Mode]) -> None:
+        for mode in modes:
+            fitted = Proposal(mode.normal)
+            training = fitted.draw(self.training_size, self.rng)
+            self._modes.append(_LocalSurrogate(fitted, mode.normal.means[0], mode.log_mass, training))
+            self._best_temperature = self._best_efficiency = 0.0
+        self._drop_modes()
+
+    def ranked(self, points: Points) -> Points:
+        """The points with a likelihood that also ranks those which miss an interval."""
+        likelihood = self._likelihood
+        if likelihood is None or not likelihood.is_interval.any():
+            return points
+        values, worked = np.full(len(points), -np.inf), self.density.worked(points)
+        if worked.any():
+            misfits = likelihood.misfits(self.density.outputs(points[worked]))
+            values[worked] = likelihood(misfits, points.scores[worked], softness=_RANKING_SOFTNESS)
+        return replace(points, log_likelihood=values)
+
+    def ascend(self, start: Array) -> Search[Mode | None]:
+        """Least squares on the simulator itself. It gives up once it is heading for a known mode."""
+        likelihood, centre = self._likelihood, max(self._modes, key=lambda mode: mode.log_mass).centre
+        assert likelihood is not None
+        to_misfits = partial(self._misfits, likelihood)
+        search = least_squares(start, _LEAST_SQUARES_STEPS, lambda here: self._knows(here.point + here.step()))
+        end = yield from with_values(search, lambda points: likelihood.residuals(to_misfits(points)))
+        if end is None:
+            return None
+        misfits = to_misfits((yield end.point[None]))
+        normal = _normal_at(end, likelihood, misfits, centre)
+        peak = standard_normal_log_density(normal.means) + likelihood(misfits, normal.means, softness=_RANKING_SOFTNESS)
+        log_mass = float(peak[0] - normal.log_heights[0, 0])
+        return Mode(normal, log_mass) if log_mass > self.log_mass - _NEGLIGIBLE_LOG_MASS else None
+
+    def _misfits(self, likelihood: MisfitLikelihood, points: Points) -> Array:
+        misfits = likelihood.misfits(self.density.outputs(points))
+        return np.where(self.density.worked(points)[:, None], misfits, np.nan)
+
+    @property
+    def _likelihood(self) -> MisfitLikelihood | None:
+        fitted = [(mode.log_mass, mode.posterior.likelihood) for mode in self._modes if mode.posterior]
+        if fitted:
+            self._last_likelihood = max(fitted, key=lambda pair: pair[0])[1]
+        return getattr(self, "_last_likelihood", None)
+
+    def _knows(self, point: Array, among: list[_LocalSurrogate] | None = None) -> bool:
+        """Whether the point lies in a mode whose surrogate is good enough to say so."""
+        reach = 2 * scipy.special.chdtri(len(point), 0.003)
+        return any(
+            (mode.posterior is None or mode.posterior.temperature > 0.3)
+            and mode.fitted.distances(point[None]).min() < reach
+            for mode in (self._modes if among is None else among)
+        )
+
+    def _drop_modes(self) -> None:
+        """Those of no mass, and those that have moved into another."""
+        kept: list[_LocalSurrogate] = []
+        for mode in sorted(self._modes, key=lambda mode: -mode.log_mass):
+            if not kept or (
+                mode.log_mass > kept[0].log_mass - _NEGLIGIBLE_LOG_MASS and not self._knows(mode.centre, kept)
+            ):
+                kept.append(mode)
+        self._modes = kept
+
+    def _weights(self, mode: _LocalSurrogate, points: Points) -> Array:
+        size = self.density.dimensions
+        nearest = min(_NEAREST_A_PARAMETER * size + _NEAREST, len(points)) - 1
+        if mode.log_mass == -np.inf:
+            # Nothing is known yet but the runs' order of fit.
+            order = np.lexsort((points.miss, -points.log_likelihood))
+            ranks = np.argsort(order) + 1
+            return np.minimum((nearest + 1) / ranks, 1) ** (2 * _FALL / min(size, FEW_INPUTS))
+        distances = mode.fitted.distances(points.scores).min(axis=0)
+        reach = max(scipy.special.chdtri(size, 0.01), np.partition(distances, nearest)[nearest])
+        weights = (reach / np.maximum(distances, reach)) ** _FALL
+        # A run that fits as well as the typical draw matters wherever it lies.
+        log_posterior = self.ranked(points).log_posterior
+        return np.where(log_posterior > np.quantile(np.maximum(log_posterior[weights == 1], -1e300), 0.25), 1, weights)
+
+    def _note_progress(self, runs: int, efficiency: float) -> None:
+        size, likelihood = self.density.dimensions, self._likelihood
+        # About what mixtures achieve. They follow an interval's sharp edges poorly.
+        of_mixtures = max(0.85 * np.exp(-size / 12) / (1 + bool(likelihood and likelihood.is_interval.any())), 0.02)
+        loss, least_loss = -np.log(np.maximum([efficiency, self._best_efficiency], _USEFUL_EFFICIENCY))
+        improved = (
+            self.temperature > 2 * self._best_temperature
+            or loss < 0.8 * least_loss
+            or self.log_mass > self._best_log_mass + size + 5
+        )
+        if not improved:
+            self._wasted += runs * max(1 - efficiency / of_mixtures, 0)
+        self._best_temperature = max(self._best_temperature, self.temperature)
+        self._best_efficiency = max(self._best_efficiency, efficiency)
+        self._best_log_mass = max(self._best_log_mass, self.log_mass)

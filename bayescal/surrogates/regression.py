@@ -89,10 +89,6 @@ class OutputRegression:
     def error_sds(self) -> Array:
         return np.sqrt(self.shares @ self.errors**2)
 
-    def fresh_errors(self, scores: Array, outputs: Columns) -> Array:
-        """(run, cell): the errors at runs that it was not fitted to."""
-        return self.misfits(outputs) - self(scores)
-
 
 def fit_regression(
     table: InputTable, targets: TargetSet, scores: Array, outputs: Columns, weights: Array, params: Columns

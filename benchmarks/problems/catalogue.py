@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.problems import shapes, simulators
+from benchmarks.problems import deceptive, large, shapes, simulators
 from benchmarks.problems.bundled import SMALL, bundled
 from benchmarks.problems.known import Known
 
@@ -28,8 +28,31 @@ HARD: dict[str, Callable[[], Known]] = {
     "far tail": simulators.far_tail,
     "linear, 30": partial(simulators.linear, 30),
     "rates, 20": partial(simulators.rates, 20),
+    "centred hierarchy": deceptive.hierarchy,
+    "centred hierarchy, by targets": partial(deceptive.hierarchy, by_targets=True),
+    "4 signs": deceptive.signs,
+    "4 signs, 8": partial(deceptive.signs, 8),
+    "4 signs, bare": partial(deceptive.signs, 4, bare=True),
+    "second mode, 3": partial(deceptive.second_mode, 3),
+    "second mode, 12": partial(deceptive.second_mode, 12),
+    "jump, 3": partial(deceptive.jump, 3),
+    "jump, 12": partial(deceptive.jump, 12),
+    "shelf, 3": partial(deceptive.shelf, 3),
+    "shelf, 12": partial(deceptive.shelf, 12),
+    "ripples, 6": partial(deceptive.ripples, 6),
     "noise, with n": simulators.noisy,
     "noise, without n": partial(simulators.noisy, 400, raisable=False),
+}
+
+LARGE: dict[str, Callable[[], Known]] = {
+    "onset, 30": partial(large.onset, 15),
+    "network, 50": partial(large.network, 50, 100),
+    "ranges, 22": partial(large.network, 22, 40, tolerance=0.15),
+    "ranges, 36": partial(large.network, 36, 24, tolerance=0.05),
+    "epidemic, 30": large.epidemic,
+    "interactions, 20": large.interactions,
+    "predator and prey, 8": large.predator_prey,
+    "lognormals, 20": large.lognormals,
 }
 
 # One or two of each kind, for the methods that are too slow to be run on them all.

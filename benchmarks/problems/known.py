@@ -75,3 +75,30 @@ def in_box(log_density: Callable[[Array], Array], draws: Array, low: Any, high: 
     problem = bc.Problem.from_log_likelihood(lambda params: log_density(as_matrix(params)), priors, vectorized=True)
     inside = ((draws > low) & (draws < high)).all(axis=1)
     return Known.from_draws(problem, draws[inside], float(np.log(inside.mean()) - np.log(high - low).sum()))
+
+
+def by_metropolis(problem: bc.Problem, start: Array, steps: int = 3000, chains: int = 1000) -> Known:
+    """The posterior by plain Metropolis chains on the simulator itself, with differential-evolution moves.
+
+    `start` is a point of high density. Each half of the chains steps along differences of the other half.
+    """
+    model, rng, half = problem._model, np.random.default_rng(0), chains // 2
+
+    def log_posterior(scores: Array) -> Array:
+        params = model.space.columns(model.space.from_scores(scores))
+        with np.errstate(all="ignore"):
+            values = model.targets.log_likelihood(problem.simulator(params), params)
+        return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf) - (scores**2).sum(axis=1) / 2
+
+    scores = model.space.to_scores(start[None]) + 1e-3 * rng.standard_normal((2, half, len(start)))
+    values, scale, kept = np.array([log_posterior(each) for each in scores]), 1.0, []
+    for step in range(steps):
+        for own in (0, 1):
+            first, second = scores[1 - own, rng.integers(half, size=(2, half))]
+            tried = scores[own] + scale * rng.exponential(size=(half, 1)) * (first - second)
+            taken = (new := log_posterior(tried)) > values[own] - rng.exponential(size=half)
+            scores[own, taken], values[own, taken] = tried[taken], new[taken]
+            scale *= np.exp(taken.mean() - 0.3) if step < steps // 2 else 1
+        if step >= steps // 2 and step % 25 == 0:
+            kept.append(scores.reshape(chains, -1).copy())
+    return Known.from_draws(problem, model.space.from_scores(np.concatenate(kept)))

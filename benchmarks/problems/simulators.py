@@ -12,7 +12,7 @@ from bayescal.numerics.arrays import Array
 from benchmarks.problems.known import EXACT_DRAWS, Known, as_matrix, in_box
 
 
-def _linear_posterior(design: Array, observed: Array, sd: float) -> tuple[Array, float]:
+def linear_posterior(design: Array, observed: Array, sd: float) -> tuple[Array, float]:
     """Exact draws and the log evidence, under standard normal priors."""
     covariance = np.linalg.inv(np.eye(design.shape[1]) + design.T @ design / sd**2)
     draws = np.random.default_rng(0).multivariate_normal(
@@ -37,7 +37,7 @@ def linear(dimensions: int, cells: int | None = None, sd: float = 0.2) -> Known:
         {"y": bc.targets.Normal(observed, sd=sd)},
         vectorized=True,
     )
-    return Known.from_draws(problem, *_linear_posterior(design, observed, sd))
+    return Known.from_draws(problem, *linear_posterior(design, observed, sd))
 
 
 def rates(dimensions: int) -> Known:
@@ -61,7 +61,7 @@ def product() -> Known:
         {"y": bc.targets.LogNormal(2.0, sdlog=0.01)},
         vectorized=True,
     )
-    draws, log_evidence = _linear_posterior(np.full((1, 3), 0.5), np.log([2.0]), 0.01)
+    draws, log_evidence = linear_posterior(np.full((1, 3), 0.5), np.log([2.0]), 0.01)
     return Known.from_draws(problem, np.exp(0.5 * draws), log_evidence - np.log(2.0))
 
 
@@ -74,7 +74,7 @@ def far_tail() -> Known:
         {"y": bc.targets.Normal(observed, sd=0.1)},
         vectorized=True,
     )
-    return Known.from_draws(problem, *_linear_posterior(np.eye(2), observed, 0.1))
+    return Known.from_draws(problem, *linear_posterior(np.eye(2), observed, 0.1))
 
 
 def plateau() -> Known:
@@ -131,7 +131,7 @@ def ordered() -> Known:
         vectorized=True,
         constraint=lambda params: reduce(and_, (low < high for low, high in pairwise(params.values()))),
     )
-    draws, log_evidence = _linear_posterior(np.eye(5), observed, sd)
+    draws, log_evidence = linear_posterior(np.eye(5), observed, sd)
     rising = (np.diff(draws) > 0).all(axis=1)
     return Known.from_draws(problem, draws[rising], log_evidence + np.log(rising.mean() * 120))
 

@@ -116,11 +116,13 @@ def _rough_root(last: Proposal, transport: TransportMap, mapped: Array, shares: 
     return (ends[1:] - ends[0]).T
 
 
-def with_components_at(proposal: Proposal, heavy: Array) -> Proposal:
+def with_components_at(proposal: Proposal, heavy: Array, share: float | None = None) -> Proposal:
     """With a component on each of the heaviest points, since more of what the fit has missed may lie beyond them."""
     heavy = heavy[:_MOST_ADDED]
     if not len(heavy):
         return proposal
     means = proposal.transport.forward(heavy)[0]
     factors = proposal.mixture.factors[proposal.mixture.component_of(means)]
-    return proposal.joined(Mixture(np.full(len(heavy), 1 / len(heavy)), means, factors), _ADDED_SHARE * len(heavy))
+    return proposal.joined(
+        Mixture(np.full(len(heavy), 1 / len(heavy)), means, factors), share or _ADDED_SHARE * len(heavy)
+    )

@@ -5,7 +5,7 @@ autocorrelation has died away, and are thinned to that lag. The posterior's norm
 needs, comes from bridge sampling (Meng and Wong 1996).
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy
@@ -16,10 +16,12 @@ from bayescal.numerics.weights import log_sum_exp
 
 CHAINS = 128
 # Near the best acceptance rate for Hamiltonian Monte Carlo (Beskos et al. 2013), and a little safer.
-_ACCEPTANCE = 0.75
+_ACCEPTANCE = 0.8
 # A trajectory of this length, in sds, takes a normal's draw to an independent one.
 _TRAJECTORY = np.pi / 2
-_MOST_STEPS = 40
+_MOST_STEPS = 48
+# A long tail takes longer trajectories. They are doubled, up to this multiple, until the chains mix within this lag.
+_LONGEST, _WANTED_LAG = 8, 4
 # Each trajectory's step size is multiplied by one of these. The short ones can enter a funnel's neck.
 _STEP_FACTORS, _STEP_CHANCES = np.array([1.0, 0.25, 0.06]), np.array([0.85, 0.1, 0.05])
 # The metric is estimated afresh after each window of the warm-up.
@@ -31,6 +33,8 @@ _LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96)
 _LEAST_ITERATIONS = 16
 # Bridge sampling adds distributions between the posterior and a normal until its standard error is below this.
 _BRIDGE_ERROR, _MOST_BRIDGES = 0.05, 12
+# The log ratio of two neighbours has this sd, and each chain gives this many draws from each.
+_BRIDGE_SPREAD, _BRIDGE_DRAWS = 1.5, 10
 
 
 class Differentiable(Protocol):
@@ -40,14 +44,25 @@ class Differentiable(Protocol):
         """It may be approximate, since each trajectory is accepted or rejected on `log_density`."""
 
 
-class HamiltonianChains:
-    """Chains that start at `starts`. `root` is a root of a guess at the covariance."""
+class Normalised(NamedTuple):
+    target: Differentiable
+    draws: Array
+    log_integral: float
 
-    def __init__(self, target: Differentiable, starts: Array, root: Array, rng: np.random.Generator) -> None:
+
+class HamiltonianChains:
+    """Chains that start at `starts`. `root` is a root of a guess at the covariance.
+
+    `length` multiplies the length of the trajectories, to begin with.
+    """
+
+    def __init__(
+        self, target: Differentiable, starts: Array, root: Array, rng: np.random.Generator, length: int = 1
+    ) -> None:
         self._target, self._root, self._rng = target, root, rng
         self.points, self._log_densities = starts.copy(), target.log_density(starts)
-        self._gradients = target.gradient(starts)
-        self._step = len(root) ** -0.25
+        self._gradients, self._mean = target.gradient(starts), starts.mean(axis=0)
+        self._step, self.length = len(root) ** -0.25, length
         # The iterations between draws, and the draws that the test of mixing made. `test_mixing` sets both.
         self.thinning, self.trace = 0, starts[None]
 
@@ -62,6 +77,7 @@ class HamiltonianChains:
                 points.append(self.points.copy())
                 gradients.append(self._gradients.copy())
             change = self._adapt_metric(np.concatenate(points[1:]), np.concatenate(gradients[1:]))
+            self._mean = np.mean(points[1:], axis=(0, 1))
             now, error = np.median(self._log_densities), scipy.stats.iqr(self._log_densities) / np.sqrt(CHAINS)
             if window + 1 >= _LEAST_WINDOWS and abs(now - before) < 4 * error and change < 1.6:
                 break
@@ -70,12 +86,19 @@ class HamiltonianChains:
             self._step *= np.exp(self._iterate() - _ACCEPTANCE)
 
     def test_mixing(self) -> bool:
-        """Run until the chains have forgotten where they were. Nothing adapts from here on.
+        """Run until the chains have forgotten where they were. Nothing adapts during the run that passes.
 
         The autocorrelations are about the mean of all chains, so chains that stay apart fail, as with R-hat.
         """
+        while self.length < _LONGEST and 2 * self.length * _TRAJECTORY / self._step < _MOST_STEPS:
+            if self._mixes_within(_WANTED_LAG):
+                return True
+            self.length *= 2
+        return self._mixes_within(_LAGS[-1])
+
+    def _mixes_within(self, longest_lag: int) -> bool:
         points, log_densities = list[Array](), list[Array]()
-        for lag in _LAGS:
+        for lag in _LAGS[: _LAGS.index(longest_lag) + 1]:
             while len(points) < max(4 * lag, _LEAST_ITERATIONS):
                 self._iterate()
                 points.append(self.points.copy())
@@ -92,35 +115,41 @@ class HamiltonianChains:
             self._iterate()
         return self.points.copy()
 
-    def log_normaliser(self, normal: Mixture) -> float:
-        """The log of the integral of the target's density. `normal` is a rough fit to it."""
-        rng, size = np.random.default_rng(self._rng.integers(2**63)), self.trace.shape[2]
-        draws = self.trace[:: self.thinning // 2].reshape(-1, size)
-        independent = normal.means[0] + rng.standard_normal((4 * len(draws), size)) @ normal.factors[0].T
-
-        def log_ratios(points: Array) -> Array:
-            return np.maximum(self._target.log_density(points) - normal.log_density(points), -1e100)
-
-        at_normal, at_power, power, total = log_ratios(independent), log_ratios(draws), 1.0, 0.0
-        for _ in range(_MOST_BRIDGES):
-            estimate, error = _bridge(power * at_power, power * at_normal)
+    def normalised(self, earlier: "Normalised | None") -> "Normalised":
+        """The target with the log of its integral. `earlier` is a similar target, which saves most of the work."""
+        draws = self.trace[:: self.thinning // 2].reshape(-1, self.trace.shape[2])
+        if earlier:
+            ratios = (_log_ratios(self._target, earlier.target, points) for points in (draws, earlier.draws))
+            estimate, error = _bridge(*ratios)
             if error < _BRIDGE_ERROR:
+                return Normalised(self._target, draws, earlier.log_integral + estimate)
+        return Normalised(self._target, draws, self._bridge_to_normal(draws))
+
+    def _bridge_to_normal(self, draws: Array) -> float:
+        # The normal comes from the warm-up. One fitted to these very draws would bias the estimate.
+        rng, normal = np.random.default_rng(self._rng.integers(2**63)), Mixture.single(self._mean, self._root)
+        independent = self._mean + rng.standard_normal((4 * len(draws), len(self._mean))) @ self._root.T
+        at_normal, at_power = (_log_ratios(self._target, normal, points) for points in (independent, draws))
+        power, total = 1.0, 0.0
+        for _ in range(_MOST_BRIDGES):
+            if _bridge(power * at_power, power * at_normal)[1] < _BRIDGE_ERROR:
                 break
-            lower = max(power - 1.5 / at_power.std(), power / 4)
+            lower = max(power - _BRIDGE_SPREAD / at_power.std(), power / 4)
             between = HamiltonianChains(_Between(self._target, normal, lower), draws[-CHAINS:], self._root, rng)
-            between._step = self._step
-            draws = np.concatenate([between.advance(self.thinning // 2) for _ in range(_LEAST_ITERATIONS)][4:])
-            at_lower = log_ratios(draws)
+            # Nearer the normal, the tails are short.
+            between._step, between.length = self._step, max(self.length // 4, 1)
+            draws = np.concatenate([between.advance(self.thinning // 2) for _ in range(_BRIDGE_DRAWS + 2)][2:])
+            at_lower = _log_ratios(self._target, normal, draws)
             total += _bridge((power - lower) * at_power, (power - lower) * at_lower)[0]
             at_power, power = at_lower, lower
-        else:
-            estimate = _bridge(power * at_power, power * at_normal)[0]
-        return total + estimate
+        return total + _bridge(power * at_power, power * at_normal)[0]
 
     def _iterate(self, most_steps: int = _MOST_STEPS) -> float:
         """One trajectory of each chain. Returns the mean chance of acceptance at the full step size."""
         rng, root, count = self._rng, self._root, len(self.points)
-        steps = int(np.clip(np.ceil(rng.uniform(0.7, 1.3) * _TRAJECTORY / self._step), 1, min(most_steps, _MOST_STEPS)))
+        # Long trajectories vary the more, so that no direction comes back to where it began.
+        length = _TRAJECTORY * (rng.uniform(0.7, 1.3) if self.length == 1 else self.length * rng.uniform(0.4, 1.4))
+        steps = int(np.clip(np.ceil(length / self._step), 1, min(most_steps, _MOST_STEPS)))
         factors = rng.choice(_STEP_FACTORS, count, p=_STEP_CHANCES)
         sizes = (self._step * factors * rng.uniform(0.7, 1.2, count))[:, None]
         momenta = rng.standard_normal(self.points.shape)
@@ -197,6 +226,10 @@ def _largest_autocorrelation(points: Array, log_densities: Array, lag: int) -> f
     return float(((series[lag:] * series[:-lag]).mean(axis=(0, 1)) / variances).max())
 
 
+def _log_ratios(first: Differentiable, second: Differentiable | Mixture, points: Array) -> Array:
+    return np.maximum(first.log_density(points), -1e100) - np.maximum(second.log_density(points), -1e100)
+
+
 def _bridge(at_first: Array, at_second: Array) -> tuple[float, float]:
     """The log ratio of two densities' integrals, and its standard error, from their log ratio at draws of each."""
     log_odds = np.log(len(at_first) / len(at_second))
@@ -206,10 +239,10 @@ def _bridge(at_first: Array, at_second: Array) -> tuple[float, float]:
         return float(log_sum_exp(scipy.special.log_expit(both - estimate)) - np.log(len(at_first)))
 
     margin = np.log(len(both)) + 1
-    lowest = max(both.min(), at_first.min() - 1e6)
-    if imbalance(lowest - margin) <= 0:
-        return float(at_first.min()), np.inf
-    estimate = scipy.optimize.brentq(imbalance, lowest - margin, both.max() + margin, xtol=1e-4)
+    lowest, highest = np.clip([both.min(), both.max()], np.median(at_first) - 1e6, np.median(at_first) + 1e6)
+    if imbalance(lowest - margin) <= 0 or imbalance(highest + margin) >= 0:
+        return float(np.median(at_first)), np.inf
+    estimate = scipy.optimize.brentq(imbalance, lowest - margin, highest + margin, xtol=1e-4)
     chances = scipy.special.expit(both - estimate)
     variance = 1 / max(chances @ (1 - chances), 1e-300) - 1 / len(at_first) - 1 / len(at_second)
     return float(estimate), float(np.sqrt(max(variance, 0)))

@@ -10,8 +10,8 @@ from bayescal.methods.amis.adaptation import refit, with_components_at
 from bayescal.methods.amis.batches import BatchScheduler, DrawSequence
 from bayescal.methods.amis.density import Density, Points, SimulatorDensity
 from bayescal.methods.amis.mode_search import Mode, ascend_by_bfgs, find_lost_modes
-from bayescal.methods.amis.proposal import Bounded, Drawable, Proposal
-from bayescal.methods.amis.surrogate_stages import SurrogateStages
+from bayescal.methods.amis.proposal import Bounded, Proposal
+from bayescal.methods.amis.surrogate_stages import SurrogateProposal, SurrogateStages
 from bayescal.methods.amis.tempering import Tempered, extrapolate, next_temperature, outliers
 from bayescal.methods.amis.weights import PooledDraws, WeightDiagnostics
 from bayescal.numerics.arrays import Array
@@ -46,6 +46,8 @@ _FOR_A_GUESS, _FOR_TEMPERING, _FOR_THE_ANSWER, _FOR_NEW_MODES = (0.15, 1.0), (0.
 _EXTRAPOLATED_SHARE = 0.6
 # A proposal that gives this many effective draws a run is not refitted.
 _GOOD_EFFICIENCY = 0.9
+# A surrogate's stage begins with this many runs, and ends there if they give under this share of what it expected.
+_TRIAL, _DISAPPOINTING = 256, 0.85
 # Each time that tempering stalls, the draws for a fit are doubled, at most this often.
 _MOST_STALLS = 4
 # With more parameters than this, the hill-valley test misses valleys, and some searches start without it.
@@ -152,7 +154,7 @@ class _Sampler:
                     diagnostics.log_weights if diagnostics and ess > LEAST_ESS else self.pool.log_weights()
                 )
             if self.surrogates:
-                self._surrogate_stage(self.surrogates, ess)
+                self._surrogate_stage(self.surrogates, diagnostics)
             elif self.scheduler.modes:
                 self._add_modes()
             elif diagnostics:
@@ -162,14 +164,16 @@ class _Sampler:
 
     # The three kinds of stage.
 
-    def _surrogate_stage(self, surrogates: SurrogateStages, ess: float) -> None:
+    def _surrogate_stage(self, surrogates: SurrogateStages, diagnostics: WeightDiagnostics | None) -> None:
+        ess = diagnostics.ess if diagnostics else 0.0
+        heavy = self.pool.points.scores[diagnostics.heavy_in_a_tail if diagnostics and ess > LEAST_ESS else []]
         if self.scheduler.modes:
             new, self.scheduler.modes = surrogates.new_among(self.scheduler.modes), []
             surrogates.add_modes(new)
             self.searched = self.searched and not new
         with one_thread():
             surrogates.refit()
-        self.fitted, proposal = surrogates.fitted, surrogates.proposal
+        self.fitted, proposal = surrogates.fitted, surrogates.proposal(heavy)
         self.proposal = self.fitted.widened(*_FOR_THE_ANSWER)
         if not self.searched and (surrogates.temperature > 0.5 or surrogates.is_stalling):
             self._start_mode_search()
@@ -211,26 +215,29 @@ class _Sampler:
         points = self.scheduler.run(sequence.peek(self.scheduler.room(size)))
         self.pool = PooledDraws(sequence.proposal, points, sequence.take(len(points)))
 
-    def _sequence(self, proposal: Drawable) -> DrawSequence:
-        fitted = proposal if isinstance(proposal, Proposal) else self.fitted
+    def _sequence(self, proposal: Proposal | SurrogateProposal) -> DrawSequence:
+        fitted = proposal.defensive if isinstance(proposal, SurrogateProposal) else proposal
         return DrawSequence(Bounded.around(fitted, proposal), self.density, self.rng)
 
     def _draw(self, proposal: Proposal, size: int) -> None:
         self.proposal = proposal
         self._run_draws(self._sequence(proposal), size)
 
-    def _draw_answer(self, proposal: Drawable, size: int, ess: float, efficiency: float) -> None:
+    def _draw_answer(self, proposal: Proposal | SurrogateProposal, size: int, ess: float, efficiency: float) -> None:
         """Up to `size` draws, but no more than the goal needs. If the goal is met but a check fails, an eighth more."""
         sequence, goal, end = self._sequence(proposal), self.goal, len(self.pool) + size
         goal = ess + goal / 8 if ess >= goal else goal
+        expected, most = efficiency, max(_TRIAL, 2 * self.scheduler.batch) if self.surrogates else size
         while ess < goal and (left := end - len(self.pool)) > 0 and self.density.remaining > 0:
             needed = (goal - ess) / max(efficiency, 0.02)
             self.density.report(f"{ess:,.0f} of {self.goal:,.0f} effective draws", needed)
             # A batch is rounded up, so a stage's last few draws are not worth one.
-            wanted = min(int(needed) + 1 + self.scheduler.batch // 2, left)
+            wanted = min(int(needed) + 1 + self.scheduler.batch // 2, left, most)
             if not self._run_draws(sequence, wanted) or end - len(self.pool) <= self.scheduler.batch // 2:
                 break
-            ess, efficiency = self._fresh_ess(), self._last_efficiency()
+            ess, efficiency, most = self._fresh_ess(), self._last_efficiency(), size
+            if self.surrogates and efficiency < _DISAPPOINTING * expected:
+                break
 
     def _run_draws(self, sequence: DrawSequence, size: int) -> int:
         """Add about `size` of the draws to the pool. It stops up to half a batch early, and returns how many."""

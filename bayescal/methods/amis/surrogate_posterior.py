@@ -13,7 +13,7 @@ import scipy
 
 from bayescal.methods.amis.adaptation import refit
 from bayescal.methods.amis.density import Points
-from bayescal.methods.amis.hamiltonian import HamiltonianChains
+from bayescal.methods.amis.hamiltonian import HamiltonianChains, Normalised
 from bayescal.methods.amis.proposal import Proposal
 from bayescal.methods.amis.tempering import next_temperature
 from bayescal.methods.amis.weights import PooledDraws
@@ -196,15 +196,22 @@ class RejectionDraws:
 class ChainDraws:
     """Thinned draws of chains that have mixed. Where there are intervals, rejection then sharpens their edges."""
 
-    def __init__(self, posterior: SurrogatePosterior, chains: HamiltonianChains, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        posterior: SurrogatePosterior,
+        chains: HamiltonianChains,
+        earlier: Normalised | None,
+        rng: np.random.Generator,
+    ) -> None:
         self._posterior, self._chains, self._rng = posterior, chains, np.random.default_rng(rng.integers(2**63))
         trace = chains.trace.reshape(-1, chains.trace.shape[2])
         self.normal = normal_fit(trace)
         self._farthest = _CHAINS_REACH**2 * self.normal.distances(trace).max()
-        soft, sharp = posterior.log_densities(chains.trace[:: chains.thinning // 2].reshape(-1, trace.shape[1]))
+        self.normalised = chains.normalised(earlier)
+        soft, sharp = posterior.log_densities(self.normalised.draws)
         acceptance = np.exp(sharp - soft).mean()
         self.usable = bool(acceptance > _LEAST_ACCEPTANCE / 4)
-        self.log_mass = chains.log_normaliser(self.normal) + np.log(acceptance) if self.usable else -np.inf
+        self.log_mass = self.normalised.log_integral + np.log(acceptance) if self.usable else -np.inf
         self._kept = trace[:0]
 
     def first(self, count: int) -> Array:

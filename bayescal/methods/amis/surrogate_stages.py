@@ -12,8 +12,9 @@ from functools import partial, reduce
 import numpy as np
 import scipy
 
+from bayescal.methods.amis.adaptation import with_components_at
 from bayescal.methods.amis.density import Points, SimulatorDensity
-from bayescal.methods.amis.hamiltonian import CHAINS, HamiltonianChains
+from bayescal.methods.amis.hamiltonian import CHAINS, HamiltonianChains, Normalised
 from bayescal.methods.amis.mode_search import Mode
 from bayescal.methods.amis.proposal import Proposal
 from bayescal.methods.amis.surrogate_posterior import (
@@ -37,6 +38,8 @@ from bayescal.surrogates.regression import InputTable, fit_regression
 _USEFUL_EFFICIENCY = 0.04
 # The share of a stage that comes from a heavy-tailed law, to find mass that the surrogate misses.
 _DEFENSIVE_SHARE = 0.03
+# Where draws show such mass, that share is larger, and most of it goes to them.
+_DEFENSIVE_SHARE_IF_HEAVY, _SHARE_FOR_HEAVY = 0.2, 0.75
 # The runs of a training stage for each parameter, and the fewest. A plane takes one for each parameter.
 _RUNS_A_PARAMETER, _LEAST_RUNS = 3, 64
 # From each of these expected efficiencies on, a stage is this multiple of the runs so far.
@@ -64,6 +67,7 @@ class SurrogateProposal:
     parts: list[ExactDraws]
     shares: Array
     defensive: Proposal
+    defensive_share: float
 
     def log_density(self, points: Array) -> Array:
         logs = [part.log_density(points) for part in [*self.parts, self.defensive]]
@@ -79,7 +83,7 @@ class SurrogateProposal:
 
     @property
     def _all_shares(self) -> Array:
-        return np.append((1 - _DEFENSIVE_SHARE) * self.shares, _DEFENSIVE_SHARE)
+        return np.append((1 - self.defensive_share) * self.shares, self.defensive_share)
 
 
 class _LocalSurrogate:
@@ -93,6 +97,7 @@ class _LocalSurrogate:
         self.exact: ExactDraws | None = None
         self.training = np.empty((0, len(centre))) if training is None else training
         self._chains: HamiltonianChains | None = None
+        self._normalised: Normalised | None = None
 
     def fit(
         self, stages: "SurrogateStages", points: Points, outputs: Columns, weights: Array, region: "_Region"
@@ -131,13 +136,15 @@ class _LocalSurrogate:
         options.append((nearest[np.arange(CHAINS) % min(len(nearest), 16)], laplace.factors[0]))
         levels = [np.quantile(np.maximum(posterior.log_density(starts), -1e300), 0.9) for starts, _ in options]
         levels[-1] = min(levels[-1], -1e299)
-        self._chains = chains = HamiltonianChains(posterior, *options[int(np.argmax(levels))], rng)
+        length = max(self._chains.length // 2, 1) if self._chains else 1
+        self._chains = chains = HamiltonianChains(posterior, *options[int(np.argmax(levels))], rng, length)
         chains.warm_up()
         self.training = np.concatenate([chains.advance(2) for _ in range(max(-(-size // CHAINS), 3))])
         self.efficiency = posterior.expected_efficiency(self.training, rng)
         normal = normal_fit(self.training)
         if self.efficiency > _USEFUL_EFFICIENCY and chains.test_mixing():
-            draws = ChainDraws(posterior, chains, rng)
+            draws = ChainDraws(posterior, chains, self._normalised, rng)
+            self._normalised = draws.normalised
             self.exact, normal = draws if draws.usable else None, draws.normal
         self.fitted, self.centre = Proposal(normal), np.median(self.training, axis=0)
 
@@ -162,6 +169,12 @@ def _normal_at(end: Linearisation, likelihood: MisfitLikelihood, misfits: Array,
     point[own] = centre[own]
     point, sds = likelihood.fit_parameters(misfits, point, own)
     return Mixture.single(point, sds[:, None] * end.root)
+
+
+def _one_normal(fitted: Proposal) -> Mixture:
+    if len(fitted.mixture) == 1 and not fitted.transport.layers:
+        return fitted.mixture
+    return normal_fit(fitted.draw(64 + 8 * fitted.mixture.dimensions, np.random.default_rng(0)))
 
 
 def _equal_mixture(normals: list[Mixture]) -> Mixture:
@@ -194,6 +207,8 @@ class SurrogateStages:
         self.training_size = _LEAST_RUNS * -(-_RUNS_A_PARAMETER * size // _LEAST_RUNS)
         self._modes = [_LocalSurrogate(Proposal(Mixture.standard(size)), np.zeros(size), -np.inf)]
         self.points = first[density.worked(first)]
+        # That of the largest mode's surrogate. It puts the outputs of any run on a common scale.
+        self._likelihood: MisfitLikelihood | None = None
         # Runs that brought no progress, and the best that any stage has reached.
         self._wasted = 0.0
         self._best_temperature, self._best_efficiency, self._best_log_mass = 0.0, 0.0, -np.inf
@@ -203,17 +218,7 @@ class SurrogateStages:
         """A mixture near the surrogates' posterior."""
         if len(self._modes) == 1:
             return self._modes[0].fitted
-        rng = np.random.default_rng(0)
-        return Proposal(
-            _equal_mixture(
-                [
-                    normal_fit(mode.fitted.draw(64 + 8 * len(mode.centre), rng))
-                    if len(mode.fitted.mixture) > 1 or mode.fitted.transport.layers
-                    else mode.fitted.mixture
-                    for mode in self._modes
-                ]
-            )
-        )
+        return Proposal(_equal_mixture([_one_normal(mode.fitted) for mode in self._modes]))
 
     @property
     def temperature(self) -> float:
@@ -250,15 +255,19 @@ class SurrogateStages:
             weights = self._weights(mode, points)
             rows = np.argsort(-weights, kind="stable")[: min(_MOST_RUNS, (weights >= _LEAST_WEIGHT).sum())]
             mode.fit(self, points[rows], self.density.outputs(points[rows]), weights[rows], region)
+        fitted = [(mode.log_mass, mode.posterior.likelihood) for mode in self._modes if mode.posterior]
+        self._likelihood = max(fitted, key=lambda pair: pair[0])[1] if fitted else self._likelihood
 
-    @property
-    def proposal(self) -> SurrogateProposal | None:
-        """None while some mode's surrogate is too poor for its draws to be weighed."""
+    def proposal(self, heavy: Array) -> SurrogateProposal | None:
+        """None while some mode's surrogate is too poor. `heavy` are draws that earlier stages covered too thinly."""
         parts = [mode.exact for mode in self._modes if mode.exact]
         if len(parts) < len(self._modes):
             return None
         shares = normalised(np.array([part.log_mass for part in parts])) + 0.01
-        return SurrogateProposal(parts, shares / shares.sum(), self.fitted.widened(1.0))
+        if not len(heavy):
+            return SurrogateProposal(parts, shares / shares.sum(), self.fitted.widened(1.0), _DEFENSIVE_SHARE)
+        defensive = with_components_at(self.fitted.widened(0.5), heavy, _SHARE_FOR_HEAVY)
+        return SurrogateProposal(parts, shares / shares.sum(), defensive, _DEFENSIVE_SHARE_IF_HEAVY)
 
     @property
     def stage_size(self) -> int:
@@ -326,13 +335,6 @@ class SurrogateStages:
     def _misfits(self, likelihood: MisfitLikelihood, points: Points) -> Array:
         misfits = likelihood.misfits(self.density.outputs(points))
         return np.where(self.density.worked(points)[:, None], misfits, np.nan)
-
-    @property
-    def _likelihood(self) -> MisfitLikelihood | None:
-        fitted = [(mode.log_mass, mode.posterior.likelihood) for mode in self._modes if mode.posterior]
-        if fitted:
-            self._last_likelihood = max(fitted, key=lambda pair: pair[0])[1]
-        return getattr(self, "_last_likelihood", None)
 
     def _knows(self, point: Array, among: list[_LocalSurrogate] | None = None) -> bool:
         """Whether the point lies in a mode whose surrogate is good enough to say so."""

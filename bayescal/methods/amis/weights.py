@@ -77,7 +77,7 @@ class PooledDraws:
         return np.where(feasible, self.log_prior_weights + tempered, -np.inf)
 
     def efficiencies(self) -> Array:
-        """For each stage, the effective draws that one of its points is efficiency where it covers the posterior."""
+        """For each stage, the effective draws that one of its points is worth where it covers the posterior."""
         return 1 / ((1 / np.maximum(self._cover(), _ENOUGH_COVER)) @ normalised(self.log_weights()))
 
     def fresh_log_weights(self) -> Array:
@@ -152,6 +152,10 @@ class WeightDiagnostics:
         """The row numbers of the draws with too much weight, the worst first."""
         rows = np.flatnonzero(self._heavy_in_a_tail | (self._heaviness > _HEAVY))
         return rows[np.argsort(-self._heaviness[rows], kind="stable")]
+
+    @property
+    def heavy_in_a_tail(self) -> Array:
+        return self.heavy[self._heavy_in_a_tail[self.heavy]]
 
     @property
     def variance_ess(self) -> float:

@@ -6,6 +6,9 @@ import pytest
 from scipy import stats
 
 import bayescal as bc
+from bayescal.results.diagnostics.modes import find_modes
+from bayescal.results.diagnostics.ridges import _Dependence, _ranks
+from bayescal.results.diagnostics.unique_draws import UniqueDraws
 from bayescal.results.view import ResultView
 from benchmarks import diagnostics
 from benchmarks.diagnostics import case, uniform
@@ -46,6 +49,22 @@ def test_the_three_state_model_has_two_answers(two_answers):
 def test_best_fitting_sets_show_two_optima_and_invent_none(method):
     assert "around 2 separate optima" in warnings_of(bc.models.three_state(), method)["several-optima"]
     assert list(warnings_of(with_data(diagnostics.sound()["Rare counts"]), method)) == ["not-an-interval"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("apart", "modes"), [(0, 1), (6, 2)])
+def test_a_hundred_parameters_show_their_modes_and_no_others(apart, modes, seed):
+    x = np.random.default_rng(seed).normal(size=(4000, 100))
+    log_likelihood = -(x**2).sum(axis=1) / 2
+    x[::2, 0] += apart
+    assert len(find_modes(UniqueDraws(np.arange(4000), x, x, np.full(4000, 1 / 4000), log_likelihood))) == modes
+
+
+def test_a_ridge_is_picked_out_of_many_free_parameters():
+    x = np.random.default_rng(1).normal(size=(4000, 60))
+    x[:, 40] = x[:, 3] - x[:, 55] + 0.1 * x[:, 40]
+    dependence = _Dependence(_ranks(x))
+    assert (dependence.predictors(40), dependence.predictors(7)) == ([3, 55], [])
 
 
 def test_modes_with_hard_edges_are_found():

@@ -32,6 +32,9 @@ _FALSE_ALARM_RATE = 1e-8
 # The log-likelihood must be this much lower in the valley. A narrow part of a ridge also has few draws, but
 # they fit as well as the rest.
 _LEAST_DIP = 0.5
+# With many parameters, chance gives valleys of up to 1.2 times the needed depth, and the log-likelihood varies so
+# widely that it gives dips too. So for a valley under this multiple, the dip must also exceed so many standard errors.
+_CLEAR_VALLEY, _DIP_ERRORS = 1.4, 3.0
 # That dip is measured on at least this many draws at each side of the cut.
 _VALLEY_DRAWS = 8
 # An empty gap of this many sds of the narrower side separates modes even without a dip.
@@ -92,7 +95,7 @@ def _split(unique: UniqueDraws) -> Array | None:
     projections = np.column_stack([unique.scores, *_projection_pursuit(unique.scores)]).T
     order = np.argsort(projections, axis=1)
     ordered = np.take_along_axis(projections, order, axis=1)
-    for _, line, start, stop in sorted(_valleys(ordered), reverse=True):
+    for depth, line, start, stop in sorted(_valleys(ordered), reverse=True):
         cut = start + 1 + int(np.argmax(np.diff(ordered[line, start : stop + 1])))
         sides = ordered[line, :cut], ordered[line, cut:]
         # Modes with hard edges, as an Interval or a constraint gives them, show no dip but leave a wide gap.
@@ -100,17 +103,20 @@ def _split(unique: UniqueDraws) -> Array | None:
         below, above = order[line, :cut], order[line, cut:]
         valley = order[line, min(start + 1, cut - _VALLEY_DRAWS) : max(stop, cut + _VALLEY_DRAWS)]
         both_matter = min(unique.mass[below].sum(), unique.mass[above].sum()) >= _LEAST_MASS
-        if both_matter and (wide or _likelihood_dips(unique, below, valley, above)):
+        errors = _DIP_ERRORS if depth < _CLEAR_VALLEY else 0.0
+        if both_matter and (wide or _likelihood_dips(unique, below, valley, above, errors)):
             return np.isin(np.arange(len(unique)), below)
     return None
 
 
-def _likelihood_dips(unique: UniqueDraws, below: Array, valley: Array, above: Array) -> bool:
-    """Whether draws in the valley fit worse than those on both sides. True if the fit is unknown."""
+def _likelihood_dips(unique: UniqueDraws, below: Array, valley: Array, above: Array, errors: float) -> bool:
+    """Whether draws in the valley fit worse than those on both sides, by `errors` standard errors. True if unknown."""
     if unique.log_likelihood is None:
         return True
     inside, *sides = (np.quantile(unique.log_likelihood[rows], 0.75) for rows in (valley, below, above))
-    return bool(inside < min(sides) - _LEAST_DIP)
+    # For normal values, a quartile's standard error is about the interquartile range over the root of their number.
+    spread = min(np.ptp(np.quantile(unique.log_likelihood[rows], [0.25, 0.75])) for rows in (below, above))
+    return bool(inside < min(sides) - max(_LEAST_DIP, errors * spread / np.sqrt(max(len(valley), 1))))
 
 
 def _valleys(ordered: Array) -> Iterator[tuple[float, int, int, int]]:

@@ -188,7 +188,8 @@ def _own_family(data: TargetRows) -> str | None:
             try:
                 family = family_named(column(row))
             except InputError as error:
-                raise data.sheet.error(row, str(error)) from None
+                ignore = data.options.suggest(columns={"ignore": column.title})
+                raise data.sheet.error(row, f"{error} To let the other columns decide, give {ignore}.") from None
             if found not in (None, family):
                 raise data.sheet.error(
                     row,

@@ -273,6 +273,60 @@ READINGS = {
         {},
         {"young": normal(2, 1 / Z), "old": normal(5, 2 / Z)},
     ),
+    "transposed, with its names last": (
+        "young,old,Remark,What\n2,5,seen,mean\n1,3,seen,se\n",
+        {},
+        {"young": normal(2, 1), "old": normal(5, 3)},
+    ),
+    "dates across": (
+        "Place,Lat,Long,1/22/20,1/23/20\nElbonia,3.5,7.5,1,2\nRuritania,9.5,7.5,3,4\n",
+        {"family": "poisson", "where": {"Place": "Elbonia"}},
+        {"data": poisson([1, 2], 1, ["2020-01-22", "2020-01-23"])},
+    ),
+    "a title above columns parted by spaces": (
+        "Elbonia, Deaths (1x1), Version 6\n\n Age  Female  Male\n 0  10  12\n 1  3  4\n",
+        {"family": "poisson"},
+        {"Female": poisson([10, 3], 1, [0, 1]), "Male": poisson([12, 4], 1, [0, 1])},
+    ),
+    "relative survival": (
+        "Month,N,Observed,SE Obs,Relative,SE Rel\n12,900,80%,1%,82%,2%\n",
+        {"columns": {"value": "Relative"}},
+        {"data": normal(0.82, 0.02)},
+    ),
+    "a column of levels": (
+        "age,value,.lower,.upper,.width\n50,2,1,3,0.8\n60,2,1,3,0.95\n",
+        {},
+        {"data": normal([2, 2], [1 / 1.281552, 1 / Z])},
+    ),
+    "relative errors": ("age,estimate,RSE (%)\n1,3,10\n2,4,25\n", {}, {"data": normal([3, 4], [0.3, 1])}),
+    "a margin of error": ("age,estimate,MOE\n1,3,1\n", {}, {"data": normal(3, 1 / Z)}, "half of a 95%"),
+    "a margin with its level": ("age,estimate,MOE (90%)\n1,3,1\n", {}, {"data": normal(3, 1 / 1.644854)}),
+    "quartiles": ("age,median (IQR)\n1,3 (2-4)\n", {"sd": 0.1}, {"data": normal(3, 0.1)}),
+    "a range": ("age,mean (range)\n1,3 (2-4)\n", {}, {"data": normal(3, 1 / Z)}, "taken as a 95% interval"),
+    "counts with their shares": ("age,n (%),py\n1,30 (15.0),200\n", {}, {"data": poisson(30, 200)}),
+    "thousands": ("age,cases,Person-years ('000)\n1,30,2\n", {}, {"data": poisson(30, 2)}, "in thousands"),
+    "a code for missing": ("value,se\n-999,1\n3,1\n", {}, {"data": normal([-999, 3], 1)}, "If it means missing"),
+    "per cent in a name": ("target,value,se\nUse (%),30,1\n", {}, {"Use (%)": normal(30, 1)}, "must give per cent"),
+    "dashes for units": ("who,value,se\n,-,-\na,1,1\nb,2,1\n", {}, {"data": normal([1, 2], 1, ["a", "b"])}),
+    "a stray text among times": (
+        "time,value,se\nabout 1,1,1\n2,1,1\n3,1,1\n",
+        {},
+        {"data": normal([1, 1, 1], 1, ["about 1", "2", "3"])},
+        "all its labels are texts",
+    ),
+    "one header over both bounds": ("age,rate,90% CI,\n1,12,11,13\n", {}, {"data": normal(12, 1 / 1.644854)}),
+    "sizes as labels": (
+        "size,value,se\n6-9 mm,1,1\n10+ mm,2,1\n",
+        {},
+        {"data": normal([1, 2], 1, ["6-9 mm", "10+ mm"])},
+    ),
+    "descriptions as labels": ("Description,value,se\nb,1,1\na,2,1\n", {}, {"data": normal([1, 2], 1, ["b", "a"])}),
+    "counts that may be rates": (
+        "age,incidence,population\n1,12,9000\n",
+        {"family": "poisson"},
+        {"data": poisson(12, 9000)},
+        "may be a rate",
+    ),
     "transposed by age": (
         "Age,50,60\nCases,3,4\nPerson-years,10,20\n",
         {},
@@ -349,6 +403,16 @@ def with_labels(*labels):
         ("C00-C97", ["C18", "C50"]),
         ("United Kingdom", ["England", "Wales"]),
         ("Rate", ["Number"]),
+        ("Women", ["Women 15-24", "Women 25-49"]),
+        ("Adults", ["15-24", "25-49"]),
+        ("2019", ["2019 Q1", "Q2 2019"]),
+        ("15_49", ["15_24", "25_49"]),
+        ("15plus", ["15-24", "65plus"]),
+        ("2002 - 04", ["2001 - 03", "2003 - 05"]),
+        ("a", ["f", "m"]),
+        ("Y_LT15", ["Y_LT5", "Y5-14"]),
+        ("Ambos sexos", ["Hombres", "Mujeres"]),
+        ("North total", ["Leeds", "York"]),
     ],
 )
 def test_overlapping_strata_are_refused_with_the_rows_to_keep(read, wide, parts):
@@ -364,6 +428,9 @@ def test_overlapping_strata_are_refused_with_the_rows_to_keep(read, wide, parts)
     "labels",
     [
         ("0-5", "5-10", "10+"),
+        ("North total", "South total"),
+        ("Children", "Adults", "65+"),
+        ("2018", "2019 Q1"),
         ("<1", "1-4", "5", ">5"),
         ("[0,5)", "[5,10)"),
         ("Men 15-49", "Women 15-49"),
@@ -433,6 +500,17 @@ IN_DOUBT = {
     "a column of persons": "Year,Persons,Males,Females\n2000,7,3,4\n",
     "a total as a target": "target,count,n\na,1,10\nb,2,10\nTotal,3,20\n",
     "unreliable rates": "age,Deaths,Population,Rate,SE\n1,5,9000,Unreliable,2\n2,50,9000,555,70\n",
+    "quartiles": "age,median,IQR lower,IQR upper\n1,3,2,4\n",
+    "a range": "age,mean,range low,range high\n1,3,2,4\n",
+    "an error of a logarithm": "HR,logHR,se\n2,0.69,0.2\n",
+    "an error rounded to 0": "age,Rate,SE,Count,Population\n1,0.0,0.0,0,90000\n2,10,3,9,90000\n",
+    "a part below its whole": "cause,deaths,py\nCancer,50,900\nof which lung,20,900\n",
+    "two levels": "age,value,lower_80,upper_80,lower_95,upper_95\n50,2,1.5,2.5,1,3\n",
+    "shares of n": "age,percent,n\n1,12.5,200\n2,20,100\n",
+    "a whole rate": "age,rate per 100000,py\n1,12,200000\n",
+    "two breakdowns": "by,group,value,se\nSex,Male,1,1\nSex,Female,2,1\nRegion,North,1,1\nRegion,South,2,1\n",
+    "sexes and ages": "group,count,n\nMale,10,100\nFemale,20,100\n18-49,12,120\n50+,18,80\n",
+    "a prior's distribution": "target,mean,se,distribution\na,0.5,0.1,beta\n",
     "row names": ",value,se\n50,1,1\n60,2,1\n",
 }
 
@@ -470,6 +548,26 @@ def test_every_remedy_works_when_it_is_followed(read, study, case):
         message = str(error)
     assert remedies(message)
     assert follow(in_python, remedies, {}) == follow(in_study, toml_remedies, {})
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("age,mean (SD)\n1,3 (2)\n", "spread among people"),
+        ("time,value,se\n#DIV/0!,1,1\n2,1,1\n", "row 2: .* a spreadsheet's error"),
+    ],
+)
+def test_cells_that_would_be_misread_are_refused(read, content, cause):
+    with pytest.raises(bc.InputError, match=cause):
+        read(content)
+
+
+def test_shares_of_n_become_counts_and_whole_rates_do_not(read):
+    found, said = read(IN_DOUBT["shares of n"], family="binomial")
+    assert found["data"].observed.tolist() == [25, 20] and "rounded" in said
+    with pytest.raises(bc.InputError, match="If it is a rate") as caught:
+        read(IN_DOUBT["a whole rate"], family="poisson")
+    assert read(IN_DOUBT["a whole rate"], **remedies(str(caught.value))[0])[0]["data"].observed.tolist() == [12]
 
 
 def test_weights_act_only_with_a_warning_or_by_the_users_word(read):

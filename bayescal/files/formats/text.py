@@ -128,10 +128,13 @@ def _separator(place: str, lines: list[str], header_score: Callable[[Row], int])
 
     scores_by_separator = {separator: score_of(separator) for separator in _SEPARATORS}
     best = max(scores_by_separator, key=scores_by_separator.__getitem__)
-    if scores_by_separator[best][0]:
+    if scores_by_separator[best][0] > 1:
         return best
     # With no known header, the separator is the one that parts most numbers from their neighbours.
     even = {separator: _rows_like_header(place, lines, separator) for separator in _SEPARATORS + " "}
+    # One known word may stand in a title, above columns that are parted by spaces.
+    if scores_by_separator[best][0] and (even[best] or not even[" "]):
+        return best
     if any(even[separator] for separator in _SEPARATORS):
         return max(_SEPARATORS, key=even.__getitem__)
     return " " if even[" "] or score_of(" ") > (1, scores_by_separator[best][1]) else best

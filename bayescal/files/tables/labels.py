@@ -13,7 +13,7 @@ from bayescal.files.tables.header import Table
 from bayescal.files.tables.numerals import is_missing, is_numeral, is_withheld, possible_values
 from bayescal.files.tables.quantities import TargetRows
 from bayescal.files.tables.selection import fixed_columns
-from bayescal.files.tables.strata import is_metric, is_sum
+from bayescal.files.tables.strata import DATE, band_of, is_metric, is_sum
 from bayescal.files.tables.vocabulary import ROW_NUMBERS, is_code, is_remark, without_units
 
 # Consecutive numbers from here on are years, and not row numbers.
@@ -21,9 +21,6 @@ _FIRST_YEAR = 1800
 # A spreadsheet stores the dates from 1954 to 2119 as day numbers in this range.
 _FIRST_DAY_NUMBER, _LAST_DAY_NUMBER = 20_000, 80_000
 
-_DATE = re.compile(
-    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/. ])(\d\d?|[A-Za-z]{3,9})\2(\d\d){1,2}|[A-Za-z]{3,9} \d\d?,? \d{4}"
-)
 _DATE_FORMATS = (
     "%Y %m %d",
     "%d %m %Y",
@@ -48,7 +45,7 @@ _MOST_WORDS = 4
 def _with_iso_dates(sheet: Sheet, rows: list[Row], labels: list[str]) -> list[str]:
     """The labels as 2024-01-31 if all are dates, and otherwise as they are."""
     labels = [re.sub(r"(?<=\d)[ T]00:00(:00)?$", "", label) for label in labels]
-    dated = [bool(_DATE.fullmatch(label)) for label in labels]
+    dated = [bool(DATE.fullmatch(label)) for label in labels]
     if any(map(_BAND.fullmatch, labels)):
         for row, label, is_date in zip(rows, labels, dated, strict=True):
             if is_date or _RANGE_TURNED_DATE.fullmatch(label):
@@ -157,7 +154,8 @@ def _named_index(data: TargetRows, columns: list[Column]) -> tuple[list[Column],
 
 def _could_label(data: TargetRows, column: Column, has_index: bool) -> bool:
     cells = [column(row) for row in data.rows]
-    if "" in cells or (is_remark(column.title) and not all(is_metric(as_text(cell)) for cell in cells)):
+    names_rows = column.key == "description" and column.position == 0 and not has_index
+    if "" in cells or (is_remark(column.title) and not (names_rows or all(is_metric(as_text(cell)) for cell in cells))):
         return False
     numeric = all(map(is_numeral, cells))
     if ROW_NUMBERS.fullmatch(column.title):
@@ -196,6 +194,7 @@ def _level_name(column: Column) -> str | None:
 def _labels(data: TargetRows, column: Column) -> list[Any]:
     cells = [column(row) for row in data.rows]
     if not all(is_numeral(cell) or (is_missing(cell) and not is_withheld(cell)) for cell in cells):
+        _check_texts_among_numbers(data, column)
         return _with_iso_dates(data.sheet, data.rows, _texts(data.sheet, column, data.rows))
     # A float would round a long identifier.
     if all(re.fullmatch(r"-?[0-9]{1,19}", as_text(cell)) for cell in cells) and column.key != "date":
@@ -213,6 +212,19 @@ def _labels(data: TargetRows, column: Column) -> list[Any]:
         if all(each.is_integer() and abs(each) < 2**53 for each in numbers)
         else numbers
     )
+
+
+def _check_texts_among_numbers(data: TargetRows, column: Column) -> None:
+    """One stray text turns a column of times into texts, which then match no output's labels."""
+    texts = {as_text(column(row)): row for row in reversed(data.rows) if not is_numeral(column(row))}
+    for text, row in texts.items():
+        if re.fullmatch(r"#[A-Z/0]+[!?]|#N/A", text):
+            raise data.sheet.error(row, f"{column.title!r} is {shown(text)}, a spreadsheet's error. Mend the formula.")
+        band = band_of(text)
+        if len(texts) == 1 < len(data.rows) - 1 and band and not band.is_range:
+            data.sheet.remark(
+                row, f"{column.title!r} is {shown(text)}, so all its labels are texts. For numbers, write it alone."
+            )
 
 
 def _texts(sheet: Sheet, column: Column, rows: list[Row]) -> list[str]:

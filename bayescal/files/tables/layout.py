@@ -11,7 +11,7 @@ from bayescal.files.tables.header import Header, Table, columns_of, has_figures,
 from bayescal.files.tables.measures import guess_observations, settle_roles
 from bayescal.files.tables.numerals import is_missing, is_numeral
 from bayescal.files.tables.options import ColumnChoices, Options
-from bayescal.files.tables.vocabulary import ERROR_ROLES, roles_of
+from bayescal.files.tables.vocabulary import ERROR_ROLES, roles_of, without_units
 
 _NUMBER = r"([-−]?[\d.·]+(?:,\d+| \d{3})*(?:\.\d+)?(?:[eE][-+]?\d+)? ?%?)"
 _RANGE = rf"{_NUMBER} ?(?:to|[-–—;]|, ) ?{_NUMBER}"
@@ -22,8 +22,9 @@ _INTERVAL = r"(\d\d ?%[ _]?|\b)(ci|cri|ui|(confidence|credible|uncertainty)[ _]i
 _FORMS = (
     (_INTERVAL, [rf"{_NUMBER} ?[(\[]{ends}[)\]]" for ends in (_RANGE, _TIGHT_RANGE)], ("value", "lower", "upper")),
     (_INTERVAL, [rf"[(\[]?{ends}[)\]]?" for ends in (_TIGHT_RANGE, _RANGE)], ("lower", "upper")),
-    (r"(\(|±|\+/-) ?(s\.?e\.?m?|standard error)\)?$", [rf"{_NUMBER} ?(?:\(|±|\+/-) ?{_NUMBER}\)?"], ("value", "se")),
+    (r"(\(|±|\+/-) ?(s\.?[ed]\.?m?|standard \w+)\)?$", [rf"{_NUMBER} ?(?:\(|±|\+/-) ?{_NUMBER}\)?"], ("value", "se")),
     (r"^(n|events|cases|count) ?/ ?(n|total)$", [rf"{_NUMBER} ?/ ?{_NUMBER}"], ("count", "n")),
+    (r"^(n|no\.?|events|cases|count),? ?\(%\)$", [rf"{_NUMBER} ?\({_NUMBER}\)"], ("count",)),
 )
 
 _NOTE = re.compile(r"(?i)[#*†‡§©]|//|(data )?(sources?|notes?|footnotes?|abbreviations?|references?|quelle)\b")
@@ -53,7 +54,7 @@ def find_table(sheet: Sheet, options: Options, any_header: bool = False) -> Tabl
     above, top, below = sheet.rows[:at], sheet.rows[at], sheet.rows[at + 1 :]
     if not sheet.is_frame:
         top, below = _whole_header(above, top, below)
-        top = _past_row_names(sheet, top, below)
+        top = _with_both_ends(_past_row_names(sheet, top, below), below)
     columns = _split_joined(columns_of(top, options.columns, final=True), below)
     _note_what_is_above(columns, above[-1:])
     settle_roles(columns, below)
@@ -105,7 +106,7 @@ def _without_rules(rows: list[Row]) -> list[Row]:
     last = next((row for row in reversed(rows) if len(row.filled) > 1 and any(map(is_numeral, row.cells))), None)
     kept = []
     for row in rows:
-        if row.filled != ["---"]:
+        if row.filled[:1] != ["---"] or any(map(is_numeral, row.cells)):
             kept.append(row)
         elif last and row.number > last.number:
             break
@@ -165,6 +166,16 @@ def _past_row_names(sheet: Sheet, top: Row, below: list[Row]) -> Row:
     return top
 
 
+def _with_both_ends(top: Row, below: list[Row]) -> Row:
+    """A header such as "95% CI" that is merged over two columns heads a lower and an upper bound."""
+    cells = list(top.cells)
+    for at, title in enumerate(map(as_text, top.cells)):
+        bare = len(title) < MAX_CELL_LENGTH and re.fullmatch(_INTERVAL, title.strip("()[]"), re.IGNORECASE)
+        if bare and top[at + 1] == "" and any(is_numeral(row[at]) and is_numeral(row[at + 1]) for row in below):
+            cells[at : at + 2] = f"lower {title}", f"upper {title}"
+    return replace(top, cells=cells)
+
+
 def _note_what_is_above(columns: list[Column], above: list[Row]) -> None:
     for row in above:
         for column in columns:
@@ -200,6 +211,8 @@ def _parts(column: Column, rows: list[Row], has_errors: bool) -> list[Column]:
             for pattern in map(re.compile, patterns):
                 if any(pattern.fullmatch(str(column(row))[:MAX_CELL_LENGTH]) for row in rows):
                     rank = CHOSEN if CHOSEN in column.roles.values() else 0
+                    # In "n (%)", the sign belongs to the number that is not read.
+                    column = replace(column, title=without_units(column.title)) if len(roles) == 1 else column
                     owner = column.position if "value" in roles else None
                     return [
                         replace(column, roles={role: rank}, part=(pattern, at), owner=owner if at > 1 else None)
@@ -232,7 +245,9 @@ def _drop_units(table: Table) -> None:
     if len(table.rows) < 2 or any(map(is_numeral, table.rows[0].cells)):
         return
     units = [as_text(column(table.rows[0])) for column in columns if column.is_measure]
-    if any(map(_UNIT.fullmatch, units)):
+    # Dashes stand for "no unit" if the row lacks the label that the next has, and otherwise for missing numbers.
+    labelled = any(not is_missing(cell) and not is_numeral(cell) for cell in table.rows[1].cells)
+    if any(map(_UNIT.fullmatch, units)) or (labelled and set(table.rows[0].filled) == {"-"}):
         row = table.rows.pop(0)
         for column in columns:
             column.unit = as_text(column(row))

@@ -63,9 +63,11 @@ def settle_roles(columns: list[Column], rows: list[Row]) -> None:
 
 
 def _holds_labels(column: Column, rows: list[Row]) -> bool:
-    """As "Risk" does with low and high, or "Population" with the names of groups."""
+    """As "Risk" does with low and high, "Size" with "6-9 mm", or "Population" with the names of groups."""
     cells = _filled(column, rows)
-    return bool(cells) and all(isinstance(cell, str) and re.match(r"[^\W\d]", cell) for cell in cells)
+    return bool(cells) and all(
+        isinstance(cell, str) and re.match(r"[^\W\d]|[-–<>≤≥=+.\d ]+(mm|cm|kg|y|yrs?|years?)$", cell) for cell in cells
+    )
 
 
 def _keys(words: list[str]) -> list[str]:

@@ -5,6 +5,7 @@ A likelihood takes its observations as independent, so such rows would make the 
 
 import math
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,11 @@ from bayescal.numerics.arrays import Array
 _SMALLEST_TOTAL = 100
 # Comparing the names of all pairs of targets is slow beyond this many.
 _MOST_TARGETS_COMPARED = 300
+# Labels that name a way to divide a population, and not a part of it.
+_BREAKDOWN = re.compile(
+    r"(?i)(by )?(sex|gender|age|race|ethnicity|race/ethnicity|region|residence|education|income|wealth|deprivation)"
+    r"([ _](group|band|level|quintile)s?)?"
+)
 _STARTS, _ENDS = {"min", "start", "from", "low", "lower", "lo"}, {"max", "end", "to", "high", "upper", "hi"}
 
 
@@ -42,6 +48,7 @@ def check_overlap(data: TargetRows, columns: list[Column], counted: Array) -> No
     if len(rows) < 2:
         return
     levels = _levels(data, columns, rows)
+    _check_breakdowns(data, columns, rows)
     if clash := _by_label(levels):
         level, wide, narrow = clash
         label, other = (level.labels[level.codes[at]] for at in (wide, narrow))
@@ -57,6 +64,18 @@ def check_overlap(data: TargetRows, columns: list[Column], counted: Array) -> No
             row = rows[int(np.argmax(level.codes == code))]
             _object(data, columns, row, cause, _remedy(data, level), sure)
             return
+
+
+def _check_breakdowns(data: TargetRows, columns: list[Column], rows: list[Row]) -> None:
+    """A column with entries such as "Sex" and "Region" shows that the same people are divided in several ways."""
+    for column in data.header.columns:
+        counts = Counter(as_text(column(row)) for row in rows if not column.is_measure)
+        ways = [label for label, count in counts.items() if count > 1 and _BREAKDOWN.fullmatch(label)]
+        if len(ways) > 1:
+            row = next(row for row in rows if column(row) == ways[1])
+            cause = f"the rows for {shown(ways[1])} and those for {shown(ways[0])} divide the same people in two ways"
+            remedy = f"Choose one, as with {data.options.suggest(where={column.title: [ways[0]]})}."
+            _object(data, columns, row, cause, remedy, sure=True)
 
 
 def check_overlap_of_targets(targets: dict[str, TargetRows]) -> None:

@@ -1,9 +1,6 @@
 """A table's cells as numbers, target by target."""
 
-import re
-
 import numpy as np
-import scipy
 
 from bayescal.checks import listed
 from bayescal.errors import InputError
@@ -81,6 +78,8 @@ def _why_no_number(cell: Cell) -> str:
         return "a formula with no saved result. Open the file in a spreadsheet, and save it again."
     if str(cell).startswith("#"):
         return "a spreadsheet's error. Mend the formula, or write NA if the value is missing."
+    if str(cell).startswith(("<", ">")):
+        return "which is not a number. Write one, or NA if it is missing, or choose other rows with where=."
     return "which is not a number. Write the number alone, or NA if it is missing."
 
 
@@ -138,7 +137,10 @@ class TargetRows:
         return np.array([min(possible_values(column(row)).values(), default=np.nan) for row in self.rows])
 
     def is_percent(self, role: str) -> bool:
-        return self._unit(self.column(role)) is not None
+        return self.is_in_percent(self.column(role))
+
+    def is_in_percent(self, column: Column) -> bool:
+        return self._unit(column) is not None
 
     def observed(self, role: str) -> Array:
         """As `plain`, with a remark to the user on empty cells and on a header in per cent."""
@@ -158,17 +160,22 @@ class TargetRows:
 
     def plain(self, role: str) -> Array:
         """The numbers in a role's column, with percentages as shares of 1."""
-        column = self.column(role)
+        return self.shares_in(self.column(role))
+
+    def shares_in(self, column: Column) -> Array:
         values = np.array(self._values(column))
         return values / 100 if self._unit(column) == "header" else values
 
     def on_scale_of(self, role: str, observed_role: str) -> Array:
         """A standard error or a bound, on the scale of the observations."""
-        column, subject, values = self.column(role), self.column(observed_role), self.plain(role)
+        return self.column_on_scale_of(self.column(role), observed_role)
+
+    def column_on_scale_of(self, column: Column, observed_role: str) -> Array:
+        subject, values = self.column(observed_role), self.shares_in(column)
         own, theirs = self._unit(column), self._unit(subject)
         if not own and theirs and (theirs == "header" or column.part):
             return values / 100
-        if bool(own) != bool(theirs) and role == "se":
+        if bool(own) != bool(theirs) and not column.roles.keys() & {"lower", "upper"}:
             marked, bare = (column, subject) if own else (subject, column)
             observed = np.abs(self.plain(observed_role))
             doubt = f"{marked.title!r} is in per cent, and {bare.title!r} is not."
@@ -176,24 +183,6 @@ class TargetRows:
                 raise self.sheet.error(self.rows[0], f"{doubt} Write both with a % sign, or neither.")
             self.sheet.remark(self.rows[0], f"{doubt} It was read as a share of 1, as it stands.")
         return values
-
-    def normal_quantile(self) -> float:
-        """How many standard errors each bound lies from the middle: 1.96, unless the headers give another level."""
-        bounds = self.column("lower"), self.column("upper")
-        # Numbers in the name of the value, such as an age, are no level.
-        owner = next((each.title for each in self.header.columns if each.position == bounds[0].owner), "")
-        titles = [bound.title if bound.part else bound.title.replace(owner, "", 1) for bound in bounds]
-        ends = [re.findall(r"\d+(?:\.\d+)?", title) for title in titles]
-        if all(len(each) == 1 for each in ends):
-            low, high = (float(each[0]) for each in ends)
-            if low < high and round(low + high, 6) in (1, 100):
-                return float(scipy.special.ndtri(high / (low + high)))
-        ages = set(re.findall(r"\d+(?![\d ]*%)", owner)) - {"95"}
-        levels = {level for title in titles for level in re.findall(r"(?<![\d.])([5-9]\d)(?!\.?\d)", title)} - ages
-        levels = levels or set(re.findall(r"(?i)([5-9]\d) ?% ?(?:ci|cri|ui|conf|cred|unc)", bounds[0].above))
-        if len(levels) > 1:
-            raise self.sheet.error(self.header.row, f"the bounds have the levels {listed(sorted(levels))}. Give one.")
-        return float(scipy.special.ndtri(0.5 + int(levels.pop() if levels else 95) / 200))
 
     def absent(self, role: str, need: str) -> InputError:
         """The error for a role that no column fills."""

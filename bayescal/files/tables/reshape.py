@@ -11,7 +11,7 @@ from bayescal.files.tables.header import Header, Table
 from bayescal.files.tables.measures import find_owners_by_position, holds_numbers
 from bayescal.files.tables.numerals import is_missing, is_numeral
 from bayescal.files.tables.options import COUNT_FAMILIES
-from bayescal.files.tables.strata import band_of, is_total
+from bayescal.files.tables.strata import DATE, band_of, is_total
 from bayescal.files.tables.vocabulary import ERROR_ROLES, MEASURES, POINT_WORDS, roles_of, words_of
 
 # A transposed table has a row for each role, and a few titles and notes.
@@ -31,6 +31,10 @@ def upright(sheet: Sheet) -> Sheet:
     if not 1 < len(rows) <= _MOST_TRANSPOSED_ROWS:
         return sheet
     left = min(next(at for at, cell in enumerate(row.cells) if cell != "") for row in rows)
+    right = max(len(row.cells) for row in rows) - 1
+    if not _roles([row[left] for row in rows]) and _has_value_and_error(_roles([row[right] for row in rows])):
+        rows = [replace(row, cells=[row[right], *row.cells[left:right]]) for row in rows]
+        left = 0
     down = _roles([row[left] for row in rows if any(map(is_numeral, row.cells[left + 1 :]))])
     across = [_roles(row.cells) for row in rows if not any(map(is_numeral, row.cells))]
     counted = "count" in down and down & {"n", "exposure", "size"} and not any(across)
@@ -40,11 +44,18 @@ def upright(sheet: Sheet) -> Sheet:
     reach = max(at for row in rows for at, cell in enumerate(row.cells) if is_numeral(cell))
     rows = list(dropwhile(lambda row: row[reach] == "" and not _roles([row[left]]), rows))
     turned = [Row(at + 1, [row[at] for row in rows]) for at in range(left, max(len(row.cells) for row in rows))]
+    turned = [row for row in turned if row is turned[0] or not _is_text_only(row)]
     names = [row[0] for row in turned[1:] if row.filled]
     if not roles_of(as_text(turned[0][0])):
         turned[0].cells[0] = _level_title(list(map(as_text, names))) or "target"
     place = f"{sheet.place}, read with its columns as rows"
     return replace(sheet, place=place, rows=[row for row in turned if row.filled], is_frame=True)
+
+
+def _is_text_only(row: Row) -> bool:
+    """As a column of units or remarks is."""
+    cells = [cell for cell in row.cells[1:] if cell != ""]
+    return bool(cells) and not any(is_missing(cell) or re.match(r"\W*\d|[#=]", as_text(cell)) for cell in cells)
 
 
 def _roles(cells: list[Cell]) -> set[str]:
@@ -225,10 +236,12 @@ def _are_separate(table: Table, found: list[Column]) -> bool:
 
 
 def _level_title(names: list[str]) -> str | None:
-    """If the names are years or bands, and so labels and not targets: a header for a column of them."""
+    """If the names are years, dates or bands, and so labels and not targets: a header for a column of them."""
     parts = [name for name in names if not is_total(name, names)]
     if parts and all(re.fullmatch(r"(19|20)\d\d", name) for name in parts):
         return "year"
+    if parts and all(DATE.fullmatch(name) for name in parts):
+        return "date"
     if parts and all(map(is_numeral, parts)):
         return "group"
     bands = [band_of(name) for name in parts]

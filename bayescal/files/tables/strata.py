@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 
 from bayescal.files.tables.vocabulary import words_of
 
@@ -14,10 +15,16 @@ _TOTAL = re.compile(
     rf"({_SUM}|ensemble|todos|tous|alle)( (all .*|population|deaths|cases|persons|ages?|sample|cohort))?"
     r"|(age(group)? ?)?all(?! (other|remaining|else))( .*|ages?)?|overall|global|world|national|whole population"
     r"|age (standardi[sz]ed|adjusted)( rate)?|any( age| type| stage| race)?"
+    r"|(tous|todas|todos|alle|tutte) .+"
 )
-_ONE_SEX = re.compile(r"(sex )?(males?|females?|m|f|men|women|man|woman|boys|girls|mle|fmle)")
+_SUBTOTAL = re.compile(r".+ (sub)?total|total (\d|for |in |of ).*")
+_ONE_SEX = re.compile(
+    r"(sex )?(males?|females?|m|f|men|women|man|woman|boys|girls|mle|fmle|"
+    r"hommes|femmes|hombres|mujeres|homens|mulheres|manner|frauen|mannlich|weiblich|maschi|femmine|mannen|vrouwen)"
+)
 _BOTH_SEXES = re.compile(
-    r"(sex )?(both( sexes| genders)?( combined)?|btsx|b|t|p|mf|persons?|people|combined|"
+    r"(sex )?(both( sexes| genders)?( combined)?|btsx|a|b|t|p|mf|persons?|people|combined|mixed|"
+    r"ambos( os)?( sexos)?|(les )?deux sexes|beide( geschlechter)?|zusammen|"
     r"(males?|men|m|females?|women|f) (and )?(females?|women|f|males?|men|m))"
 )
 _LEUKAEMIAS = {"AML", "CLL", "CML"}
@@ -30,8 +37,11 @@ _PLACES_WITHIN = {
     "united kingdom": {*_BRITAIN, "great britain", "northern ireland"},
 }
 
+DATE = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/. ])(\d\d?|[A-Za-z]{3,9})\2(\d\d){1,2}|[A-Za-z]{3,9} \d\d?,? \d{4}"
+)
 _UNITS_IN_YEARS = {"d": 1 / 365, "w": 7 / 365, "m": 1 / 12, "y": 1}
-_END = r"(\d+(?:\.\d+)?) ?(days?|weeks?|months?|mo|years?|yrs?|y)?(?![a-z]{3})"
+_END = r"(\d+(?:\.\d+)?) ?(days?|weeks?|months?|mo|years?|yrs?|y)?(?!(?!plus)[a-z]{3})"
 _FORMS = {
     "between": re.compile(rf"{_END} ?(?:[-–—]|to|through|(?<=\d),(?= ?\d+[])])) ?<? ?{_END}"),
     "below": re.compile(rf"(?:<=?|≤|under|below|less than|up to) ?{_END}"),
@@ -39,8 +49,14 @@ _FORMS = {
     "above": re.compile(rf"(?:>=?|≥|over|above) ?{_END}"),
     "at": re.compile(_END),
 }
+_SIGNS = {"lt": "<", "le": "<=", "ge": ">=", "gt": ">"}
 _AGE_WORDS = {"age", "aged", "ages", "agegroup", "group", "year", "years", "yrs", "y", "old", "of"}
 _AGE_WORDS |= {"adults", "children", "adolescents", "young", "people", "persons"}
+_OF_WHICH = re.compile(r"(of wh(ich|om)|thereof|davon|darunter|dont) ")
+_PART = r"(?:[qhwm] ?\d\d?|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*)"
+_PART_OF_YEAR = re.compile(rf"(\d{{4}}) ?{_PART}|{_PART} (\d{{4}})")
+# A band that starts at such an age lies within "Adults". Older bands may stand beside it as "the elderly".
+_ADULT_FROM, _ADULT_BY = 15, 60
 # No label of a stratum is longer.
 _LONGEST = 80
 
@@ -75,7 +91,11 @@ def band_of(label: str) -> Band | None:
         low = 100 * ord(codes[1]) + int(codes[2])
         return Band(low, 100 * ord(codes[3]) + int(codes[4]) + 0.5 if codes[3] else low, "code")
     text = label.lower().replace("_", " ") if len(label) <= _LONGEST else ""
-    text = re.sub(r"^(ages? ?\d+) (?=\d)", r"\1-", text)
+    text = re.sub(r"^(ages? ?\d+) (?=\d)|^(y?\d\d?)[ t](?=\d\d?$)", r"\1\2-", text)
+    # A bare hyphen, as in 2001-03, may come before a month or a week.
+    text = re.sub(r"^(\d\d)(\d\d)(?: - | ?– ?)(\d\d)$", r"\1\2-\1\3", text)
+    # Eurostat's codes, such as Y_LT15 and Y_GE65.
+    text = re.sub(r"^y (lt|le|ge|gt)(?=\d)", lambda code: _SIGNS[code[1]], text)
     for form, pattern in _FORMS.items():
         if match := pattern.search(text):
             rest = words_of(f"{text[: match.start()]} {text[match.end() :]}")
@@ -119,7 +139,12 @@ def is_total(label: str, labels: Collection[str]) -> bool:
         return False
     if _plain(label) in ("mean", "average"):
         return all(re.search(r"\d", other) for other in labels if other != label)
-    return bool(_TOTAL.fullmatch(_plain(label))) or is_both_sexes(label, labels)
+    if _TOTAL.fullmatch(_plain(label)):
+        return True
+    if _SUBTOTAL.fullmatch(_plain(label)):
+        # "North total" and "South total" alone are separate data.
+        return not all(_SUBTOTAL.fullmatch(_plain(other)) for other in labels)
+    return is_both_sexes(label, labels)
 
 
 def is_sum(label: str) -> bool:
@@ -147,4 +172,26 @@ def overlaps(labels: list[str]) -> dict[int, set[int]]:
             found[at] = {other for other, each in enumerate(labels) if is_metric(each)}
         elif within := _PLACES_WITHIN.get(_plain(label)):
             found[at] = {other for other, each in enumerate(labels) if _plain(each) in within}
+    for whole, part in _parts_by_name(labels, bands):
+        found.setdefault(whole, set()).add(part)
     return {at: others - {at} for at, others in found.items() if others - {at}}
+
+
+def _parts_by_name(labels: list[str], bands: list[Band | None]) -> Iterator[tuple[int, int]]:
+    """Wholes and their parts: "Women" and "Women 15-24", "2019" and "2019 Q1", or a row and the "of which" below it."""
+    positions = {_plain(label): at for at, label in enumerate(labels)}
+    sexes = [at for at, label in enumerate(labels) if len(label) > 1 and is_one_sex(label)]
+    ages = [at for at, band in enumerate(bands) if band and band.is_range and not band.subject]
+    # The same people, once by sex and once by age.
+    yield from product(sexes, ages) if len(sexes) > 1 < len(ages) else ()
+    whole = None
+    for at, (label, band) in enumerate(zip(map(_plain, labels), bands, strict=True)):
+        if not _OF_WHICH.match(label):
+            whole = at
+        elif whole is not None:
+            yield whole, at
+        period = _PART_OF_YEAR.fullmatch(label)
+        wholes = [period[1] or period[2]] if period else [band.subject] if band and band.is_range else []
+        if band and band.is_range and not band.subject and _ADULT_FROM <= band.low < _ADULT_BY:
+            wholes.append("adults")
+        yield from ((positions[name], at) for name in wholes if name and name in positions)

@@ -19,7 +19,7 @@ _WORDS = {
     "value": (
         "value values val estimate estimates est pointestimate mean average avg observed obs observation "
         "observedvalue targetvalue meanvalue centralestimate numericvalue datavalue obsvalue "
-        "bestestimate wert valor valeur valore waarde",
+        "best bestestimate wert valor valeur valore waarde",
         "prevalence prev survival surv incidence mortality rate proportion prop probability prob risk percent "
         "percentage pct share fraction ratio hazardratio oddsratio relativerisk hr rr median cost y "
         "incidencerate mortalityrate survivalprobability overallsurvival cumulativeincidence "
@@ -65,6 +65,7 @@ _INDEX_WORDS = _set_of(
     "category class kind type state region country site arm cohort race ethnicity bin band "
     "zeit jahr monat alter gruppe temps annee mois groupe tiempo ano mes edad grupo"
 )
+_NO_SUBJECTS = _INDEX_WORDS | {"rel"}
 _INDEX_FILLERS = _set_of(
     "in at of since from to start end min max low high lower upper mid midpoint point range cat calendar birth "
     "diagnosis follow up yrs risk"
@@ -81,13 +82,19 @@ _RANGE_ENDS = {"min": "lower", "minimum": "lower", "max": "upper", "maximum": "u
 _IMABC = {
     "stoppinglowerbound": "lower",
     "stoppingupperbound": "upper",
+    "lowerboundsstop": "lower",
+    "upperboundsstop": "upper",
+    "lowerboundsstart": "ignore",
+    "upperboundsstart": "ignore",
     "currentlowerbound": "ignore",
     "currentupperbound": "ignore",
 }
 ERROR_ROLES = frozenset({"se", "lower", "upper"})
 # Words that tell an estimate from its bounds, as in "prev_mean" beside "prev_lo".
 POINT_WORDS = _set_of("estimate estimates est value val mean median central point mid best")
-_CODE = re.compile(r"(?i:(.*[\W_])?(id|code|iso\d?|fips|iso[ _]numeric))|.*[a-z](ID|Id|Code)")
+_CODE = re.compile(
+    r"(?i:(.*[\W_])?(id|code|iso\d?|fips|iso[ _]numeric)|lat|latitude|long?_?|longitude)|.*[a-z](ID|Id|Code)"
+)
 # The headers that R and pandas give to row names, and that people give to row numbers.
 ROW_NUMBERS = re.compile(
     r"(?i)|unnamed: ?\d+(\.\d+)?|x(\.\d+)?|v1|\.\.\.\d+|#|index|level_0|row(\.?names?| ?num(ber)?)?|id|no\.?"
@@ -127,7 +134,7 @@ def roles_of(header: str) -> dict[str, int]:
 def split_qualifier(header: str) -> tuple[str, str] | None:
     """For a header such as "prev_se" or "lower survival": what it qualifies, and its own role."""
     return next(
-        (("".join(subject), role) for subject, role in qualifier_splits(header) if not _INDEX_WORDS & set(subject)),
+        (("".join(subject), role) for subject, role in qualifier_splits(header) if not _NO_SUBJECTS & set(subject)),
         None,
     )
 
@@ -135,7 +142,9 @@ def split_qualifier(header: str) -> tuple[str, str] | None:
 def qualifier_splits(header: str) -> Iterator[tuple[list[str], str]]:
     """Each way to part a header into the words of a subject, and a standard error or bound of that subject."""
     words = header_words(header)
-    if {"log", "ln", "logit", "rel", "relative"} & set(words) or len(header) > _LONGEST:
+    # These are errors on another scale. SEER's "SE Rel" is the plain error of relative survival.
+    other_scale = {"log", "ln", "logit", "rel", "relative"} & set(words) and words[:2] != ["se", "rel"]
+    if other_scale or len(header) > _LONGEST:
         return
     for cut in range(1, len(words)):
         for subject, rest in ((words[:cut], words[cut:]), (words[cut:], words[:cut])):
@@ -154,7 +163,7 @@ def is_remark(header: str) -> bool:
 
 
 def is_code(header: str) -> bool:
-    """Whether a header announces identifiers, as "sex_id" and "Age Group Code" do."""
+    """Whether a header announces identifiers or coordinates, as "sex_id" and "Age Group Code" do."""
     return len(header) <= _LONGEST and bool(_CODE.fullmatch(header))
 
 

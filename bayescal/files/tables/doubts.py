@@ -1,0 +1,78 @@
+"""Warnings on tables that can be read, but may not mean what their reading says."""
+
+import re
+
+import numpy as np
+
+from bayescal.checks import listed
+from bayescal.files.tables.column import CHOSEN
+from bayescal.files.tables.measures import holds_numbers, unknown_numbers
+from bayescal.files.tables.quantities import TargetRows
+from bayescal.files.tables.vocabulary import POINT_WORDS, header_words, says_percent
+from bayescal.numerics.arrays import Array
+
+# What surveys and older programs write for a missing number.
+_MISSING_CODES = (-9, -99, -999, -9999, -99999, -99.9, -999.9)
+_MULTIPLE = re.compile(r"(?i)thousands|millions|(\bin|[(\[x×*]) ?(1[, ]?|')?000s?\b|\b000s\b|[x×*] ?10(\^\d|0[, ]?000)")
+
+
+def remark_on_values(data: TargetRows, role: str, observed: Array) -> None:
+    """A code for a missing number, or percentages that only a heading or the target's name announces."""
+    column = data.column(role)
+    coded = np.isin(observed, _MISSING_CODES)
+    if coded.any() and (observed > 0).any() and not (observed[~coded] < 0).any():
+        at = int(np.argmax(coded))
+        data.sheet.remark(
+            data.rows[at], f"{column.title!r} is {observed[at]:g}, which was fitted. If it means missing, write NA."
+        )
+    naming = [each for each in data.header.columns if "target" in each.roles or each.key.endswith(("unit", "units"))]
+    texts = [data.table.name or "", *(str(each(data.rows[0])) for each in naming)]
+    said = next((text for text in texts if says_percent(text[:200])), None)
+    if said and not data.is_percent(role) and (observed > 1).any():
+        data.sheet.remark(
+            data.rows[0],
+            f"{said!r} says per cent, and the numbers were read as they stand, so the simulator must give per cent "
+            f"too. To read them as shares of 1, add (%) to the header {column.title!r}.",
+        )
+
+
+def remark_on_counts(data: TargetRows, role: str, size: str | None) -> None:
+    """The likelihood of counts needs single events or people, each counted once."""
+    column = data.column(role)
+    words = set(header_words(column.title))
+    others = [set(header_words(each.title)) for each in data.header.columns]
+    running = words & {"cum", "cumulative"} or ("total" in words and (words - {"total"}) | {"new"} in others)
+    if running and len(data.rows) > 1 and size != "n":
+        data.sheet.remark(
+            data.header.row,
+            f"{column.title!r} is cumulative, so each event counts again in every later row. "
+            "Fit the new events of each period in its place.",
+        )
+    for each in (column, *([data.column(size)] if size else [])):
+        if _MULTIPLE.search(f"{each.title} {each.unit}"[:200]):
+            needs = "the simulator must give its rate in that unit" if each is not column else "the error is too wide"
+            data.sheet.remark(
+                data.header.row,
+                f"{each.title!r} is in thousands or the like, and was read as it stands, so {needs}. "
+                "To fit plain numbers, multiply them out and change the header.",
+            )
+
+
+def remark_on_unread(data: TargetRows, role: str, sized: bool) -> None:
+    """Beside bare values or counts, another column of numbers may be a second target, or else an exposure."""
+    column, suggest = data.column(role), data.options.suggest
+    plain = column.key in (*POINT_WORDS, "count", "counts", "number") or column.roles[role] == CHOSEN
+    rivals = [each for each in data.header.columns[1:] if each.roles.keys() & {"value", "count"} and each is not column]
+    rivals = [each for each in rivals if not plain and role in each.roles and holds_numbers(each, data.rows)]
+    unknown = [each for each in unknown_numbers(data.table) if holds_numbers(each, data.rows) and (sized or not plain)]
+    if titles := [each.title for each in (*unknown, *rivals)]:
+        exposure = (
+            f"The counts have no exposure, so the simulator must give expected counts. If {titles[0]!r} is the "
+            f"exposure, give {suggest(columns={'exposure': titles[0]})}. "
+        )
+        data.sheet.remark(
+            data.header.row,
+            f"{column.title!r} was read, and {listed(titles)} not. {exposure * bool(sized and unknown)}"
+            f"For a target from each, give {suggest(columns={role: [column.title, *titles]})}. "
+            f"To leave it so, give {suggest(columns={'ignore': titles})}.",
+        )

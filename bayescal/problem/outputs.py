@@ -135,7 +135,7 @@ def _read_extra(name: str, entry: Any, runs: int | None) -> tuple[Array, list[An
 
 
 def _plain_labels(axis: Axis, source: str) -> list[Any] | None:
-    """Labels as JSON can hold them. Repeated names from R were inherited, and label nothing."""
-    if axis.labels is None or (source == "R" and not axis.labels.is_unique):
+    """Labels as JSON can hold them. A named tuple stays a plain array, and repeated names from R label nothing."""
+    if axis.labels is None or source == "namedtuple" or (source == "R" and not axis.labels.is_unique):
         return None
     return [label if isinstance(label, int | float) else str(label) for label in axis.labels]

@@ -94,6 +94,15 @@ local(envir = new.env(parent = baseenv()), {
     value
   }
 
+  # A yearly ts() is labelled by its times, unless it has the default start, which says nothing.
+  with_times <- function(value) {
+    span <- attr(value, "tsp")
+    if (is.null(span) || span[1L] == 1 || span[3L] != 1 || !is.null(names(value))) return(value)
+    times <- span[1L] + seq_len(NROW(value)) - 1
+    if (is.matrix(value)) rownames(value) <- times else names(value) <- times
+    value
+  }
+
   # Numbers as they are, and anything else as a few words for an error message.
   plain <- function(value) {
     if (inherits(value, "integer64")) {
@@ -110,7 +119,7 @@ local(envir = new.env(parent = baseenv()), {
       value <- as_columns(value)
     }
     if (!holds_numbers(value) || isS4(value)) return(paste("an R", class(value)[1], "and not numbers"))
-    with_decimal_points(unclass(value))
+    with_decimal_points(unclass(with_times(value)))
   }
 
   outputs <- function(returned, wanted) {

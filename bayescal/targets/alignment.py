@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import permutations
+from itertools import permutations, product
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -62,11 +62,15 @@ class Axis(NamedTuple):
 
 
 class Labelled(NamedTuple):
-    """Values with their axes. `source` is "pandas", "xarray", "R", or "dict", whose axes come in no set order."""
+    """Values with their axes. `source` is "pandas", "xarray", "R", "namedtuple" or "dict".
+
+    A dict's axes come in no set order. `selected` holds xarray's scalar coordinates, each as an axis of length 1.
+    """
 
     values: Any
     axes: tuple[Axis, ...]
     source: str
+    selected: tuple[Axis, ...] = ()
 
     def same_layout(self, axes: tuple[Axis, ...]) -> bool:
         return len(axes) == len(self.axes) and all(map(Axis.same_as, self.axes, axes))
@@ -92,7 +96,11 @@ def unpack(thing: Any, by_run: bool = False) -> Labelled | None:
     if isinstance(thing, Mapping):
         return _unpack_mapping(thing, by_run)
     if hasattr(thing, "coords") and hasattr(thing, "dims"):
-        return Labelled(thing.values, tuple(_xarray_axis(thing, dim) for dim in thing.dims), "xarray")
+        scalars = (pd.Index(each.values[None], name=name) for name, each in thing.coords.items() if not each.ndim)
+        along = tuple(_xarray_axis(thing, dim) for dim in thing.dims)
+        return Labelled(thing.values, along, "xarray", tuple(map(axis_of, scalars)))
+    if isinstance(thing, tuple) and hasattr(thing, "_asdict"):
+        return _unpack_mapping(thing._asdict(), by_run)._replace(source="namedtuple")
     return _unpack_rows(thing) if isinstance(thing, tuple) and thing and hasattr(thing[0], "keys") else None
 
 
@@ -288,11 +296,15 @@ class Alignment:
         self._shape = tuple(axis.length for axis in axes)
         self._needed = np.broadcast_to(True if needed is None else needed, self._shape)
         self._ordered = given.source != "dict"
-        self._given = tuple(map(self._without_inherited_names, given.axes)) if given.source == "R" else given.axes
-        self._as_given = given.axes
+        incidental = given.source in ("R", "namedtuple")
+        self._given = tuple(map(self._without_inherited_names, given.axes)) if incidental else given.axes
+        self._as_given, self._selected = given.axes, given.selected
 
     def positions(self) -> Array:
         """Each cell's flat position among the given values; -1 for a cell that is neither there nor needed."""
+        # A setting from one year may well serve for all.
+        if self._selected and not self._setting:
+            self._require_the_same_selection()
         complaints = []
         for split in (True, False):
             given, wanted = _levels(self._given, split), _levels(self._axes, split)
@@ -306,6 +318,13 @@ class Alignment:
         shape = tuple(axis.length for axis in self._given)
         raise complaints[0] if complaints else Mismatch(f"has shape {shape}, and labels that do not give {self._shape}")
 
+    def _require_the_same_selection(self) -> None:
+        """An array that was selected at one year cannot stand for a target's only year, if that is another."""
+        for given, wanted in product(_levels(self._selected, True), _levels(self._axes, True)):
+            comparable = given.name == wanted.name and wanted.axis.labels is not None and wanted.is_constant
+            if comparable and find_labels(given.distinct, wanted.distinct)[0] < 0:
+                raise Mismatch(f"lacks the labels {listed(wanted.distinct)}; it has {listed(given.distinct)}")
+
     def _level_names_agree(self) -> bool:
         """Whole tuples may be compared only if their parts are not known to come in another order."""
         given, wanted = (
@@ -315,7 +334,10 @@ class Alignment:
         return not (given and wanted) or given == wanted
 
     def _without_inherited_names(self, axis: Axis) -> Axis:
-        """R copies names from operands and rows unasked, so names that are foreign to the target are dropped."""
+        """R copies names from operands and rows unasked, so names that are foreign to the target are dropped.
+
+        So are a named tuple's fields, which can be only identifiers.
+        """
         if axis.labels is None:
             return axis
         levels = [*_levels(self._axes, True), *_levels(self._axes, False)]

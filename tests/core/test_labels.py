@@ -1,6 +1,7 @@
 """Labelled inputs, against the same numbers as plain arrays in the target's order."""
 
 import datetime
+from collections import namedtuple
 from types import SimpleNamespace
 
 import numpy as np
@@ -119,7 +120,12 @@ DAYS = Normal(pd.Series([1.0, 2, 3], pd.date_range("2020-01-01", periods=3)), 1)
 PLAIN = Normal([1.0, 2, 3], 1)
 SQUARE = Normal(pd.DataFrame([[1.0, 2], [3, 4]], ["a", "b"], ["x", "y"]), 1)
 MOVES = Normal([[1.0, 2], [3, 4]], 1, index={"from": ["a", "b"], "to": ["a", "b"]})
+ONE_YEAR = Normal([1.0], 1, index={"year": [2000]})
+BY_YEAR = xr.DataArray([1, 5], coords={"year": [2000, 2001]})
 READ = [
+    (ONE_YEAR, BY_YEAR.sel(year=2000)),
+    (Normal({"a": 1, "b": 2}, 1), namedtuple("Stages", "b a")(2, 1)),
+    (YEARS, namedtuple("Stages", "early middle late")(1, 2, 3)),
     (YEARS, xr.DataArray([9, 3, 2, 1], coords={"time": [2003, 2002, 2001, 2000]})),
     (YEARS, xr.DataArray([3, 2, 1], dims="step", coords={"year": ("step", [2002, 2001, 2000])})),
     (YEARS, xr.DataArray([1, 2, 3])),
@@ -144,6 +150,7 @@ READ = [
     (Normal([1, 2], 1, index=["a", "a"]), pd.Series([1, 2], ["a", "a"])),
 ]
 REFUSED = [
+    (ONE_YEAR, BY_YEAR.sel(year=2001), "lacks the labels 2000"),
     (YEARS, xr.DataArray([1, 2, 3], coords={"year": [1999, 2000, 2001]}), "lacks the labels 2002"),
     (YEARS, from_r([1, 2, 3], ["1990", "1991", "1992"]), "lacks the labels 2000.*unname"),
     (YEARS, pd.Series([1, 2, 3]), "lacks the labels 2000"),

@@ -53,3 +53,21 @@ def test_an_old_store_is_replayed_only_if_its_order_was_right(tmp_path, backward
     resumed = scores(observed, store=store)
     assert (simulator.calls < 10) == reused
     assert np.array_equal(resumed, scores(observed))
+
+
+def test_a_time_series_and_named_axes_from_r_are_read_by_their_labels(tmp_path, program):
+    program("Rscript")
+    (tmp_path / "model.R").write_text(
+        "model <- function(p) list(use = ts(1:4, start = 1999), both = ts(cbind(u = 1:3, v = 4:6), start = 1999),"
+        ' moves = matrix(1:4, 2, dimnames = list(to = c("a", "b"), from = c("a", "b"))))',
+        encoding="utf-8",
+    )
+    normal, simulator = bc.targets.Normal, bc.RFunction(tmp_path / "model.R", "model")
+    targets = {
+        "use": normal([2, 3], 1, index=YEARS),
+        "both": normal(pd.DataFrame({"v": [5, 6], "u": [2, 3]}, YEARS), 1),
+        "moves": normal([[1, 2], [3, 4]], 1, index={"from": ["a", "b"], "to": ["a", "b"]}),
+    }
+    assert bc.Problem(simulator, PRIORS, targets).log_likelihood([0.5]) == pytest.approx(-5 * np.log(2 * np.pi))
+    with pytest.raises(bc.InputError, match="lacks the labels 2010"):
+        bc.Problem(simulator, PRIORS, {"use": normal([1] * 4, 1, index=range(2010, 2014))}).log_likelihood([0.5])

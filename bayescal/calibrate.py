@@ -21,7 +21,7 @@ from bayescal.evaluation.store.replay import Replay
 from bayescal.fit import Task
 from bayescal.methods.base import Method
 from bayescal.methods.failures import no_likelihood_yet
-from bayescal.methods.registry import resolve
+from bayescal.methods.registry import require_suited_priors, resolve
 from bayescal.numerics.convergence import import_arviz
 from bayescal.problem.definition import Problem
 from bayescal.problem.model import Model, global_generators_kept
@@ -79,6 +79,7 @@ def calibrate(
     """
     model = model_of(problem)
     chosen = resolve(method, options, _KEYWORDS)
+    require_suited_priors(chosen, model.space)
     ess = whole_number("ess", ess)
     draws = None if draws is None else whole_number("draws", draws)
     max_runs = None if max_runs is None else whole_number("max_runs", max_runs)

@@ -24,7 +24,7 @@ from bayescal.numerics.designs import latin_hypercube
 from bayescal.priors.space import ParameterSpace
 from bayescal.problem.definition import Problem
 from bayescal.problem.model import Model
-from bayescal.results.wording import counted, joined, number, printable, prior_in_words, seconds, weights_in_words
+from bayescal.results.wording import counted, joined, number, printable, prior_figures, seconds, weights_in_words
 from bayescal.targets.labels import cell_label
 
 # Half of the runs sample the priors. With fewer in all, too few remain to test the targets and the noise.
@@ -201,26 +201,14 @@ def targets_as_read(model: Model) -> str:
 
 
 def _priors_text(space: ParameterSpace) -> str:
-    """Each prior's law, with its median and 95% range, which show a misread argument at a glance."""
-    quantiles = dict(
-        zip(space.names, space.from_unit(np.outer([0.5, 0.025, 0.975], np.ones(space.size))).T, strict=True)
-    )
-    lines = ["Priors, before the constraint" if space.constrained else "Priors"]
-    for name, prior in space.describe().items():
-        summary = ""
-        if name in quantiles:
-            median, low, high = _told_apart(quantiles[name])
-            summary = f"; median {median}, 95% from {low} to {high}"
-        lines.append(f"  {name}: {prior_in_words(prior)}{summary}")
-    if space.constrained:
+    """Each prior as it was written, with its mean and 95% range, which show a misread argument at a glance."""
+    lines = ["Priors, before the constraint" if space.has_constraint else "Priors"]
+    for name, prior in space.summaries().items():
+        mean, ends = prior_figures(prior)
+        lines.append(f"  {name}: {prior.words}{f'; mean {mean}' if mean else ''}{f', 95% from {ends}' if ends else ''}")
+    if space.has_constraint:
         lines.append(f"  The constraint allows {number(100 * space.allowed_share, 2)}% of them.")
     return "\n".join(map(printable, lines))
-
-
-def _told_apart(values: Array) -> list[str]:
-    """With three significant digits, or as many more as it takes for them to differ."""
-    spellings = ([number(value, digits) for value in values] for digits in range(3, 16))
-    return next((texts for texts in spellings if len(set(texts)) == len(set(values))), list(map(str, values)))
 
 
 def _targets_text(model: Model) -> str:

@@ -303,6 +303,12 @@ def profile(
     """
     model, view, level = model_of(problem), ResultView(result), read_level(level)
     space, cutoff = model.space, float(scipy.special.chdtri(1, 1 - level))
+    space.require_continuous("A profile", "Hold the parameter fixed, and profile the others at each of its values.")
+    if left_over := [name for name in space.remainders if name in np.ravel(np.asarray(parameters, dtype=object))]:
+        raise InputError(
+            f"{left_over[0]!r} is 1 minus the other shares, so it has no profile of its own. "
+            "Profile the others, or take its interval from the result's draws."
+        )
     if lacking := [name for name in space.names if name not in view.names]:
         raise InputError(f"The result has no estimate of {listed(lacking)}. Give the problem that was calibrated.")
     axes = [space.names.index(name) for name in chosen("free parameter", parameters, space.names)]

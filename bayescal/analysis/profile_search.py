@@ -190,7 +190,7 @@ class Profiler:
         """The start, or if the constraint rules it out, a near one that it allows. Looking costs no run."""
         objective = self.objective
         start = np.clip(request.start, objective.low, objective.high)
-        if not objective.space.constrained or objective.allowed(start[None])[0]:
+        if objective.space.fills_bounds or objective.allowed(start[None])[0]:
             return start
         moves = normal_scores(256, objective.size, np.random.default_rng(0)) * ~fixed
         moves *= np.geomspace(0.01, 30, len(moves))[:, None] * np.abs(start - request.near.u).max()

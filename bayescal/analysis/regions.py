@@ -12,6 +12,7 @@ from bayescal.checks import finite_number, listed, one_of
 from bayescal.errors import CalibrationWarning, InputError
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.mixtures import Mixture, fit_mixture
+from bayescal.priors.marginals import recorded_bounds
 from bayescal.results.container import Result
 from bayescal.results.view import ResultView, chosen
 
@@ -164,6 +165,12 @@ def confidence_region(
     """
     view, level = ResultView(result), read_level(level)
     names = chosen("parameter", parameters, view.names)
+    for name, prior in view.settings["priors"].items():
+        # Shares that sum to 1 lie in a plane, which has no volume.
+        if "left_over_from" in prior and {name, *prior["left_over_from"]} <= set(names):
+            if parameters is not None:
+                raise InputError(f"{name!r} is 1 minus the other shares. Leave one of them out of the region.")
+            names = [other for other in names if other != name]
     axes = [view.names.index(name) for name in names]
     kind, centre, draws = view.draws_are, view.point[axes], view.draws[:, axes]
     history = view.groups.get("history", {})
@@ -180,7 +187,7 @@ def confidence_region(
     for notice in view.notices:
         if kind != "posterior" and notice.code in _INHERITED_WARNINGS:
             warnings.warn(f"{notice} The region shares this fault.", CalibrationWarning, stacklevel=2)
-    support = np.array([_support(view.settings["priors"][name]) for name in names]).T
+    support = np.array([recorded_bounds(view.settings["priors"][name]) for name in names]).T
     return ConfidenceRegion(names, level, kind, ellipsoids, support)
 
 
@@ -188,15 +195,3 @@ def read_level(level: Any) -> float:
     if not 0 < finite_number("level", level) < 1:
         raise InputError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
     return float(level)
-
-
-def _support(prior: Mapping[str, Any]) -> tuple[float, float]:
-    """The bounds of a prior as a result describes it."""
-    arguments = dict(prior)
-    family = arguments.pop("family")
-    if family == "uniform":
-        return prior["low"], prior["high"]
-    law = vars(scipy.stats).get(family)
-    if isinstance(law, scipy.stats.rv_continuous):
-        return law.support(**{name: float(value) for name, value in arguments.items()})
-    return -np.inf, np.inf

@@ -346,6 +346,7 @@ def confidence_set(
     model = model_of(problem)
     targets, level = binned_targets(model, objective, "confidence_set"), read_level(level)
     x, space = read_point(model, estimate, "estimate"), model.space
+    space.require_continuous("A confidence set", "Hold the parameter fixed.")
     for name, value, low, high in zip(space.names, x, space.low, space.high, strict=True):
         if not low <= value <= high:
             raise InputError(

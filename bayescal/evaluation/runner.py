@@ -65,4 +65,5 @@ def difference(before: Outcome, after: Outcome) -> str | None:
 
 def parameter_text(model: Model, call: Call) -> str:
     """The call's first parameter set, for a message."""
-    return ", ".join(f"{name}={value:.6g}" for name, value in zip(model.space.names, call.x[0], strict=True))
+    params = model.space.params(call.x[0])
+    return ", ".join(f"{name}={value:.6g}" for name, value in params.items() if name not in model.space.fixed)

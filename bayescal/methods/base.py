@@ -26,6 +26,10 @@ class Method:
     handles_noise: ClassVar[bool] = False
     needs_microsimulation: ClassVar[bool] = False
 
+    def _takes_whole_numbers(self) -> bool:
+        """Whether a prior may be discrete. A search that relies on slopes or curvature sees only flat steps."""
+        return self.kind == "posterior"
+
     def _run_cap(self, parameters: int, ess: int) -> int:
         """The most runs that it makes when the user gives no `max_runs`."""
         raise NotImplementedError

@@ -138,7 +138,7 @@ def _ruled_out(evaluator: Evaluator) -> Iterator[tuple[Array, Columns, Columns]]
 
 
 def _parameters(evaluator: Evaluator, run: int) -> str:
-    values = zip(evaluator.model.space.names, evaluator.ledger.x[run], strict=True)
+    values = zip(evaluator.model.space.varying, evaluator.model.space.completed(evaluator.ledger.x[run]), strict=True)
     return ", ".join(f"{name}={value:.6g}" for name, value in values)
 
 

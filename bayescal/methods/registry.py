@@ -22,6 +22,7 @@ from bayescal.methods.samplers.ensemble import Emcee
 from bayescal.methods.samplers.imis import IMIS
 from bayescal.methods.samplers.mh import MH
 from bayescal.methods.samplers.sir import SIR
+from bayescal.priors.space import ParameterSpace
 
 _CLASSES: tuple[type[Method], ...] = (
     AMIS,
@@ -65,3 +66,11 @@ def resolve(method: Any, options: dict[str, Any], other_keywords: tuple[str, ...
             hint = spelling_hint(option, [*known, *other_keywords])
             raise InputError(f"The method {kind.name!r} has no option {option!r}.{elsewhere} {hint}")
     return replace(method, **options) if isinstance(method, Method) else kind(**options)
+
+
+def require_suited_priors(method: Method, space: ParameterSpace) -> None:
+    if not method._takes_whole_numbers():
+        space.require_continuous(
+            f"The method {method.name!r}, with these options,",
+            "Use 'amis' for a posterior or 'lhs' for the best-fitting sets, or hold the parameter fixed.",
+        )

@@ -1,7 +1,7 @@
 """Priors in words: as the user wrote them, or with the names and arguments that R and textbooks use."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,13 @@ class PriorSummary(NamedTuple):
 def as_call(family: str, arguments: Mapping[str, Any]) -> str:
     """Such as "lognormal(meanlog=6.9, sdlog=0.2)"."""
     return f"{family}({', '.join(f'{key}={_figures(value)}' for key, value in arguments.items())})"
+
+
+def joint_in_words(words: str, names: Sequence[str]) -> str:
+    """For one of the parameters that share a prior."""
+    if len(names) == 1:
+        return words
+    return f"{words} for {', '.join(names) if len(names) <= 4 else f'{names[0]}, ..., {names[-1]}'}"
 
 
 def law_in_words(record: Mapping[str, Any]) -> str:

@@ -17,11 +17,11 @@ from bayescal.numerics.arrays import Array
 from bayescal.priors.descriptions import PriorSummary, law_in_words
 
 # The normal tail probability underflows just beyond this score.
-_MAX_SCORE = 37.5
+MAX_SCORE = 37.5
 # exp() overflows near 709, and this leaves room to multiply by a scale.
 _MAX_EXPONENT = 600
-# A discrete prior is tabulated between these tail probabilities, unless that takes more values than this.
-_LAST_TAIL, _MOST_TABULATED = 1e-15, 200_000
+# A discrete prior is tabulated as far as this tail probability, if that is within 2**17 values of its median.
+_LAST_TAIL, _REACHES = 1e-15, 2 ** np.arange(4, 18)
 # The normal scores of a central 95% range.
 _RANGE_SCORES = np.array([-1.959963984540054, 1.959963984540054])
 
@@ -42,7 +42,7 @@ class Marginal:
         self.arguments = _arguments(law)
 
     def from_scores(self, scores: Array) -> Array:
-        tail = scipy.special.ndtr(-np.minimum(np.abs(scores), _MAX_SCORE))
+        tail = scipy.special.ndtr(-np.minimum(np.abs(scores), MAX_SCORE))
         upper = scores > 0
         values = np.empty_like(tail)
         # SciPy's inverses give up far in some tails, with a warning and NaN.
@@ -51,7 +51,7 @@ class Marginal:
         return np.where(np.isnan(values), np.where(upper, self.high, self.low), values)
 
     def to_scores(self, values: Array) -> Array:
-        return _scores_of(*self._tails(values))
+        return scores_of(*self._tails(values))
 
     def log_density(self, values: Array) -> Array:
         return self.law.logpdf(values)
@@ -64,8 +64,8 @@ class Marginal:
         # Only SciPy's own laws can be made again from a name, so the others record their bounds.
         return {"family": family, **self.arguments, "low": self.low, "high": self.high}
 
-    def summary(self) -> PriorSummary:
-        return PriorSummary(self._words(), self._mean(), *self.from_scores(_RANGE_SCORES).tolist())
+    def summary(self, words: str = "") -> PriorSummary:
+        return PriorSummary(words or self._words(), self._mean(), *self.from_scores(_RANGE_SCORES).tolist())
 
     def _words(self) -> str:
         return getattr(self.law, "as_written", None) or law_in_words(self.describe())
@@ -105,7 +105,7 @@ class _UniformMarginal(Marginal):
         return np.clip((values - self.low) / width, 0, 1), np.clip((self.high - values) / width, 0, 1)
 
 
-class _NormalMarginal(Marginal):
+class NormalMarginal(Marginal):
     def from_scores(self, scores: Array) -> Array:
         return self.arguments["loc"] + self.arguments["scale"] * scores
 
@@ -123,21 +123,22 @@ class _LogNormalMarginal(Marginal):
         return np.log(ratio) / self.arguments["s"]
 
 
-class _WholeMarginal(Marginal):
+class WholeMarginal(Marginal):
     """A discrete prior. Each value owns an interval of scores, and its own score halves that interval's mass."""
 
     whole = True
 
     def __init__(self, law: Any) -> None:
         super().__init__(law)
-        self._values = self._steps = np.empty(0)
-        # A heavy tail is not tabulated: SciPy would search for its end by summing the whole of it.
-        first = max(self.low, float(law.median()) - _MOST_TABULATED)
-        reach = next((2**power for power in range(4, 18) if law.sf(first + 2**power) < _LAST_TAIL), None)
+        self._values = self._steps = self._middles = np.empty(0)
+        median = float(law.median())
+        reach = next((each for each in _REACHES if law.sf(median + each) + law.cdf(median - each) < _LAST_TAIL), None)
         if reach is not None:
-            values = first + np.arange(reach + 1.0)
+            # Well past that probability, since the data may lie far in the prior's tail.
+            values = np.arange(max(self.low, median - 4 * reach), min(self.high, median + 4 * reach) + 1)
             self._values = values[law.pmf(values) > 0]
-            self._steps = _scores_of(law.cdf(self._values[:-1]), law.sf(self._values[:-1]))
+            self._steps = np.maximum.accumulate(scores_of(law.cdf(self._values[:-1]), law.sf(self._values[:-1])))
+            self._middles = self.to_scores(self._values)
 
     def from_scores(self, scores: Array) -> Array:
         if len(self._values):
@@ -151,16 +152,32 @@ class _WholeMarginal(Marginal):
     def spread_scores(self, values: Array, positions: Array) -> Array:
         """Scores at `positions` between 0 and 1 within each value's interval."""
         mass = self.law.pmf(values)
-        return _scores_of(self.law.cdf(values - 1) + positions * mass, self.law.sf(values) + (1 - positions) * mass)
+        return scores_of(
+            np.maximum(self.law.cdf(values) - mass, 0) + positions * mass, self.law.sf(values) + (1 - positions) * mass
+        )
 
     def to_scores(self, values: Array) -> Array:
         return self.spread_scores(np.rint(values), np.array(0.5))
 
+    def snapped(self, scores: Array) -> Array:
+        """The score of the value that each score gives. Values too many to tabulate are as good as continuous."""
+        return self._middles[np.searchsorted(self._steps, scores)] if len(self._values) else scores
 
-def _scores_of(below: Array, above: Array) -> Array:
+    def interpolated(self, scores: Array) -> Array:
+        """A smooth curve through the values at their own scores."""
+        if not len(self._values):
+            return self.from_scores(scores)
+        middles, first = np.unique(self._middles, return_index=True)
+        curve = scipy.interpolate.PchipInterpolator(middles, self._values[first])
+        inside = np.clip(scores, middles[0], middles[-1])
+        secants = np.diff(self._values[first]) / np.diff(middles)
+        return curve(inside) + np.where(scores < inside, secants[0], secants[-1]) * (scores - inside)
+
+
+def scores_of(below: Array, above: Array) -> Array:
     """From the masses on both sides, by the smaller one, which has all its digits."""
     scores = np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
-    return np.clip(scores, -_MAX_SCORE, _MAX_SCORE)
+    return np.clip(scores, -MAX_SCORE, MAX_SCORE)
 
 
 def read_prior(name: str, prior: Any) -> Marginal | float:
@@ -169,13 +186,10 @@ def read_prior(name: str, prior: Any) -> Marginal | float:
         return finite_number(f"The fixed value of {name!r}", prior)
     if isinstance(prior, tuple | list | np.ndarray):
         return _read_range(name, prior)
+    if isinstance(prior, scipy.stats.rv_discrete) and hasattr(prior, "xk"):
+        prior = prior()
     family = getattr(prior, "dist", None)
-    if isinstance(family, scipy.stats.rv_discrete):
-        raise InputError(
-            f"The prior of {name!r} is discrete ({family.name}). "
-            "Give a continuous prior, and round the value inside the simulator."
-        )
-    if not isinstance(family, scipy.stats.rv_continuous):
+    if not isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
         raise InputError(f"The prior of {name!r} is {prior!r}. {_ACCEPTED_FORMS}")
     with np.errstate(all="ignore"):
         low, high = prior.support()
@@ -184,13 +198,29 @@ def read_prior(name: str, prior: Any) -> Marginal | float:
     arguments = _arguments(prior)
     if family.name == "uniform" and arguments["scale"] == 0:
         return arguments["loc"]
+    if isinstance(family, scipy.stats.rv_discrete) and low == high:
+        return float(low)
     if not low < high or not np.isfinite(prior.median()):
         raise InputError(
             f"The prior of {name!r}, {family.name} with {arguments}, is not a distribution. Check its arguments."
         )
+    if isinstance(family, scipy.stats.rv_discrete):
+        return _read_discrete(name, prior)
     if family.name == "uniform":
         return _UniformMarginal(float(low), float(high))
-    return {"norm": _NormalMarginal, "lognorm": _LogNormalMarginal}.get(family.name, Marginal)(prior)
+    return {"norm": NormalMarginal, "lognorm": _LogNormalMarginal}.get(family.name, Marginal)(prior)
+
+
+def _read_discrete(name: str, law: Any) -> Marginal | float:
+    listed_values = np.r_[getattr(law.dist, "xk", []), _arguments(law)["loc"]]
+    if (broken := listed_values[listed_values % 1 != 0]).size:
+        raise InputError(
+            f"The prior of {name!r} is discrete, and has the value {broken[0]:g}. "
+            "Give a prior on whole numbers, and look the value up inside the simulator."
+        )
+    marginal = WholeMarginal(law)
+    first, last = marginal.from_scores(np.array([-MAX_SCORE, MAX_SCORE])).tolist()
+    return first if first == last else marginal
 
 
 def _read_range(name: str, pair: Any) -> Marginal | float:

@@ -124,9 +124,11 @@ class Problem:
         """
         model, space = self._model, self._model.space
         if not hasattr(params, "keys"):
-            if np.size(params) != space.size:
-                raise InputError(f"params is {params!r}. Give a dict, or one value for each of {listed(space.names)}.")
-            params = dict(zip(space.names, np.ravel(params), strict=True))
+            if np.size(params) != len(space.varying):
+                raise InputError(
+                    f"params is {params!r}. Give a dict, or a value for each of {listed(space.varying)}."
+                )
+            params = dict(zip(space.varying, np.ravel(params), strict=True))
         x = space.point(params, "params")[None]
         for name, value in space.fixed.items():
             if name in params and params[name] != value:
@@ -150,4 +152,4 @@ class Problem:
         return build, (self.simulator, dict(self.priors), dict(self.targets))
 
     def __repr__(self) -> str:
-        return f"Problem(parameters=[{listed(self._model.space.names)}], targets=[{listed(self.targets)}])"
+        return f"Problem(parameters=[{listed(self._model.space.varying)}], targets=[{listed(self.targets)}])"

@@ -35,9 +35,9 @@ def build_result(task: Task, fit: Fit, attrs: Mapping[str, Any], rng: np.random.
     space, evaluator = task.space, task.evaluator
     prior_draws = space.sample_prior(_PRIOR_DRAWS, rng)
     built = {
-        "posterior": groups.by_draw(space.names, fit.draws),
-        "point_estimate": groups.dataset(dict(zip(space.names, fit.point, strict=True))),
-        "prior": groups.by_draw(space.names, prior_draws[None]),
+        "posterior": groups.by_draw(space.varying, space.completed(fit.draws)),
+        "point_estimate": groups.dataset(dict(zip(space.varying, space.completed(fit.point), strict=True))),
+        "prior": groups.by_draw(space.varying, space.completed(prior_draws)[None]),
         "sample_stats": _sample_stats(task, fit),
         **(target_groups(task, fit, rng) if task.targets.has_data else {}),
         "evaluations": groups.evaluations(evaluator.ledger, space),
@@ -102,11 +102,12 @@ def _width_reductions(space: ParameterSpace, fit: Fit, prior_draws: Array) -> di
     """For each parameter, 1 − (95% width of the draws) / (that of the prior). Empty if there is no interval."""
     if fit.draws_are in ("best-fitting", "point"):
         return {}
-    exact = space.from_unit(np.outer(_INTERVAL_QUANTILES, np.ones(space.size)))
+    exact = space.margins_of(space.varying).from_unit(np.outer(_INTERVAL_QUANTILES, np.ones(len(space.varying))))
+    prior_draws, draws = space.completed(prior_draws), space.completed(fit.draws.reshape(-1, space.size))
     before = np.ptp(np.quantile(prior_draws, _INTERVAL_QUANTILES, axis=0) if space.constrained else exact, axis=0)
-    after = np.ptp(np.quantile(fit.draws.reshape(-1, space.size), _INTERVAL_QUANTILES, axis=0), axis=0)
+    after = np.ptp(np.quantile(draws, _INTERVAL_QUANTILES, axis=0), axis=0)
     shares = np.maximum(1 - after / np.maximum(before, np.finfo(float).tiny), 0)
-    return {name: float(share) for name, share, width in zip(space.names, shares, after, strict=True) if width > 0}
+    return {name: float(share) for name, share, width in zip(space.varying, shares, after, strict=True) if width > 0}
 
 
 def describe_settings(model: Model, options: Mapping[str, Any], arguments: Mapping[str, Any]) -> str:
@@ -116,7 +117,8 @@ def describe_settings(model: Model, options: Mapping[str, Any], arguments: Mappi
         "options": options,
         "simulator": _name_of(model.simulator),
         "priors": model.space.describe(),
-        "constraint": model.space.constrained,
+        "prior_summaries": model.space.summaries(),
+        "constraint": model.space.has_constraint,
         "targets": {name: {"family": target._family, **target._named} for name, target in model.targets.items()},
         "outputs": model.extras,
         "n": model.n,

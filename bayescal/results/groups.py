@@ -118,13 +118,31 @@ def evaluations(ledger: Ledger, space: ParameterSpace) -> Any:
     }
     if ledger.n.any():
         own["n"] = ledger.n
-    columns = dict(zip(space.names, ledger.x.T.copy(), strict=True))
-    columns.update({free_name(name, space.names): values for name, values in own.items()})
-    dim = free_name("run", space.names)
+    columns = dict(zip(space.varying, space.completed(ledger.x).T.copy(), strict=True))
+    columns.update({free_name(name, space.varying): values for name, values in own.items()})
+    dim = free_name("run", space.varying)
     return dataset({name: (dim, values) for name, values in columns.items()}, {dim: np.arange(ledger.count)})
+
+
+def _with_remainders(space: ParameterSpace, key: str, dims: Sequence[str], values: Any) -> Any:
+    """A history's entry with a place for each share that is left over. It is NaN where the others do not tell it."""
+    if "parameter" not in dims:
+        return values
+    if key == "optima":
+        return space.completed(np.asarray(values))
+    free = np.isin(space.varying, space.names)
+    if key == "covariance":
+        slopes = 2 * (space.completed(np.eye(space.size) / 2) - space.completed(np.zeros((1, space.size))))
+        return slopes.T @ values @ slopes
+    padded = np.asarray(values, dtype=float)
+    for axis in (at for at, dim in enumerate(dims) if dim in ("parameter", "other_parameter")):
+        padded = np.insert(padded, free.cumsum()[~free], np.nan, axis=axis)
+    return padded
 
 
 def history(record: History, space: ParameterSpace) -> Any:
     used = {dim for dims, _ in record.values() for dim in dims}
-    names = np.array(space.names, dtype=object)
+    names = np.array(space.varying, dtype=object)
+    if space.remainders:
+        record = {key: (dims, _with_remainders(space, key, dims, values)) for key, (dims, values) in record.items()}
     return dataset(record, {dim: names for dim in ("parameter", "other_parameter") if dim in used})

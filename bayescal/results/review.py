@@ -5,6 +5,7 @@ from dataclasses import replace
 from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
 from bayescal.methods.failures import account_for_failures
+from bayescal.priors.space import ParameterSpace
 from bayescal.results.diagnostics.edges import bound_notices, tail_notices
 from bayescal.results.diagnostics.misfit import misfit_notices
 from bayescal.results.diagnostics.modes import find_modes, mode_notices
@@ -32,11 +33,20 @@ def _diagnose(task: Task, fit: Fit) -> list[Notice]:
     raised = {notice.code for notice in fit.notices}
     if "not-identified" in raised:
         on_ridges |= unidentified_in_runs(task)
+    margins, whole_fit = _one_at_a_time(space, fit)
     return [
+        *space.notices,
         *mode_notices(space, modes, fit),
         *ridge_notices(space, ridges),
-        *bound_notices(space, fit, skipped=on_ridges),
+        *bound_notices(margins, whole_fit, skipped=on_ridges),
         # An optimum may stray far along a ridge, which is no conflict with the prior.
-        *([] if raised & {"not-identified", "not-normal"} else tail_notices(space, fit)),
+        *([] if raised & {"not-identified", "not-normal"} else tail_notices(margins, whole_fit)),
         *misfit_notices(task, fit),
     ]
+
+
+def _one_at_a_time(space: ParameterSpace, fit: Fit) -> tuple[ParameterSpace, Fit]:
+    """Each parameter with its marginal prior. Shares that are left over come last, so the others keep their columns."""
+    names = (*space.names, *space.remainders)
+    completed = replace(fit, draws=space.completed(fit.draws, names), point=space.completed(fit.point, names))
+    return space.margins_of(names), completed

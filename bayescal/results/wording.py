@@ -1,8 +1,10 @@
 """Formatting of numbers, lists and priors for messages and tables."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
+
+from bayescal.priors.descriptions import PriorSummary
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -71,12 +73,11 @@ def weights_in_words(weights: Any) -> str:
     return f"{subject} its log-likelihood."
 
 
-def prior_in_words(prior: Mapping[str, Any]) -> str:
-    """From an entry of a result's settings. Laws other than the uniform are written as SciPy takes them."""
-    if prior["family"] == "fixed":
-        return f"fixed at {prior['value']:.10g}"
-    if prior["family"] == "uniform":
-        return f"uniform from {prior['low']:.10g} to {prior['high']:.10g}"
-    defaults = {} if prior["family"] == "norm" else {"loc": 0, "scale": 1}
-    given = {key: value for key, value in prior.items() if key != "family" and value != defaults.get(key)}
-    return f"{prior['family']}({', '.join(f'{key}={float(value):.6g}' for key, value in given.items())})"
+def prior_figures(prior: PriorSummary) -> tuple[str, str]:
+    """A prior's mean and its 95% range, with as many digits as it takes to tell them apart. Empty for a fixed value."""
+    if math.isnan(prior.low):
+        return "", ""
+    values = (prior.mean, prior.low, prior.high)
+    spellings = ([number(value, digits) for value in values] for digits in range(3, 16))
+    mean, low, high = next((texts for texts in spellings if len(set(texts)) == len(set(values))), map(str, values))
+    return mean if math.isfinite(prior.mean) else "undefined", f"{low} to {high}"

@@ -40,7 +40,7 @@ def test_a_prior_has_the_interval_asked_for(family, interval):
         (lambda: space_of((2, 1)), r"reversed.*Write \(1.0, 2.0\)"),
         (lambda: space_of((1, 2, 3)), r"\(1, 2, 3\)"),
         (lambda: space_of((0, np.inf)), "finite"),
-        (lambda: space_of(stats.poisson(3)), "discrete"),
+        (lambda: space_of(stats.poisson(3, loc=0.5)), "whole numbers"),
         (lambda: space_of(stats.norm(0, -1)), "not a distribution"),
         (lambda: space_of(3.0), "nothing to calibrate"),
         (lambda: ParameterSpace({("a", "b"): (0, 1)}, None, False), "joint priors"),

@@ -35,7 +35,7 @@ class SerialisedModel(NamedTuple):
         light.error_settings = model.error_settings.for_workers()
         # Workers need neither the constraint nor the priors, for which they would have to import scipy.stats.
         light.space = copy.copy(model.space)
-        light.space.__dict__ = {key: getattr(model.space, key) for key in ("names", "all_names", "fixed")}
+        light.space.__dict__ = {key: getattr(model.space, key) for key in model.space.FOR_WORKERS}
         try:
             main = sys.modules.get("__main__")
             script = getattr(main, "__file__", None), getattr(getattr(main, "__spec__", None), "name", None)

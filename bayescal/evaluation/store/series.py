@@ -145,7 +145,9 @@ def describe(model: Model, outcome: Outcome) -> Description:
 
 def _parameters(model: Model) -> dict[str, Any]:
     space = model.space
-    return {"names": list(space.all_names), "fixed": dict(space.fixed), "vectorized": model.vectorized}
+    # A stored run lacks the share that is left over, so it means something else where another share is.
+    shares = {"remainders": space.remainders} if space.remainders else {}
+    return {"names": list(space.all_names), "fixed": dict(space.fixed), "vectorized": model.vectorized, **shares}
 
 
 def _cell_selection(target: Target) -> dict[str, Any]:

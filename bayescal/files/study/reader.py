@@ -29,6 +29,7 @@ from bayescal.files.tables.options import Options
 from bayescal.files.targets import read_file
 from bayescal.methods.base import Method
 from bayescal.methods.registry import METHODS, option_names, resolve
+from bayescal.priors.families import FORMS
 from bayescal.problem.definition import Problem
 from bayescal.simulators.microsimulation import Microsimulation
 from bayescal.targets.base import Target
@@ -152,7 +153,7 @@ def _distribution(entry: dict[str, Any]) -> Any:
         raise InputError("a uniform prior is written as its range alone: [low, high].")
     require_known(entry, ("family", "mean", "sd", "interval"))
     family = as_text("family", entry.get("family"), '"beta"').lower().replace("-", "")
-    one_of("family", family, priors.__all__)
+    one_of("family", family, FORMS)
     return getattr(priors, family)(**{key: value for key, value in entry.items() if key != "family"})
 
 

@@ -67,6 +67,9 @@ class Emulator(Method):
     def __post_init__(self) -> None:
         one_of("objective", self.objective, OBJECTIVES)
 
+    def _takes_whole_numbers(self) -> bool:
+        return False
+
     def _run_cap(self, parameters: int, ess: int) -> int:
         return most_runs(parameters)
 

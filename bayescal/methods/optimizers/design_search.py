@@ -47,6 +47,9 @@ class DesignMethod(PointMethod):
         """At most `runs` sets that the constraint allows, on the user's scale."""
         raise NotImplementedError
 
+    def _takes_whole_numbers(self) -> bool:
+        return True
+
     def _run_cap(self, parameters: int, ess: int) -> int:
         return _RUNS
 

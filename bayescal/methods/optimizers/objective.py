@@ -43,7 +43,7 @@ class Coordinates:
 
     def __init__(self, space: ParameterSpace) -> None:
         self._space = space
-        far, lower, median, upper = space.from_scores(np.outer([-6.0, -1.0, 0.0, 1.0], np.ones(space.size)))
+        far, lower, median, upper = space.smooth_values(np.outer([-6.0, -1.0, 0.0, 1.0], np.ones(space.size)))
         with np.errstate(all="ignore"):
             skew = (upper - median) / (median - lower)
             self._logs = np.flatnonzero((skew > _SKEWED) & np.isfinite(skew) & np.isfinite(space.low))
@@ -168,7 +168,7 @@ class ObjectiveFunction:
         self.cells = sum(target.observed.size for target in self.targets.values())
         self.coordinates = Coordinates(self.space)
         self.size, self.low, self.high = self.space.size, self.coordinates.low, self.coordinates.high
-        self.region = Region(self.low, self.high, self.allowed if self.space.constrained else None)
+        self.region = Region(self.low, self.high, None if self.space.fills_bounds else self.allowed)
         self.noisy: bool | None = None
         self.stream: int | None = None
         self.best: Evaluations | None = None

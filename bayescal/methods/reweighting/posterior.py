@@ -100,6 +100,9 @@ class Reweighting(Method):
     handles_noise = True
     needs_microsimulation = True
 
+    def _takes_whole_numbers(self) -> bool:
+        return False
+
     def _run_cap(self, parameters: int, ess: int) -> int:
         return 20
 

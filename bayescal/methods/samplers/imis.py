@@ -169,6 +169,9 @@ class IMIS(Method):
     def _batch(self, parameters: int) -> int:
         return int(self.batch or (1000 if self.classic else max(100 * parameters, 300)))
 
+    def _takes_whole_numbers(self) -> bool:
+        return not self.classic
+
     def _run_cap(self, parameters: int, ess: int) -> int:
         return (10 + _STAGES) * self._batch(parameters) + 10 * ess
 

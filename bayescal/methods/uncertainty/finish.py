@@ -245,7 +245,7 @@ def _unconverged_notice(task: Task, objective: ObjectiveFunction) -> Notice:
 
 def _constraint_notices(objective: ObjectiveFunction, quadratic: LocalQuadratic | None) -> list[Notice]:
     """A warning if the fit improves along a step whose first tenth the constraint rules out. It costs no run."""
-    if quadratic is None or not objective.space.constrained:
+    if quadratic is None or objective.space.fills_bounds:
         return []
     hessian, unconstrained = convex_hessian(objective, quadratic), replace(objective.region, allowed=None)
     step = unconstrained.best_end(quadratic.u, quadratic.gradient, hessian, reach=1.0) - quadratic.u

@@ -22,6 +22,8 @@ _MAX_QUANTILE_RATIO = 0.135
 _MAX_MEDIAN_DISTANCE, _MAX_UPPER_DISTANCE = 0.5, 1.5
 # An optimum within this many sds of a bound is on it, for any practical purpose.
 _ON_BOUND_SDS = 0.1
+# A whole number with so few values that each has more prior mass than this is a choice, and has no bound to press.
+_SMALL_MASS = 0.22
 # The false alarm rate of `prior-conflict`, over all parameters, if they are drawn from their priors.
 _TAIL_CHANCE = 0.002
 # Normal scores: well into a prior's tail, and as far out as its density can be computed.
@@ -38,6 +40,10 @@ def bound_notices(space: ParameterSpace, fit: Fit, skipped: Collection[int]) -> 
         out_of_reach = on_log_scale & (bounds == 0) & _vanishes(space, np.full(space.size, sign))
         out_of_reach &= sign * scores < _FAR_SCORE
         for column in np.flatnonzero(np.isfinite(bounds) & ~out_of_reach).tolist():
+            if space.names[column] in space.whole:
+                if column not in skipped and _is_on_last_value(space, draws, column, bounds[column]):
+                    at_bounds.append((column, f"{space.names[column]} on its {side} bound of {bounds[column]:.0f}"))
+                continue
             values = np.r_[bounds[column], space.medians[column], fit.point[column], draws[:, column]]
             if on_log_scale[column] and bounds[column] != 0:
                 values = np.log(np.maximum(np.abs(values), np.finfo(float).tiny))
@@ -55,6 +61,14 @@ def bound_notices(space: ParameterSpace, fit: Fit, skipped: Collection[int]) -> 
         "whether the model lacks something."
     )
     return [Notice("at-bound", text)]
+
+
+def _is_on_last_value(space: ParameterSpace, draws: Array, column: int, bound: float) -> bool:
+    """Whether most draws of a whole number are at a bound that its prior gives little weight."""
+    on_bound = draws[draws[:, column] == bound]
+    return bool(
+        2 * len(on_bound) > len(draws) and np.exp(space.log_priors(on_bound[:1])[space.names[column]][0]) < _SMALL_MASS
+    )
 
 
 def _is_at_bound(fit: Fit, point: float, distances: Array) -> bool:

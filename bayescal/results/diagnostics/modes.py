@@ -57,7 +57,7 @@ def find_modes(unique: UniqueDraws) -> list[UniqueDraws]:
 def mode_notices(space: ParameterSpace, modes: list[UniqueDraws], fit: Fit) -> list[Notice]:
     if len(modes) < 2:
         return []
-    columns = _differing_columns(modes)
+    columns = _differing_columns(space, modes)
     described = [
         f"{percent(mode.mass.sum())} of the draws near "
         + ", ".join(
@@ -82,10 +82,11 @@ def mode_notices(space: ParameterSpace, modes: list[UniqueDraws], fit: Fit) -> l
     return [Notice("several-modes", text)]
 
 
-def _differing_columns(modes: list[UniqueDraws]) -> list[int]:
+def _differing_columns(space: ParameterSpace, modes: list[UniqueDraws]) -> list[int]:
     """The parameters in which the modes lie furthest apart, relative to their spread within a mode."""
-    centres = np.array([np.median(mode.scores, axis=0) for mode in modes])
-    within = np.sqrt(sum(mode.mass.sum() * mode.scores.var(axis=0) for mode in modes))
+    scores = [space.margins.to_scores(mode.x) if space.joint else mode.scores for mode in modes]
+    centres = np.array([np.median(each, axis=0) for each in scores])
+    within = np.sqrt(sum(mode.mass.sum() * each.var(axis=0) for mode, each in zip(modes, scores, strict=True)))
     apart = np.ptp(centres, axis=0) / np.maximum(within, 1e-300)
     return np.flatnonzero(apart >= min(2.0, apart.max() / 2)).tolist()
 

@@ -64,7 +64,7 @@ def find_ridges(task: Task, fit: Fit, modes: list[UniqueDraws]) -> list[Ridge]:
     for mode in modes:
         if space.size > 1 and len(mode) >= _FEWEST_DRAWS and mode.mass.sum() >= _LEAST_MODE_MASS:
             for columns in _dependent_groups(task, fit, mode):
-                if not _caused_by_constraint(space, columns, mode):
+                if not _caused_by_prior(space, columns, mode):
                     ridges.setdefault(columns, Ridge(columns, mode))
     return list(ridges.values())
 
@@ -85,7 +85,7 @@ def unidentified_in_runs(task: Task) -> set[int]:
     """The parameters that vary widely among the runs that fit as well as the best."""
     ledger = task.evaluator.ledger
     alike = ledger.x[ledger.log_likelihood >= np.fmax.reduce(ledger.log_likelihood) - _EQUAL_FIT]
-    shares = scipy.special.ndtr(task.space.to_scores(alike))
+    shares = scipy.special.ndtr(task.space.margins.to_scores(alike))
     return set(np.flatnonzero(np.ptp(shares, axis=0) > _WIDE_RANGE).tolist())
 
 
@@ -108,7 +108,8 @@ def _dependent_groups(task: Task, fit: Fit, unique: UniqueDraws) -> list[tuple[i
 def _weakly_informed(task: Task, fit: Fit, unique: UniqueDraws, ranks: Array) -> Array:
     """Which parameters have a low data share. `ranks` are those of the draws, scaled to (0, 1)."""
     if unique.log_likelihood is None:
-        return np.asarray(unique.scores.std(axis=0) > _WIDE_SCORE_SD)
+        scores = task.space.margins.to_scores(unique.x) if task.space.joint else unique.scores
+        return np.asarray(scores.std(axis=0) > _WIDE_SCORE_SD)
     if (shares := _shares_by_outputs(task, fit, unique, ranks)) is not None:
         return np.asarray(shares < _LEAST_SHARE)
     # The log-likelihood alone gives a rougher measure.
@@ -236,9 +237,9 @@ def _terms_of(parameters: list[int]) -> Array:
     return np.add.outer(np.multiply(parameters, _DEGREE), np.arange(_DEGREE)).ravel()
 
 
-def _caused_by_constraint(space: ParameterSpace, columns: tuple[int, ...], mode: UniqueDraws) -> bool:
-    """A constraint can make a ridge with no help from the data."""
-    if not space.constrained:
+def _caused_by_prior(space: ParameterSpace, columns: tuple[int, ...], mode: UniqueDraws) -> bool:
+    """A constraint or a joint prior can make a ridge with no help from the data."""
+    if not space.constrained and not space.joint:
         return False
     prior = space.sample_prior(1000, np.random.default_rng(0))
     return _least_unexplained(prior[:, columns]) < 2 * _least_unexplained(mode.x[:, columns])

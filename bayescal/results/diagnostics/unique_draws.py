@@ -11,6 +11,7 @@ from bayescal.results.predictions import outputs_at, spread_rows
 
 # The default number of draws. More would slow the checks and find little else.
 _MOST_DRAWS = 4000
+_GRID_DIGITS = 6
 
 
 @dataclass(frozen=True)
@@ -41,13 +42,18 @@ def unique_draws(task: Task, fit: Fit) -> UniqueDraws:
     order = np.argsort(first)
     rows = thinned[first[order]]
     x = draws[rows]
-    scores = _dithered_scores(task, x) if fit.draws_are == "best-fitting" else task.space.to_scores(x)
+    scores = _dithered_scores(task, x) if fit.draws_are == "best-fitting" else task.space.spread_scores(x)
     return UniqueDraws(rows, x, scores, copies[order] / len(thinned), _log_likelihood(task, fit, rows))
 
 
 def _dithered_scores(task: Task, x: Array) -> Array:
     """Normal scores with each set moved at random within its grid cell, so that a grid's gaps are not valleys."""
-    levels = [np.unique(column) for column in task.evaluator.ledger.x.T]
+    if task.space.joint or task.space.whole:
+        # A design's grid is one of scores, which come back from x only to within rounding.
+        run, x = (task.space.to_scores(each).round(_GRID_DIGITS) for each in (task.evaluator.ledger.x, x))
+    else:
+        run = task.evaluator.ledger.x
+    levels = [np.unique(column) for column in run.T]
     cells = np.column_stack([np.searchsorted(each, column) for each, column in zip(levels, x.T, strict=True)])
     unit = (cells + np.random.default_rng(0).random(x.shape)) / [len(each) for each in levels]
     return np.asarray(scipy.special.ndtri(np.clip(unit, 1e-12, 1 - 1e-12)))

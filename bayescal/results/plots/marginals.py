@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from bayescal.numerics.arrays import Array
+from bayescal.priors.marginals import recorded_marginal
 from bayescal.results.plots.canvas import (
     BLUE,
     COLOURS,
@@ -107,17 +108,13 @@ def _axis_limits(prior: Any, draws: Any, logarithmic: bool) -> tuple[tuple[float
 
 def _prior_density(view: ResultView, name: str, ends: tuple[float, float], logarithmic: bool) -> tuple[Array, Array]:
     """Between `ends`, with the prior's peak at 1. It is exact unless a constraint or a user's own law shapes it."""
-    arguments = dict(view.settings["priors"][name])
-    family, draws = arguments.pop("family"), view.prior[:, view.names.index(name)]
-    law = getattr(scipy.stats, family, None)
-    if view.settings["constraint"] or not isinstance(law, scipy.stats.rv_continuous):
+    marginal, draws = recorded_marginal(view.settings["priors"][name]), view.prior[:, view.names.index(name)]
+    if view.settings["constraint"] or marginal is None or marginal.whole:
         return density(draws, logarithmic)
-    if family == "uniform":
-        arguments = {"loc": arguments["low"], "scale": arguments["high"] - arguments["low"]}
     x = np.geomspace(*ends, _BINS) if logarithmic else np.linspace(*ends, _BINS)
     points = np.concatenate([x, np.quantile(draws, np.linspace(0.02, 0.98, 49))])
     with np.errstate(all="ignore"):
-        heights = law.pdf(points, **{key: float(value) for key, value in arguments.items()})
+        heights = np.exp(marginal.log_density(points))
         heights = heights * points if logarithmic else heights
     # A density that is infinite at a bound would flatten the rest of the curve.
     return x, np.minimum(heights[:_BINS] / heights[_BINS:].max(), 1.05)

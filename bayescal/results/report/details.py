@@ -7,9 +7,10 @@ import numpy as np
 
 from bayescal.methods.registry import METHODS
 from bayescal.numerics.convergence import chain_statistics
+from bayescal.priors.marginals import recorded_summaries
 from bayescal.results.tables import TextTable
 from bayescal.results.view import ResultView
-from bayescal.results.wording import counted, joined, number, prior_in_words, seconds, weights_in_words
+from bayescal.results.wording import counted, joined, number, prior_figures, seconds, weights_in_words
 
 _UNCERTAINTY = {
     "posterior": "Estimates are posterior medians, with equal-tailed 95% credible intervals, from {draws}.",
@@ -98,12 +99,9 @@ def chains_table(view: ResultView) -> TextTable | None:
 
 
 def priors_table(view: ResultView) -> TextTable:
-    ends = dict(zip(view.names, np.quantile(view.prior, [0.025, 0.975], axis=0).T, strict=True))
-    rows = [
-        [name, prior_in_words(prior), " to ".join(number(end, 2) for end in ends.get(name, ()))]
-        for name, prior in view.settings["priors"].items()
-    ]
-    return TextTable(["Parameter", "Prior", "Central 95%"], rows, text_columns=2)
+    rows = [[name, prior.words, *prior_figures(prior)] for name, prior in recorded_summaries(view.settings).items()]
+    title = "Prior, before the constraint" if view.settings["constraint"] else "Prior"
+    return TextTable(["Parameter", title, "Mean", "Central 95%"], rows, text_columns=2)
 
 
 def families_table(view: ResultView) -> TextTable:

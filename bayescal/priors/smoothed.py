@@ -1,6 +1,8 @@
 """One parameter's prior from draws of it: a smooth quantile function that keeps to its bounds."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy
@@ -14,7 +16,9 @@ _LAST_KNOT = 2.5
 _KNOT_COUNTS = (2, 3, 4, 5, 7, 9, 13)
 # A spline is good enough if no share of the draws is off by more than this many binomial sds. Chance gives as much.
 _MAX_SDS_OFF = 2.5
-# Where no spline is, as for two modes, this many quantiles are joined up.
+# No further spline is tried once the sd is within this share of the draws' own.
+_CLOSE_SD = 0.02
+# Where no spline fits, as for two modes, this many quantiles are joined up.
 _QUANTILES = 41
 # Draws end at a hard edge if their last 5% span less than this many times the next 5%. It is 1 at the edge of
 # a uniform law, and 3 to 6 in a normal tail.
@@ -43,7 +47,14 @@ class SmoothedMarginal(Marginal):
         inside = draws[(draws > low) & (draws < high)]
         values = self._unbounded(np.sort(np.clip(draws, inside.min(), inside.max())))[0]
         self._centre, self._spread = values.mean(), values.std()
-        self._spline = _quantile_spline((values - self._centre) / self._spread, effective)
+        # The quantiles hardly show the far tails, so of the splines that fit them, the sd chooses.
+        misses = []
+        for spline in _quantile_splines((values - self._centre) / self._spread, effective):
+            self._spline = spline
+            misses.append((abs(self._moments()[1] / draws.std() - 1), spline))
+            if misses[-1][0] < _CLOSE_SD:
+                break
+        self._spline = min(misses, key=lambda miss: miss[0])[1]
 
     def from_scores(self, scores: Array) -> Array:
         values = self._centre + self._spread * self._curve(scores)[0]
@@ -69,8 +80,14 @@ class SmoothedMarginal(Marginal):
         return np.where((values >= self.low) & (values <= self.high), stretch + _log_phi(scores), -np.inf)
 
     def _mean(self) -> float:
-        scores = np.linspace(-8, 8, 513)
-        return float(scipy.special.softmax(_log_phi(scores)) @ self.from_scores(scores))
+        return self._moments()[0]
+
+    def _moments(self) -> tuple[float, float]:
+        """The mean and the sd."""
+        scores = np.linspace(-6, 6, 385)
+        weights, values = scipy.special.softmax(_log_phi(scores)), self.from_scores(scores)
+        mean = float(weights @ values)
+        return mean, float(scipy.linalg.norm(np.sqrt(weights) * (values - mean)))
 
     def _curve(self, scores: Array) -> tuple[Array, Array]:
         inside = np.clip(scores, -_LAST_KNOT, _LAST_KNOT)
@@ -93,23 +110,27 @@ def _log_phi(scores: Array) -> Array:
     return -(scores**2 + math.log(2 * math.pi)) / 2
 
 
-def _quantile_spline(ordered: Array, effective: float) -> "scipy.interpolate.PPoly":
-    """The simplest natural cubic spline, from normal scores to the values, that the draws do not contradict."""
+def _quantile_splines(ordered: Array, effective: float) -> Iterator[Any]:
+    """The cubic splines from normal scores to the values that the draws do not contradict, simplest first."""
     shares = (np.arange(len(ordered)) + 0.5) / len(ordered)
     scores = scipy.special.ndtri(shares)
     kept = np.abs(scores) <= _LAST_KNOT
     allowed = _MAX_SDS_OFF * np.sqrt(shares * (1 - shares) / effective)[kept]
+    found = False
     for count in _KNOT_COUNTS:
         knots = np.linspace(-_LAST_KNOT, _LAST_KNOT, count)
         basis = scipy.interpolate.CubicSpline(knots, np.eye(count), bc_type="natural")(scores[kept])
         spline = scipy.interpolate.CubicSpline(knots, np.linalg.lstsq(basis, ordered[kept])[0], bc_type="natural")
         misses = np.searchsorted(ordered, spline(scores[kept])) / len(ordered) - shares[kept]
         if spline(_GRID, 1).min() > 0 and (np.abs(misses) <= allowed + 1 / len(ordered)).all():
-            return spline
+            found = True
+            yield spline
+    if found:
+        return
     knots = np.linspace(-_LAST_KNOT, _LAST_KNOT, _QUANTILES)
     # Repeated draws would make it flat in places, where the density would be infinite.
     values = np.interp(knots, scores, ordered) + 1e-4 * knots
     secants = np.diff(values) / np.diff(knots)
     # Harmonic means of the secants keep a cubic monotone (Fritsch and Butland 1984).
     slopes = np.r_[secants[0], 2 / (1 / secants[:-1] + 1 / secants[1:]), secants[-1]]
-    return scipy.interpolate.CubicHermiteSpline(knots, values, slopes)
+    yield scipy.interpolate.CubicHermiteSpline(knots, values, slopes)

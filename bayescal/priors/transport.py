@@ -25,13 +25,14 @@ Term = tuple[int, ...]
 
 
 def _levelled(y: Array) -> Array:
-    return _PLATEAU * np.tanh(y / _PLATEAU)
+    return np.asfortranarray(_PLATEAU * np.tanh(y / _PLATEAU))
 
 
 def _products(levelled: Array, terms: list[Term]) -> Array:
-    products = np.empty((len(levelled), len(terms)), order="F")
+    products = np.ones((len(levelled), len(terms)), order="F")
     for at, term in enumerate(terms):
-        products[:, at] = levelled[:, term].prod(axis=1)
+        for column in term:
+            products[:, at] *= levelled[:, column]
     return products
 
 

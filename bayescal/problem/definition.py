@@ -125,9 +125,7 @@ class Problem:
         model, space = self._model, self._model.space
         if not hasattr(params, "keys"):
             if np.size(params) != len(space.varying):
-                raise InputError(
-                    f"params is {params!r}. Give a dict, or a value for each of {listed(space.varying)}."
-                )
+                raise InputError(f"params is {params!r}. Give a dict, or a value for each of {listed(space.varying)}.")
             params = dict(zip(space.varying, np.ravel(params), strict=True))
         x = space.point(params, "params")[None]
         for name, value in space.fixed.items():

@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from bayescal.numerics.arrays import Array, Columns
+from bayescal.priors.joint import PullBack
 from bayescal.priors.space import ParameterSpace
 from bayescal.surrogates.polynomial import Polynomial, fit_polynomial
 from bayescal.surrogates.scales import OutputScale
@@ -34,20 +35,25 @@ class InputTable:
         self.space = space
         self._grid = np.arange(-_LAST_SCORE, _LAST_SCORE + _SPACING / 2, _SPACING)
         scores = np.outer(self._grid, np.ones(space.size))
-        values = np.clip(space.from_scores(scores), -1e100, 1e100)
+        values = np.clip(space.smooth_values(scores), -1e100, 1e100)
         self.has_log = values.min(axis=0) > 0
         logs = np.log(np.where(self.has_log, values, 1))
         # (power, interval, kind, parameter)
         self._powers = scipy.interpolate.CubicSpline(self._grid, np.stack([scores, values, logs], axis=1)).c
 
-    def __call__(self, scores: Array, kinds: Array | int) -> tuple[Array, Array]:
-        """The inputs of the given kinds, and their slopes. They go on as straight lines beyond the table."""
+    def __call__(self, scores: Array, kinds: Array | int) -> tuple[Array, PullBack]:
+        """The inputs of the given kinds, which go on as straight lines beyond the table.
+
+        The function that comes with them turns slopes in the inputs into slopes in the scores.
+        """
+        scores, pull_back = self.space.own_scores(scores)
         inside = np.clip(scores, -_LAST_SCORE, _LAST_SCORE)
         interval = np.minimum(((inside + _LAST_SCORE) / _SPACING).astype(np.intp), len(self._grid) - 2)
         size, offset = scores.shape[1], inside - self._grid[interval]
         a, b, c, d = self._powers.reshape(4, -1).take((3 * interval + kinds) * size + np.arange(size), axis=1)
         slopes = (3 * a * offset + 2 * b) * offset + c
-        return ((a * offset + b) * offset + c) * offset + d + slopes * (scores - inside), slopes
+        inputs = ((a * offset + b) * offset + c) * offset + d + slopes * (scores - inside)
+        return inputs, lambda by_input: pull_back(by_input * slopes)
 
     def params(self, scores: Array) -> Columns:
         return self.space.columns(self(scores, VALUE)[0])

@@ -90,10 +90,10 @@ class SurrogatePosterior:
 
     def gradient(self, scores: Array) -> Array:
         regression = self.regression
-        inputs, slopes = regression.table(scores, regression.kinds)
+        inputs, pull_back = regression.table(scores, regression.kinds)
         misfits = regression.polynomial(inputs)
         by_misfit, by_score = self.likelihood.gradient(misfits, scores, self.powers, self._softness)
-        return regression.polynomial.gradient(inputs, by_misfit) * slopes + by_score - scores
+        return pull_back(regression.polynomial.gradient(inputs, by_misfit)) + by_score - scores
 
     def expected_efficiency(self, draws: Array, rng: np.random.Generator) -> float:
         """The effective draws that a run would give, if the real outputs differed from these by the usual errors."""

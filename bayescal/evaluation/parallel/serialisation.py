@@ -28,6 +28,7 @@ class SerialisedModel(NamedTuple):
     import_path: list[str]
     # The file of the caller's script, and its name if it was run with `python -m`.
     script: tuple[str | None, str | None] = (None, None)
+    arguments: tuple[str, ...] = ("",)
 
     @classmethod
     def of(cls, model: Model) -> "SerialisedModel":
@@ -39,7 +40,7 @@ class SerialisedModel(NamedTuple):
         try:
             main = sys.modules.get("__main__")
             script = getattr(main, "__file__", None), getattr(getattr(main, "__spec__", None), "name", None)
-            return cls(_dump(light), list(sys.path), script)
+            return cls(_dump(light), list(sys.path), script, tuple(sys.argv))
         except Exception as error:
             raise SetupError(
                 f"The simulator cannot be sent to a worker ({type(error).__name__}: {error}). Open files, locks, "
@@ -48,12 +49,12 @@ class SerialisedModel(NamedTuple):
             ) from error
 
     def stand_in_for_the_script(self) -> None:
-        """In a worker of our own, let processes that the simulator spawns import the script, as the caller's would."""
+        """In a worker of our own, take the script's file and arguments, which processes that a simulator spawns need."""
         main, (file, name) = ModuleType("__main__"), self.script
         main.__spec__ = ModuleSpec(name, None) if name else None
         if file:
             main.__file__ = file
-        sys.modules["__main__"] = main
+        sys.modules["__main__"], sys.argv = main, list(self.arguments)
 
     def open(self) -> tuple[Model, Definitions]:
         try:

@@ -1,5 +1,6 @@
 import os
 import shutil
+import sys
 
 # Test processes run side by side, so each keeps to one thread.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -18,9 +19,13 @@ def program():
     """Find one of the named programs. Without any, a test skips on a user's machine and fails in CI."""
 
     def find(*names):
+        if sys.platform == "win32" and "Rscript" not in names:
+            pytest.skip(f"the tests drive {names[0]} by POSIX means")
         for name in names:
             if path := shutil.which(name):
                 return path
-        return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{names[0]} is not installed")
+        # On macOS the browser is not on the PATH.
+        required = os.environ.get("CI") and (sys.platform == "linux" or "Rscript" in names)
+        return (pytest.fail if required else pytest.skip)(f"{names[0]} is not installed")
 
     return find

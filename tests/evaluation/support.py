@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import sqlite3
+import sys
 import time
 from contextlib import closing, contextmanager
 from functools import partial
@@ -13,6 +14,7 @@ from types import SimpleNamespace
 import cloudpickle
 import numpy as np
 import psutil
+import pytest
 
 import bayescal as bc
 from bayescal.calibrate import open_evaluator
@@ -85,6 +87,11 @@ def wait_until(condition, seconds=60):
         time.sleep(0.02)
 
 
+def require_posix(what):
+    if sys.platform == "win32":
+        pytest.skip(f"Windows has no {what}")
+
+
 def is_gone(pid):
     try:
         return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
@@ -95,6 +102,7 @@ def is_gone(pid):
 @contextmanager
 def caller(script, folder, *arguments):
     """`script(*arguments)` in a process and a session of its own. Its standard error goes to `folder / "stderr"`."""
+    require_posix("sessions and signals")
     context = multiprocessing.get_context("forkserver")
     # Imported once, for all such processes.
     context.set_forkserver_preload(["arviz", "scipy.stats", __name__])

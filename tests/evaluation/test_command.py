@@ -7,12 +7,13 @@ import pytest
 
 import bayescal as bc
 from bayescal.simulators.command import Command
-from tests.evaluation.support import evaluate, is_gone, points, problem_of, wait_until
+from tests.evaluation.support import evaluate, is_gone, points, problem_of, require_posix, wait_until
 
 ANSWER = """echo '{"y": [0.4, 0.6]}'"""
 
 
 def script(folder, body, *arguments):
+    require_posix("shell scripts")
     (folder / "model").write_text(f"#!/bin/sh\n{body}\n")
     (folder / "model").chmod(0o755)
     return Command(["./model", *arguments], cwd=folder)

@@ -1,7 +1,7 @@
 import multiprocessing
 import os
 import random
-import signal
+import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -9,6 +9,7 @@ from contextlib import closing, suppress
 from unittest.mock import Mock
 
 import numpy as np
+import psutil
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -47,16 +48,17 @@ def dying(folder, at, always):
     def die(params):
         if at < params["a"] < at + 0.01 and (always or not (folder / "died").exists()):
             (folder / "died").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            psutil.Process().kill()
 
     return random_problem(die)
 
 
 def forked(executor=ProcessPoolExecutor):
-    return executor(2, mp_context=multiprocessing.get_context("fork"))
+    """Forking is quicker, but only Linux does it safely."""
+    return executor(2, mp_context=multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn"))
 
 
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["fork", "spawn"] if sys.platform == "linux" else ["spawn"])
 def test_a_closure_gives_the_same_on_a_process_pool(start):
     with ProcessPoolExecutor(1 if start == "spawn" else 2, mp_context=multiprocessing.get_context(start)) as pool:
         assert_same(evaluate(random_problem(), points(300), executor=pool), evaluate(random_problem(), points(300)))
@@ -126,18 +128,8 @@ def test_a_killed_dask_worker_loses_no_run(tmp_path, dask_client):
 
 
 def test_only_a_run_that_keeps_killing_dask_workers_fails(tmp_path, dask_client):
-    def allow(failures):
-        return dask_client.run_on_scheduler(
-            lambda dask_scheduler: setattr(dask_scheduler, "allowed_failures", failures)
-        )
-
-    # Dask's own retries would only repeat the same restart three more times.
-    allow(0)
-    try:
-        made = evaluate(dying(tmp_path, 0.5, always=True), points(100), executor=dask_client)
-    finally:
-        allow(3)
-        let_it_recover(dask_client)
+    made = evaluate(dying(tmp_path, 0.5, always=True), points(100), executor=dask_client)
+    let_it_recover(dask_client)
     assert {row: why.kind for row, why in made.failures.items()} == {50: "crash"}
     sound = evaluate(random_problem(), points(100))
     np.testing.assert_array_equal(np.delete(made.log_likelihood, 50), np.delete(sound.log_likelihood, 50))
@@ -170,6 +162,9 @@ def test_threads_warn_if_they_share_a_global_generator(draw, notices):
 
 
 def test_threads_do_not_each_start_all_blas_threads():
+    if not any(each["user_api"] == "blas" for each in threadpool_info()):
+        pytest.skip("Apple's Accelerate has no setting for its threads")
+
     def blas_threads():
         return max(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
 

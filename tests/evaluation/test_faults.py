@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import resource
 import signal
 import sqlite3
 import subprocess
@@ -64,11 +63,11 @@ def test_sigkill_at_random_moments(tmp_path, store):
 
 @pytest.mark.parametrize(
     ("workers", "how"),
-    [(1, signal.SIGINT), (2, signal.SIGINT), (2, signal.SIGKILL)],
+    [(1, "SIGINT"), (2, "SIGINT"), (2, "SIGKILL")],
     ids=["Ctrl-C", "Ctrl-C with workers", "SIGKILL with workers"],
 )
 def test_runs_before_a_long_one_are_kept_and_no_process_outlives_the_caller(tmp_path, store, workers, how):
-    if how == signal.SIGKILL and sys.platform != "linux":
+    if how == "SIGKILL" and sys.platform != "linux":
         pytest.skip("only Linux ends a dead caller's children at once")
 
     def simulate(params, rng):
@@ -88,11 +87,11 @@ def test_runs_before_a_long_one_are_kept_and_no_process_outlives_the_caller(tmp_
         wait_until(lambda: (tmp_path / "hung").exists() and stored_runs(store) == 99)
         family = psutil.Process(process.pid).children(recursive=True)
         # A terminal signals the whole foreground group.
-        os.killpg(process.pid, how)
+        os.killpg(process.pid, getattr(signal, how))
         status = exit_status(process)
         wait_until(lambda: all(is_gone(member.pid) for member in family))
     assert not (tmp_path / "stderr").read_text()
-    assert workers == 1 or status == (100 if how == signal.SIGINT else -signal.SIGKILL)
+    assert workers == 1 or status == (100 if how == "SIGINT" else -signal.SIGKILL)
     assert_resumes(store, 100)
 
 
@@ -128,6 +127,8 @@ def test_a_full_disk_stops_the_calibration_and_keeps_what_was_committed(tmp_path
     evaluate(problem_of(noisy), points(3000)[:200], store=store)
 
     def script():
+        import resource
+
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
         evaluate(problem_of(noisy), points(3000), store=store)
 

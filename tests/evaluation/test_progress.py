@@ -6,6 +6,7 @@ import pytest
 
 from bayescal.evaluation import progress
 from bayescal.evaluation.progress import Progress
+from tests.evaluation.support import wait_until
 
 
 @pytest.fixture
@@ -79,3 +80,10 @@ def test_replayed_runs_are_shown_and_do_not_shorten_the_time_left(clock, capsys)
         clock.seconds += 600
         display.advance(100)
     assert "amis: 900 runs (800 from the store), 10 minutes, about 10 minutes left" in capsys.readouterr().err
+
+
+def test_a_log_gets_a_line_while_one_long_run_is_under_way(monkeypatch):
+    monkeypatch.setattr(progress, "_FIRST_LOG_SECONDS", 0.01)
+    monkeypatch.setattr(sys, "stderr", io.StringIO())
+    with Progress("amis", True):
+        wait_until(lambda: "amis: 0 runs" in sys.stderr.getvalue(), seconds=10)

@@ -1,6 +1,5 @@
 import importlib.util
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -110,21 +109,23 @@ def test_a_lost_workers_runs_are_made_again_and_only_the_culprit_fails(tmp_path)
             once = 0.30 < params["a"] < 0.31 and not (tmp_path / "died").exists()
             if fragile and (once or 0.70 < params["a"] < 0.71):
                 (tmp_path / "died").touch()
-                os.kill(os.getpid(), signal.SIGKILL)
+                psutil.Process().kill()
             return {"y": rng.random(2)}
 
         return problem_of(simulate)
 
     made, sound = evaluate(simulator(True), points(100), workers=2), evaluate(simulator(False), points(100))
     assert list(made.failures) == [70] and made.failures[70].kind == "crash"
-    assert "SIGKILL" in made.failures[70].message
+    assert ("exit status" if sys.platform == "win32" else "SIGKILL") in made.failures[70].message
     np.testing.assert_array_equal(np.delete(made.log_likelihood, 70), np.delete(sound.log_likelihood, 70))
 
 
 def test_a_hung_run_times_out_with_its_children_and_a_longer_timeout_tries_it_again(tmp_path):
     def simulate(params):
         if 0.5 < params["a"] < 0.55 and not (tmp_path / "mended").exists():
-            helper = subprocess.Popen(["sleep", "600"], start_new_session=True)
+            helper = subprocess.Popen(
+                [sys.executable, "-S", "-c", "import time; time.sleep(600)"], start_new_session=True
+            )
             with (tmp_path / "helpers").open("a") as file:
                 file.write(f"{helper.pid}\n")
             helper.wait()

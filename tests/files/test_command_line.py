@@ -1,4 +1,5 @@
 import csv
+import re
 import shutil
 import subprocess
 import sys
@@ -45,6 +46,8 @@ def test_sick_sicker_in_r_matches_quadrature(quickly, program):
     status, printed = quickly("run", "study/study.toml", "--out", "out")
     assert (status, "no check found a problem" in printed) == (0, True)
     assert "Sick-Sicker model" in Path("out/report.html").read_text("utf-8")
+    # Its output is piped here, and a log must show progress too.
+    assert re.search(r"^amis: [\d,]+ runs", printed, re.MULTILINE)
 
     axes = np.linspace(0.085, 0.135, 24), np.linspace(0.5, 6, 24), np.linspace(6, 14, 24)
     grid = dict(zip(["p_s1s2", "hr_s1", "hr_s2"], (each.ravel() for each in np.meshgrid(*axes)), strict=True))

@@ -29,13 +29,18 @@ from bayescal.problem.definition import Problem
 from bayescal.results.container import Result
 from bayescal.results.view import ResultView, chosen, optima
 
+# A profile is flat if it stays under this root of the deviance for this many prior spreads.
 _LEVEL_HEIGHT, _FLAT_STRETCH = 0.03, 0.3
 
+# A larger share of unconverged refits could move an interval's end.
 _MOST_UNCONVERGED = 0.05
 
+# The most times that profiling begins, since each may find a better optimum.
 _RESTARTS = 3
 
+# The most draws of a result that are tried as starts, far apart so as to find separate optima.
 _STARTS = 4
+# In log-likelihood: a fit that is better by more than this is worth a warning.
 _NOTABLE_GAIN = 0.1
 
 

@@ -1,7 +1,6 @@
 """Profile likelihoods (Venzon and Moolgavkar 1988), computed side by side so that their runs make batches."""
 
-from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,12 +11,22 @@ from bayescal.methods.uncertainty.estimate import LocalQuadratic, convex_hessian
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.descent import Descents, minimise_all
 from bayescal.numerics.designs import normal_scores
+from bayescal.numerics.lockstep import Search, in_lockstep
 
-# Heights are square roots of the deviance, and so count standard errors where the function is quadratic.
+# Heights are square roots of the deviance, and so count standard errors where the function is quadratic. These are
+# the wanted and the largest rise of a step, how far a branch goes past its level, and the error of its crossing.
 _STRIDE, _LONGEST_STRIDE, _PAST_THE_LEVEL, _CLOSE = 0.5, 1.1, 0.4, 0.02
+# A branch usually takes under ten steps, and one or two corrections to find its crossing.
 _MOST_STEPS, _MOST_CORRECTIONS = 120, 8
+# In prior spreads: the longest first step, for a flat profile. Steps stop shrinking at this share of the first.
+_LONGEST_FIRST_STEP, _SHORTEST_SHARE = 0.3, 1e-4
+# Each step is sized to rise by a stride, within these factors of the last. A refused one may shrink by the third.
+_MOST_GROWTH, _MOST_SHRINKAGE, _MOST_CUT = 2.5, 0.5, 0.25
 
-_TOLERANCE = 1e-4
+# In log-likelihood units: where a refit ends, and the gain that shows a better fit than the optimum's.
+_TOLERANCE, _REAL_GAIN = 1e-4, 0.01
+# A start that the constraint rules out is moved in this many ways, by these multiples of its step.
+_ALLOWED_TRIES, _ALLOWED_MOVES = 256, (0.01, 30)
 # A branch toward no bound is given up after this many prior spreads, or e-fold changes.
 _FARTHEST, _FARTHEST_LOGARITHM = 1e4, 20
 
@@ -26,13 +35,6 @@ class ProfilePoint(NamedTuple):
     u: Array
     height: float
     hessian: Array
-
-
-class RefitRequest(NamedTuple):
-    """Refit from `start`, with the branch's axis held. `near` is the last point."""
-
-    start: Array
-    near: ProfilePoint
 
 
 @dataclass
@@ -46,30 +48,33 @@ class ProfileBranch:
     points: list[ProfilePoint]
     end: float = np.nan
     ends_at: Literal["crossing", "limit", "failure", "unfinished"] = "unfinished"
+    # The known point nearest to the start that was last asked for. The refit begins with its Hessian.
+    near: ProfilePoint = field(init=False)
 
-    def steps(self, standard_error: float) -> Generator[RefitRequest, ProfilePoint, None]:
-        step = min(_STRIDE * standard_error, 0.3)
-        shortest = 1e-4 * step
+    def steps(self, standard_error: float) -> Search[None]:
+        """It yields starts, and is sent the `ProfilePoint` that a refit from each has reached."""
+        step = min(_STRIDE * standard_error, _LONGEST_FIRST_STEP)
+        shortest = _SHORTEST_SHARE * step
         for _ in range(_MOST_STEPS):
             last = self.points[-1]
             room = (self.limit - last.u[self.axis]) * self.direction
             if room <= 0 or last.height > self.level + _PAST_THE_LEVEL:
                 self.end, self.ends_at = self.limit, "limit"
                 break
-            point = yield self._request(self.limit if step >= room else last.u[self.axis] + self.direction * step)
+            (point,) = yield self._request(self.limit if step >= room else last.u[self.axis] + self.direction * step)
             step, rise = min(step, room), point.height - last.height
             if rise > _LONGEST_STRIDE and step > shortest:
-                step *= max(_STRIDE / rise, 0.25)
+                step *= max(_STRIDE / rise, _MOST_CUT)
             elif np.isinf(rise):
                 self.end, self.ends_at = last.u[self.axis], "failure"
                 break
             else:
                 self.points.append(point)
-                step *= np.clip(_STRIDE / max(abs(rise), 1e-9), 0.5, 2.5)
+                step *= np.clip(_STRIDE / max(abs(rise), 1e-9), _MOST_SHRINKAGE, _MOST_GROWTH)
         if self.points[-1].height > self.level:
             yield from self._find_crossing()
 
-    def _request(self, position: float) -> RefitRequest:
+    def _request(self, position: float) -> Array:
         """A start on the line through the two points nearest to `position`, or on the first point's own valley."""
         near, *others = sorted(self.points, key=lambda point: abs(point.u[self.axis] - position))
         heading = np.linalg.inv(near.hessian)[self.axis]
@@ -77,9 +82,10 @@ class ProfileBranch:
             heading = others[0].u - near.u
         start = near.u + heading * (position - near.u[self.axis]) / heading[self.axis]
         start[self.axis] = position
-        return RefitRequest(start, near)
+        self.near = near
+        return start[None]
 
-    def _find_crossing(self) -> Generator[RefitRequest, ProfilePoint, None]:
+    def _find_crossing(self) -> Search[None]:
         for _ in range(_MOST_CORRECTIONS):
             last_inside = max(at for at, point in enumerate(self.points) if point.height <= self.level)
             if last_inside == len(self.points) - 1:
@@ -90,7 +96,7 @@ class ProfileBranch:
             self.ends_at = "crossing"
             if min(abs(height - self.level) for height in heights) < _CLOSE:
                 return
-            point = yield self._request(self.end)
+            (point,) = yield self._request(self.end)
             if np.isinf(point.height):
                 return
             self.points.insert(last_inside + 1, point)
@@ -113,7 +119,7 @@ class Profiler:
         self.refits = self.unconverged = 0
         # Refits on a noisy simulator would follow its noise, so they are made on quadratics fitted to its outputs.
         self._model = OutputQuadratics(self.objective, self.quadratic.design) if self.objective.noisy else None
-        self._steps: dict[int, Generator[RefitRequest, ProfilePoint, None]] = {}
+        self._steps: list[Search[None]] = []
         if self._model is not None:
             u = self.quadratic.u[None]
             found = self._minimise(u, self._values(u), convex_hessian(self.objective, self.quadratic), None)
@@ -123,7 +129,7 @@ class Profiler:
     @property
     def found_better(self) -> bool:
         """Whether a branch found a better fit than the optimum's, by more than the refits' own error."""
-        return bool(self.lowest_value < self.value - 0.01 * self.scales.min() - 4 * self.quadratic.scatter)
+        return bool(self.lowest_value < self.value - _REAL_GAIN * self.scales.min() - self.quadratic.slack)
 
     def add_branches(self, u: Array, value: float, quadratic: LocalQuadratic, axes: list[int]) -> None:
         """Both ways along each axis from an optimum, if it fits well enough to lie in the interval."""
@@ -137,30 +143,24 @@ class Profiler:
             ):
                 limit = bound if np.isfinite(bound) else u[axis] + direction * far
                 self.branches.append(ProfileBranch(axis, direction, limit, self.level, [first]))
-                self._steps[len(self.branches) - 1] = self.branches[-1].steps(errors[axis])
+                self._steps.append(self.branches[-1].steps(errors[axis]))
 
     def run(self) -> None:
         """May raise BudgetSpent. The branches then hold what they had found."""
-        answers: dict[int, ProfilePoint | None] = dict.fromkeys(self._steps)
-        while answers:
-            requests = {}
-            for number, answer in answers.items():
-                try:
-                    requests[number] = self._steps[number].send(answer)  # type: ignore[arg-type]
-                except StopIteration:
-                    continue
-            axes = [self.branches[number].axis for number in requests]
-            answers = dict(zip(requests, self._refit(list(requests.values()), axes) if axes else [], strict=True))
+        in_lockstep(self._steps, self._refit)
 
-    def _refit(self, requests: list[RefitRequest], axes: list[int]) -> list[ProfilePoint]:
+    def _refit(self, asking: Array, starts: Array) -> list[ProfilePoint]:
+        """For each of the branches that are `asking`, the best fit from its start with its axis held."""
+        axes = [self.branches[number].axis for number in asking]
+        nearest = [self.branches[number].near for number in asking]
         fixed = np.eye(self.objective.size, dtype=bool)[axes]
-        starts = np.array([self._allowed_start(*each) for each in zip(requests, fixed, strict=True)])
+        starts = np.array([self._allowed_start(*each) for each in zip(starts, nearest, fixed, strict=True)])
         values = self._values(starts)
         # Beside an edge where runs fail, the last point's other coordinates may still serve.
-        plain = np.where(fixed, starts, [request.near.u for request in requests])
+        plain = np.where(fixed, starts, [near.u for near in nearest])
         if (again := np.isinf(values) & (plain != starts).any(axis=1)).any():
             starts[again], values[again] = plain[again], self._values(plain[again])
-        found = self._minimise(starts, values, np.array([request.near.hessian for request in requests]), fixed)
+        found = self._minimise(starts, values, np.array([near.hessian for near in nearest]), fixed)
         self.refits += len(axes)
         self.unconverged += int((~found.converged & np.isfinite(found.values)).sum())
         if found.values.min() < self.lowest_value:
@@ -186,14 +186,14 @@ class Profiler:
     def _values(self, u: Array) -> Array:
         return self.objective(u) if self._model is None else self._model.score(u)
 
-    def _allowed_start(self, request: RefitRequest, fixed: Array) -> Array:
+    def _allowed_start(self, start: Array, near: ProfilePoint, fixed: Array) -> Array:
         """The start, or if the constraint rules it out, a near one that it allows. Looking costs no run."""
         objective = self.objective
-        start = np.clip(request.start, objective.low, objective.high)
+        start = np.clip(start, objective.low, objective.high)
         if objective.space.fills_bounds or objective.allowed(start[None])[0]:
             return start
-        moves = normal_scores(256, objective.size, np.random.default_rng(0)) * ~fixed
-        moves *= np.geomspace(0.01, 30, len(moves))[:, None] * np.abs(start - request.near.u).max()
+        moves = normal_scores(_ALLOWED_TRIES, objective.size, np.random.default_rng(0)) * ~fixed
+        moves *= np.geomspace(*_ALLOWED_MOVES, len(moves))[:, None] * np.abs(start - near.u).max()
         tries = np.clip(start + moves, objective.low, objective.high)
         return next(iter(tries[objective.allowed(tries)]), start)
 

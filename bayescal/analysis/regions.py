@@ -16,9 +16,12 @@ from bayescal.priors.marginals import recorded_bounds
 from bayescal.results.container import Result
 from bayescal.results.view import ResultView, chosen
 
+# Half a degree apart, so that an outline looks smooth.
 _ANGLES = np.linspace(0, 2 * np.pi, 720, endpoint=False)
+# Each fit of the mixture starts from the last, and can add components.
 _REFITS = 4
 
+# With fewer distinct draws, not one lies outside a 95% region.
 _FEWEST_DRAWS = 20
 _INHERITED_WARNINGS = ("several-optima", "not-normal")
 

@@ -50,6 +50,8 @@ _OPEN = 2.0
 
 # The noise of one run that `n` is raised to reach, as a share of the criterion's rise to the design's edge.
 _NOISE_GOAL = 1 / 3
+# The design is made again if the set's cut-off is this many times the rise that it was sized for.
+_REFIT_RATIO = 1.5
 # A smaller design would be lost in the noise.
 _LOWEST_DESIGN_LEVEL = 0.9
 # Every stage has a fixed most number of runs, so none needs a budget.
@@ -382,6 +384,6 @@ def _fit_to_the_edge(
             "to fit a quadratic. Use a posterior method."
         )
     # Weights and censoring can put the edge well beyond a likelihood's.
-    if (edge := _cutoff_of(objective, targets, quadratic, level)) > 1.5 * rise and quadratic.settled:
+    if (edge := _cutoff_of(objective, targets, quadratic, level)) > _REFIT_RATIO * rise and quadratic.settled:
         quadratic = _fit_criterion(objective, quadratic.least, edge) or quadratic
     return quadratic, _cutoff_of(objective, targets, quadratic, level)

@@ -20,6 +20,7 @@ from bayescal.problem.definition import Problem
 from bayescal.problem.model import Model
 from bayescal.targets.binned import SIGNS, Binned
 
+# Each stage has four times the lives, which halves the noise. By default there are five stages.
 _GROWTH, _MOST_GROWTH = 4, 256
 
 

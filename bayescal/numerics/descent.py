@@ -16,8 +16,20 @@ SharedFunction = Callable[[Array, Array], Array]
 _FORWARD_STEP, _CENTRAL_STEP, _LONGEST_STEP = 1e-3, 3e-2, 1e-3
 # A guessed Hessian serves while steps gain this many units. A share of the slope is added, lest it be singular.
 _GUESS_WHILE, _DAMPING = 1e-3, 3e-3
+# The most iterations for each dimension, and two more. BFGS learns a quadratic's Hessian in about one for each.
+_ITERATIONS = 20
+# After this many backtracks, the gradient is more likely at fault than the step's length.
 _BACKTRACKS = 8
+# Armijo's condition: a step must gain this share of what its slope promises.
 _SUFFICIENT = 1e-3
+# Each backtrack goes to a parabola's minimum, kept within these shares of the last step.
+_BACKTRACK_SHARES = 0.1, 0.5
+# Powell's damping: an update keeps at least this share of the curvature along its step.
+_KEPT_CURVATURE = 0.2
+# A stuck descent has converged if it promised less than this many tolerances, since differences have that much error.
+_STUCK_TOLERANCES = 100
+# The simplex that takes over from a stuck descent: its longest first step, and the most times that it starts again.
+_SIMPLEX_STEP, _SIMPLEX_RESTARTS = 0.3, 6
 
 
 class Descents:
@@ -55,13 +67,13 @@ class Descents:
         self._reach = np.ones(count)
         self._guess, self._steps = guess, np.zeros((count, size))
 
-    def run(self, tolerance: float | Array, iterations: int, gradients: Array | None = None) -> None:
+    def run(self, tolerance: float | Array, gradients: Array | None = None) -> None:
         """Descend until a step promises less than `tolerance`. One that is stuck before that has not converged."""
         tolerance = np.maximum(tolerance, 1e-14 * np.abs(self.values))
         rows = np.flatnonzero(np.isfinite(self.values))
         gradients = self._gradients(rows) if gradients is None else gradients[rows]
         falls = np.full(len(rows), np.inf)
-        for _ in range(iterations):
+        for _ in range(_ITERATIONS * (self.points.shape[1] + 2)):
             far = falls > _GUESS_WHILE * self._unit
             self._replace_hessians(rows[far], gradients[far])
             points, hessians, before = self.points[rows], self.hessians[rows], self.values[rows]
@@ -71,7 +83,9 @@ class Descents:
             done = promised < tolerance[rows]
             moved = self._search_lines(rows, ends, slopes, done)
             stuck = ~moved & self._central[rows]
-            self.converged[rows] = (done | (stuck & (promised < 100 * tolerance[rows]))) & ~self._blind[rows]
+            self.converged[rows] = (done | (stuck & (promised < _STUCK_TOLERANCES * tolerance[rows]))) & ~self._blind[
+                rows
+            ]
             self._central[rows[~moved]] = True
             going = ~done & ~stuck
             if not going.any():
@@ -102,7 +116,7 @@ class Descents:
             self.points[rows[trying[good]]], self.values[rows[trying[good]]] = ends[trying[good]], values[good]
             again = ~good & ~last[trying]
             trying = trying[again]
-            shares[trying] *= np.clip(-falls[again] / (2 * (rises - falls)[again]), 0.1, 0.5)
+            shares[trying] *= np.clip(-falls[again] / (2 * (rises - falls)[again]), *_BACKTRACK_SHARES)
             ends[trying] = starts[trying] + shares[trying, None] * steps[trying]
         self._reach[rows] = np.maximum(1.0, 2 * moved * shares * np.abs(steps).max(axis=1))
         return moved
@@ -139,7 +153,7 @@ class Descents:
         changes = np.where(self.fixed[rows], expected, changes)
         bend, seen = np.einsum("ki,ki->k", steps, expected), np.einsum("ki,ki->k", steps, changes)
         with np.errstate(all="ignore"):
-            trust = np.where(seen < 0.2 * bend, 0.8 * bend / (bend - seen), 1.0)[:, None]
+            trust = np.where(seen < _KEPT_CURVATURE * bend, (1 - _KEPT_CURVATURE) * bend / (bend - seen), 1.0)[:, None]
             changes = trust * changes + (1 - trust) * expected
             learned = self.hessians[rows] + _outer(changes, steps) - _outer(expected, steps)
             sds = np.sqrt(np.einsum("kii->ki", learned))
@@ -171,15 +185,17 @@ def minimise_all(
     """
     descents = Descents(function, region, points, values, hessians, unit, fixed)
     if smooth:
-        descents.run(tolerance, 40 + 20 * points.shape[1], gradients)
+        descents.run(tolerance, gradients)
     # Kinks, and edges where the function fails, stop a descent but not a simplex.
     stuck = np.flatnonzero(~descents.converged & np.isfinite(descents.values))
-    steps = np.minimum(np.sqrt(unit / np.einsum("kii->ki", descents.hessians)), 0.3) * ~descents.fixed
+    steps = np.minimum(np.sqrt(unit / np.einsum("kii->ki", descents.hessians)), _SIMPLEX_STEP) * ~descents.fixed
     tolerances = np.broadcast_to(tolerance, len(points))
     searches = [
-        simplex_search(descents.points[row], descents.values[row], steps[row], region, tolerances[row] / 10, restarts=6)
+        simplex_search(
+            descents.points[row], descents.values[row], steps[row], region, tolerances[row] / 10, _SIMPLEX_RESTARTS
+        )
         for row in stuck
     ]
     for row, end in zip(stuck, in_lockstep(searches, lambda asking, at: function(stuck[asking], at)), strict=True):
-        descents.points[row], descents.values[row], descents.converged[row] = end
+        descents.points[row], descents.values[row], descents.converged[row] = end.point, end.value, end.converged
     return descents

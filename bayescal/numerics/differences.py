@@ -13,9 +13,14 @@ Function = Callable[[Array], Array]
 
 # Each step is sized to bend the function by this share of a unit: about a twentieth of a standard error.
 _BEND = 2e-3
+# Along a flat axis a step stops growing here, so that the derivatives stay local.
 _LONGEST_STEP = 0.01
+# The most stencils that are tried. One or two usually find the steps.
 _ROUNDS = 8
+# `is_smooth` compares the curvature with that over steps this many times as long.
 _WIDER = 10
+# A smooth function's two curvatures agree within this share, or the second if the stencil had to move off an edge.
+_AGREEMENT, _AGREEMENT_IF_MOVED = 0.1, 0.6
 
 
 @cache
@@ -115,7 +120,7 @@ def is_smooth(function: Function, found: Differences, unit: float, region: Regio
         return True
     wide, expected = _axial_bends(values, size), _axial_bends(found.values, size) * (steps / found.steps) ** 2
     # A design that was moved off an edge sees the curvature of another place.
-    share = 0.1 if np.array_equal(centre, found.centre) else 0.6
+    share = _AGREEMENT if np.array_equal(centre, found.centre) else _AGREEMENT_IF_MOVED
     slack = share * np.maximum(np.abs(wide), np.abs(expected)) + 1e-3 * unit + _WIDER**2 * found.rounding
     return bool((np.abs(wide - expected) <= slack).all())
 

@@ -57,7 +57,7 @@ class Lockstep(Generic[T]):
             self.results[number] = stop.value
 
 
-def in_lockstep(searches: Sequence[Search[T]], function: Callable[[Array, Array], Array]) -> list[T]:
+def in_lockstep(searches: Sequence[Search[T]], function: Callable[[Array, Array], Any]) -> list[T]:
     """What each search returns. `function` gets the number of the search that asks for each point, and the points."""
     running = Lockstep(searches)
     while running:

@@ -9,7 +9,9 @@ import scipy
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import normal_scores
 
+# Bisection finds a wall to 11 digits, since its tilt comes from differences of such distances.
 _HALVINGS = 36
+# A flat wall needs one tangent plane, and a curved one a few.
 _MOST_PLANES = 8
 
 

@@ -5,7 +5,6 @@ That step is `simplex_step` in numerics/simplex.py. Without noise, the searches 
 Under noise, a simplex ends once noise hides the order of its vertices, and `search_in_rounds` starts another.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -21,19 +20,13 @@ from bayescal.methods.optimizers.noisy_search import SearchPlan, optimise_noisy,
 from bayescal.methods.optimizers.objective import ObjectiveFunction, mean_value
 from bayescal.methods.optimizers.search import descend_by_simplex, doublings, find_starts, multistart_cap, start_count
 from bayescal.numerics.arrays import Array
+from bayescal.numerics.lockstep import in_lockstep
+from bayescal.numerics.simplex import SimplexRules, simplex_step
 
 # The search ends once the simplex is this share of its first size, where further steps would change nothing.
 _COLLAPSED = 1e-9
 
-
-@dataclass(frozen=True)
-class SimplexRules:
-    shrinkage: float
-    # Whether the best vertex is run again at each shrink, so that a lucky value cannot hold the simplex.
-    reruns_best: bool
-
-
-VARIANTS = {"NMSM1": SimplexRules(0.5, reruns_best=False), "NMSM2": SimplexRules(0.9, reruns_best=True)}
+VARIANTS = {"NMSM1": SimplexRules(), "NMSM2": SimplexRules(shrinkage=0.9, reruns_best=True)}
 
 
 def _one_round(objective: ObjectiveFunction, point: Array, axes: Array, resolution: float, repeats: int) -> Array:
@@ -67,13 +60,7 @@ def noisy_simplex(
         objective.record(vertices[0], values[0])
         if values[-1] < values[0] + resolution or (np.abs(vertices[-1] - vertices[0]) <= smallest).all():
             return vertices[0]
-        better = _replacement(vertices, values, lambda x: evaluate(x[None])[0], objective.clip)
-        if better is not None:
-            vertices[-1], values[-1] = better
-            continue
-        vertices[1:] = vertices[0] + rules.shrinkage * (vertices[1:] - vertices[0])
-        first = 0 if rules.reruns_best else 1
-        values[first:] = evaluate(vertices[first:])
+        in_lockstep([simplex_step(vertices, values, objective.region, rules)], lambda _, x: evaluate(x))
 
 
 def _first_vertices(objective: ObjectiveFunction, point: Array, axes: Array) -> Array:
@@ -82,25 +69,6 @@ def _first_vertices(objective: ObjectiveFunction, point: Array, axes: Array) -> 
     inside = objective.clip(ends)
     lost_ahead, lost_behind = np.abs(inside - ends).sum(axis=2)
     return np.concatenate([point[None], np.where((lost_ahead > lost_behind)[:, None], inside[1], inside[0])])
-
-
-def _replacement(
-    vertices: Array, values: Array, evaluate: Callable[[Array], float], clip: Callable[[Array], Array]
-) -> tuple[Array, float] | None:
-    """A vertex to take the place of the worst, with its value, or None if the simplex must shrink."""
-    centroid = vertices[:-1].sum(axis=0) / (len(vertices) - 1)
-    reflected = clip(2 * centroid - vertices[-1])
-    value = evaluate(reflected)
-    if value < values[0]:
-        expanded = clip(2 * reflected - centroid)
-        further = evaluate(expanded)
-        return (expanded, further) if further < values[0] else (reflected, value)
-    if value <= values[-2] and value < np.inf:
-        return reflected, value
-    outer, to_beat = (reflected, value) if value < values[-1] else (vertices[-1], values[-1])
-    contracted = (outer + centroid) / 2
-    value = evaluate(contracted)
-    return (contracted, value) if value < to_beat else None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -47,6 +47,8 @@ DirectSearchRound = Callable[[ObjectiveFunction, Array, Array, float, int], Arra
 _RUNS_PER_TERM, _FEWEST_RUNS = 250, 2000
 # `finish` may need this many runs for each further start, to tell whether its end is an optimum of its own.
 _CLOSING_RUNS_PER_START = 8
+# A paper's algorithm keeps only this share of the budget, and this many designs, for checking its end.
+_PUBLISHED_SHARE, _PUBLISHED_DESIGNS = 0.1, 12
 
 # In log-likelihood units: a noise sd at which a direct search needs no more lives, and the gain that matters to it
 # where there is no noise.
@@ -66,6 +68,8 @@ _CANDIDATES = 8
 _FEWEST_RERUNS, _MOST_RERUNS = 60, 600
 # In radii of a design whose curvatures are known: a point nearer than this is the estimate itself.
 _APART = 0.1
+# Curvatures are known if their relative error is below this: two standard errors from 0.
+_KNOWN = 0.5
 # The standard errors by which an earlier point must be lower, which chance gives less than once in a hundred.
 _SIGNIFICANT = 2.5
 
@@ -97,7 +101,13 @@ class SearchPlan:
 
     def as_published(self) -> "SearchPlan":
         """For a paper's algorithm: it gets nine tenths of the runs, and its answer stands however bad it is."""
-        return replace(self, checking_share=0.1, checking_designs=12, should_move=never, published=True)
+        return replace(
+            self,
+            checking_share=_PUBLISHED_SHARE,
+            checking_designs=_PUBLISHED_DESIGNS,
+            should_move=never,
+            published=True,
+        )
 
 
 def one_start_cap(parameters: int) -> int:
@@ -280,7 +290,7 @@ def _earlier_points(design: AdaptiveDesign, point: Array, search_end: Array) -> 
     wanted = np.geomspace(design.cost, max(counts[-1], 1), _CANDIDATES - 2)
     rows = np.searchsorted(counts, wanted).clip(0, len(path) - 1)
     candidates = np.unique([search_end, path[0].point, *(path[row].point for row in rows)], axis=0)
-    apart = _APART if design.model is not None and design.model.relative_error < 0.5 else 0.0
+    apart = _APART if design.model is not None and design.model.relative_error < _KNOWN else 0.0
     return candidates[np.linalg.norm(coded(candidates, point, design.axes), axis=1) > apart]
 
 

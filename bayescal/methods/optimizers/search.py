@@ -4,9 +4,10 @@
 2. The method's own search runs from each. `descend`, the quasi-Newton search, serves several methods.
 3. `polish` takes Newton steps from each end, with a measured Hessian, until they gain nothing.
 4. While the searches end at many different optima, more starts are made.
-5. `finish` turns the best end into a fit.
+5. `leave_plateaus` searches on from ends at which some parameter has ceased to matter.
+6. `finish` turns the best end into a fit.
 
-`optimise` makes steps 2 to 5. If the simulator is stochastic after all, it searches with common random numbers.
+`optimise` makes steps 2 to 6. If the simulator is stochastic after all, it searches with common random numbers.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,8 @@ from bayescal.fit import Fit, Task
 from bayescal.methods.optimizers.adaptive_design import design_cost
 from bayescal.methods.optimizers.base import Optimiser
 from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction
-from bayescal.methods.uncertainty.estimate import CLOSING_RUNS, MOST_DESIGNS, polish, without_repeats
+from bayescal.methods.optimizers.plateaus import leave_plateaus, one_of_each_height
+from bayescal.methods.uncertainty.estimate import CLOSING_RUNS, LEAST_CURVATURE, MOST_DESIGNS, polish, without_repeats
 from bayescal.methods.uncertainty.finish import finish
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.descent import Descents
@@ -38,6 +40,8 @@ _MOST_PRIOR_RUNS, PRIOR_SEARCH_CAP = 20_000, 25_000
 _LARGEST_BATCH, _LATEST_RUNS = 1000, 5000
 # Starts come from this share of the sample, the best: enough to spread them, and none hopeless.
 _GOOD_SHARE = 0.25
+# Moves among near misses: the range of differential evolution's weight, and a jitter in sds that keeps them varied.
+_WEIGHTS, _JITTER = (0.3, 1.0), 0.1
 # A stochastic simulator can give zero likelihood by chance, so a user's start gets this many tries.
 _START_TRIES = 4
 
@@ -45,11 +49,13 @@ _START_TRIES = 4
 _STARTS, _DOUBLINGS = 6, 2
 # A default cap allows each start this many runs for each parameter, and one more.
 _CAP_PER_START = 2000
-# In log-likelihood units: optima this near in value count as one height, and ends this near as equally good.
-_SAME_HEIGHT, _TIE = 0.01, 1e-6
+# In log-likelihood units: ends this near in value are equally good.
+_TIE = 1e-6
 
 # In log-likelihood units: where a descent, and a simplex, hand over to the polish, which needs far fewer runs.
 _DESCENT_TOLERANCE, _SIMPLEX_TOLERANCE = 1e-3, 1e-2
+# In log-likelihood units: how far a descent first assumes that the minimum lies below the best start.
+_LEAST_DEPTH = 10
 # In prior spreads: a search's first step.
 FIRST_STEP = 0.3
 # Output cells × stencil points. Beyond this, the Gauss-Newton matrix would take longer than it saves.
@@ -165,8 +171,8 @@ def _near_misses(objective: ObjectiveFunction, seen: Evaluations, size: int, rng
         return np.empty((0, objective.size))
     closest = made.u[known[np.argsort(misses[known], kind="stable")[: 6 + 3 * objective.size]]]
     base, head, tail = closest[rng.integers(len(closest), size=(3, size))]
-    jitter = 0.1 * closest.std(axis=0) * rng.standard_normal(base.shape)
-    return base + rng.uniform(0.3, 1.0, (size, 1)) * (head - tail) + jitter
+    jitter = _JITTER * closest.std(axis=0) * rng.standard_normal(base.shape)
+    return base + rng.uniform(*_WEIGHTS, (size, 1)) * (head - tail) + jitter
 
 
 class GaussNewton:
@@ -199,7 +205,7 @@ class GaussNewton:
             values = objective.of_outputs(linear, centre + moves * steps)
         if not np.isfinite(values).all():
             return None
-        return made_positive(derivatives(values, _WIDER * steps)[1], 1e-8 * objective.unit)
+        return made_positive(derivatives(values, _WIDER * steps)[1], LEAST_CURVATURE * objective.unit)
 
 
 def descend(objective: ObjectiveFunction, first: Evaluations) -> list[End]:
@@ -208,10 +214,10 @@ def descend(objective: ObjectiveFunction, first: Evaluations) -> list[End]:
         return descend_by_simplex(objective, first)
     unit, function = objective.unit, GaussNewton(objective, first)
     # The first Hessians are those of a quadratic whose minimum lies about a prior spread from each start.
-    depths = first.values - first.values.min() + np.ptp(first.values) / len(first) + 10 * unit
+    depths = first.values - first.values.min() + np.ptp(first.values) / len(first) + _LEAST_DEPTH * unit
     hessians = depths[:, None, None] * np.eye(objective.size)
     descents = Descents(function, objective.region, first.u, first.values, hessians, unit, guess=function.hessian)
-    descents.run(_DESCENT_TOLERANCE * unit, 40 + 20 * objective.size)
+    descents.run(_DESCENT_TOLERANCE * unit)
     return [End(*end) for end in zip(descents.points, descents.values.tolist(), descents.converged, strict=True)]
 
 
@@ -292,16 +298,19 @@ def _optima(
         if not len(more):
             raise BudgetSpent
         ends, tried = without_repeats(ends + ends_from(more), objective), tried + len(more)
-    if doublings is None or not _still_finding(objective, ends, tried):
+    if objective.noisy:
         return ends, []
+    many, optima = doublings is not None and _still_finding(objective, ends, tried), len(ends)
+    ends, notices = leave_plateaus(objective, ends, descend, rng)
+    if not many:
+        return ends, notices
     text = (
-        f"{tried} starts ended at {len(ends)} different optima, so a better one may have been missed. Use the "
+        f"{tried} starts ended at {optima} different optima, so a better one may have been missed. Use the "
         "method 'genetic' or 'annealing', or give more starts."
     )
     return ends, [Notice("many-optima", text)]
 
 
 def _still_finding(objective: ObjectiveFunction, ends: list[End], tried: int) -> bool:
-    """Optima of one height, such as mirror images or points of a plateau, count once."""
-    heights = 1 + int((np.diff(sorted(end.value for end in ends)) > _SAME_HEIGHT * objective.unit).sum())
-    return not objective.noisy and heights > max(3, tried / 3)
+    """Whether the starts have ended at more than three heights, and at more than one for every three starts."""
+    return not objective.noisy and len(one_of_each_height(objective, ends)) > max(3, tried / 3)

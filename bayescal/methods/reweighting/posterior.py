@@ -37,6 +37,13 @@ _MERGING_ERROR = 0.03
 _PRIOR_PROBES, _REFERENCES = 32, 16
 # Samples across the prior. The remaining runs are better spent on the posterior.
 _MOST_PRIOR_SAMPLES = 3
+# They stop once the lives cover all but this share of the prior.
+_UNSEEN_SHARE = 0.1
+# The default cap on samples of lives. It only stops a run whose lives never cover the posterior.
+_MOST_SAMPLES = 20
+# The most evaluations on the reweighted lives, which only stop a sampler that is lost: a base, and some for each
+# parameter. A final round also gets some for each effective draw that is wanted.
+_PILOT_BUDGET, _FINAL_BUDGET, _BUDGET_PER_DRAW = (2000, 800), (40_000, 2000), 20
 # A pilot round merges lives on cells this many times wider, for speed.
 _PILOT_COARSENESS = 5.0
 # The share of the posterior that may lie where too few lives are effective.
@@ -104,7 +111,7 @@ class Reweighting(Method):
         return False
 
     def _run_cap(self, parameters: int, ess: int) -> int:
-        return 20
+        return _MOST_SAMPLES
 
     def _fit(self, task: Task) -> Fit:
         source = LifeSource(task, self.name)
@@ -136,7 +143,7 @@ def _across_the_prior(source: LifeSource) -> tuple[LifePool, Array]:
     for _ in range(_MOST_PRIOR_SAMPLES):
         if (fresh := source.sample_across_prior()) is not None:
             pool = fresh if pool is None else pool.joined(fresh)
-            if not laws or (pool.support(pool.totals(laws)) < FEWEST_EFFECTIVE_LIVES).mean() <= 0.1:
+            if not laws or (pool.support(pool.totals(laws)) < FEWEST_EFFECTIVE_LIVES).mean() <= _UNSEEN_SHARE:
                 break
         if pool is not None and source.evaluator.remaining <= 2:
             break
@@ -154,7 +161,8 @@ def _sampled(source: LifeSource, pool: LifePool, probes: Array, final: bool, coa
     task, size = source.task, source.space.size
     sets = source.usable(probes)[1]
     lives = merged(pool, sets[0], sets[1:], size, coarseness) if coarseness and len(sets) > 1 else pool
-    budget = 40_000 + 2000 * size + 20 * task.ess if final else 2000 + 800 * size
+    base, per_parameter = _FINAL_BUDGET if final else _PILOT_BUDGET
+    budget = base + per_parameter * size + final * _BUDGET_PER_DRAW * task.ess
     with reweighted_model(source, lives, budget) as reweighted:
         density = SimulatorDensity(reweighted.task)
         found = sample(density, task.ess if final else _PILOT_ESS, task.rng)

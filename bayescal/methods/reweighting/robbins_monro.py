@@ -39,6 +39,8 @@ from bayescal.numerics.arrays import Array
 
 # Without max_runs the steps stop at this Monte Carlo error, in standard errors.
 _PRECISE = 0.05
+# The default cap on steps. The Monte Carlo error falls with their root, so more lives are cheaper than more steps.
+_MOST_STEPS = 400
 # Averaging steps that are needed to estimate the Monte Carlo error at all, and to trust it as a reason to stop.
 _FEWEST_STEPS, _ENOUGH_STEPS = 4, 12
 # A step is halved at most this often. By then it is too short to matter.
@@ -105,7 +107,7 @@ class RobbinsMonro(Optimiser):
         true_or_false("unbiased", self.unbiased)
 
     def _run_cap(self, parameters: int, ess: int) -> int:
-        return 400
+        return _MOST_STEPS
 
     def _fit(self, task: Task) -> Fit:
         source, loss = LifeSource(task, self.name), self._objective_function(task)

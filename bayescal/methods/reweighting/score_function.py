@@ -31,6 +31,7 @@ from bayescal.methods.reweighting.estimation import (
     rough_errors,
 )
 from bayescal.methods.reweighting.source import LifeSource, reweighted_model
+from bayescal.methods.uncertainty.estimate import LEAST_CURVATURE
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.descent import minimise_all
 from bayescal.numerics.differences import Function, differences
@@ -42,6 +43,10 @@ _ITERATIONS = 100
 _SMALLEST_RADIUS = 1e-10
 # The customary ratios of actual to predicted gain at which a step is accepted, and the trust region grows.
 _ACCEPT, _EXPAND = 0.1, 0.75
+# A gain below this many tolerances is within the error of the finite differences.
+_WITHIN_ERROR = 100
+# The lives grow by at most this factor at once, since the error that calls for them is itself rough.
+_MOST_GROWTH = 10
 
 # A search ends at this predicted gain in log-likelihood, which is a move of under 0.01 standard errors.
 _TOLERANCE = 1e-5
@@ -149,7 +154,7 @@ class ScoreFunction(Optimiser):
         if last.share < _NEAR and not (len(stages) > 1 and stages[-2].found):
             return True
         excess = 0.0 if last.error is None else last.error.share / _PRECISE
-        return excess > 1 and source.raise_n(min(excess**2 + 1, 10))
+        return excess > 1 and source.raise_n(min(excess**2 + 1, _MOST_GROWTH))
 
     def _widened(
         self, source: LifeSource, pool: LifePool, last: SampleOptimum, hessian: Array
@@ -237,7 +242,7 @@ def _newton_descent(
         if found is None:
             return False
         gradient, hessian = found.derivatives_at(point)
-        hessian = made_positive(hessian, 1e-8 * unit)
+        hessian = made_positive(hessian, LEAST_CURVATURE * unit)
         curvatures = np.diag(hessian)
         while True:
             (end,) = region.best_ends(point[None], gradient[None], hessian[None], fixed, np.array([radius]))
@@ -248,8 +253,7 @@ def _newton_descent(
                 return bool(length < 0.99 * radius or radius == 1)
             if value - reached > _ACCEPT * predicted:
                 break
-            # A predicted gain this small is within the error of the finite differences.
-            if predicted < 100 * tolerance and length < 0.99 * radius:
+            if predicted < _WITHIN_ERROR * tolerance and length < 0.99 * radius:
                 return True
             if (radius := length / 4) < _SMALLEST_RADIUS:
                 return False

@@ -18,6 +18,7 @@ from bayescal.targets.collection import TargetSet
 
 # A refit ends with a step that promises less than this many units: under a twentieth of a standard error.
 _TOLERANCE = 1e-3
+# Refits run in groups. The first is small, to learn their cost, and none holds more output values than the third.
 _FIRST_GROUP, _LARGEST_GROUP, _MOST_VALUES = 20, 1000, 4_000_000
 
 # From points to their outputs, and the runs that gave them (-1 for none).

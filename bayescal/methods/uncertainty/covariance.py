@@ -9,6 +9,9 @@ from bayescal.methods.optimizers.objective import ObjectiveFunction
 from bayescal.methods.uncertainty.estimate import LocalQuadratic
 from bayescal.numerics.arrays import Array
 
+# A fitted design is several standard errors wide, so the sandwich's differences take this share of it.
+_STEP_SHARE = 0.05
+
 
 @dataclass(frozen=True)
 class Covariance:
@@ -31,7 +34,7 @@ def covariance_of(objective: ObjectiveFunction, quadratic: LocalQuadratic) -> Co
         model, steps = OutputQuadratics(objective, quadratic.design), quadratic.reach
         jacobians = {name: (rows.T / slopes).T for name, rows in model.jacobians(quadratic.u, steps).items()}
         # The differences need room on both sides, which an estimate on a bound does not leave.
-        small = steps if quadratic.smooth else steps / 20
+        small = steps if quadratic.smooth else _STEP_SHARE * steps
         inside = np.clip(quadratic.u, objective.low + 1.5 * small, objective.high - 1.5 * small)
         x = objective.coordinates.to_user(inside)
         with np.errstate(all="ignore"):

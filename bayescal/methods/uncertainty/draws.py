@@ -16,13 +16,19 @@ from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import normal_scores
 from bayescal.priors.space import ParameterSpace
 
+# Where fewer than one normal draw in this many lies in the support, Gibbs sampling takes over.
 _MOST_TRIES_FOR_A_DRAW = 30
+# Its sweeps, which are many since they cost no run.
 _SWEEPS = 60
 
+# The default number of refits gives each 2.5% tail 25 draws.
 REFITS = 1000
+# Fewer refits give a worse standard error than the Hessian does.
 _FEWEST_REFITS = 20
+# A larger share of unconverged refits could fill a tail of a 95% interval.
 _MOST_UNCONVERGED = 0.02
-_MISFITS = 4
+# The normal approximation fails if this many of the checked draws are worse by this many times what is due.
+_MISFITS, _MISFIT_FACTOR = 4, 10
 
 
 def normal_draws(space: ParameterSpace, centre: Array, covariance: Array, size: int, rng: np.random.Generator) -> Array:
@@ -152,7 +158,7 @@ def _misfit_notices(objective: ObjectiveFunction, estimate: Estimate, x: Array, 
     # On a bound, the slope adds to the rise that is due.
     rises = values - estimate.value - np.maximum((u - estimate.u) @ estimate.quadratic.gradient, 0)
     excess, due = float(np.sort(rises)[-_MISFITS]) / scale, objective.size / 2
-    if excess < 10 * (due + 1) + 4 * estimate.quadratic.scatter / scale:
+    if excess < _MISFIT_FACTOR * (due + 1) + estimate.quadratic.slack / scale:
         return ()
     text = (
         f"The Hessian's normal draws fit the targets far worse than the estimate: {_MISFITS} of {len(values)} that "

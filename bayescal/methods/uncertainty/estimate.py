@@ -27,6 +27,10 @@ _TOLERANCE, _SETTLED = 1e-7, 1e-4
 _ASSUMED_CURVATURE = 100
 # In prior spreads: ends this near, with like values, are one optimum.
 _NEAR = 0.02
+# In log-likelihood units: the curvature that a flat direction is given, so that a Newton step exists.
+LEAST_CURVATURE = 1e-8
+# Values that differ by less than this many noise sds may differ by chance.
+CHANCE_SDS = 4
 
 # Under noise: the fresh runs at the estimate, which give its mean value to a quarter of the noise's sd, and the
 # draws that are run to check the normal approximation.
@@ -52,6 +56,11 @@ class LocalQuadratic:
     # For a fitted quadratic: its residual sd, and the largest relative error of a principal curvature.
     scatter: float = 0.0
     relative_error: float = 0.0
+
+    @property
+    def slack(self) -> float:
+        """The difference in the objective that noise or roughness could account for."""
+        return CHANCE_SDS * self.scatter
 
     @property
     def reach(self) -> Array:
@@ -106,7 +115,8 @@ def polish(objective: ObjectiveFunction, ends: list[End]) -> list[End]:
         )
         settled = values - found.values <= np.maximum(_SETTLED * unit, 1e-12 * np.abs(values))
         ends = [end for end in ends if end.converged]
-        ends += map(End, found.points, found.values.tolist(), settled.tolist())
+        searches = [end.searches for end in going]
+        ends += map(End, found.points, found.values.tolist(), settled.tolist(), hessians, searches)
         curvatures = dict(zip(map(bytes, found.points), map(np.diag, found.hessians), strict=True))
     return without_repeats(ends, objective)
 
@@ -116,7 +126,11 @@ def without_repeats(ends: list[End], objective: ObjectiveFunction) -> list[End]:
     unit = objective.unit
     kept: list[End] = []
     for end in sorted(ends, key=lambda end: end.value):
-        if not any(np.abs(end.point - other.point).max() < _NEAR and end.value - other.value < unit for other in kept):
+        for at, other in enumerate(kept):
+            if np.abs(end.point - other.point).max() < _NEAR and end.value - other.value < unit:
+                kept[at] = other._replace(searches=other.searches + end.searches)
+                break
+        else:
             kept.append(end)
     return kept
 
@@ -219,4 +233,4 @@ def quadratic_by_differences(
 
 def convex_hessian(objective: ObjectiveFunction, quadratic: LocalQuadratic) -> Array:
     """The Hessian made positive definite, as a descent needs it."""
-    return made_positive(quadratic.hessian, 1e-8 * objective.unit)
+    return made_positive(quadratic.hessian, LEAST_CURVATURE * objective.unit)

@@ -20,7 +20,14 @@ from bayescal.methods.optimizers.local_model import LocalModel, OutputQuadratics
 from bayescal.methods.optimizers.objective import ObjectiveFunction
 from bayescal.methods.uncertainty import draws
 from bayescal.methods.uncertainty.covariance import Covariance, covariance_of
-from bayescal.methods.uncertainty.estimate import Estimate, LocalQuadratic, convex_hessian, estimate_at, examine
+from bayescal.methods.uncertainty.estimate import (
+    CHANCE_SDS,
+    Estimate,
+    LocalQuadratic,
+    convex_hessian,
+    estimate_at,
+    examine,
+)
 from bayescal.methods.uncertainty.identification import Undetermined, not_identified_notice, undetermined
 from bayescal.numerics.arrays import Array
 
@@ -43,6 +50,10 @@ _RIVAL_ODDS = 20
 _SLIGHT = 0.01
 # In prior spreads: with no Hessian to go by, ends nearer than this are one optimum, without noise and with it.
 _NEAR, _NEAR_UNDER_NOISE = 0.02, 0.2
+# Where along the line between two ends a barrier is looked for.
+_BETWEEN = np.linspace(0.2, 0.8, 4)
+# A warning names the parameters in which rivals differ by this share of their largest difference.
+_NAMED_SHARE = 0.05
 
 # Coordinates, and the objective there.
 PointAndValue = tuple[Array, float]
@@ -281,7 +292,7 @@ def _several_optima_notices(objective: ObjectiveFunction, x: Array, values: Arra
     if len(rivals) < 2:
         return []
     gaps = np.ptp(objective.coordinates.from_user(x[rivals]), axis=0)
-    differing = np.flatnonzero(gaps > 0.05 * gaps.max())
+    differing = np.flatnonzero(gaps > _NAMED_SHARE * gaps.max())
     places = "; ".join(
         ", ".join(f"{objective.space.names[at]}={x[row, at]:.4g}" for at in differing)
         + f" (objective {values[row]:.6g})"
@@ -301,7 +312,7 @@ def _same_optimum(
     """Two ends that fit alike, and differ only in the `loose` parameters, lie on one ridge."""
     unit, quadratic = objective.unit, best.quadratic
     gap = one[0] - other[0]
-    if abs(one[1] - other[1]) < _SLIGHT * unit + 4 * best.noise_sd:
+    if abs(one[1] - other[1]) < _SLIGHT * unit + CHANCE_SDS * best.noise_sd:
         gap = np.where(loose, 0.0, gap)
     if quadratic is None:
         return bool(np.abs(gap).max() < (_NEAR_UNDER_NOISE if objective.noisy else _NEAR))
@@ -309,10 +320,10 @@ def _same_optimum(
     if quadratic.smooth:
         return bool(increase < 2 * _SLIGHT * unit)
     # A rough objective has small local minima everywhere, so separate optima need a real barrier between them.
-    slack = unit / 2 + 4 * quadratic.scatter
+    slack = unit / 2 + quadratic.slack
     if increase < slack:
         return True
-    between = objective.run(other[0] + np.linspace(0.2, 0.8, 4)[:, None] * gap).values
+    between = objective.run(other[0] + _BETWEEN[:, None] * gap).values
     # A stochastic simulator may fail anywhere, by chance.
     between = between[np.isfinite(between)] if objective.noisy else between
     return bool(between.max(initial=-np.inf) < max(one[1], other[1]) + slack)

@@ -16,8 +16,20 @@ from bayescal.numerics.descent import minimise_all
 _NO_CURVATURE = 1e-5
 # A ridge is walked when the other parameters multiply one's variance by this much.
 _SUSPECT_INFLATION = 200
+# So is one with milder inflation, if the standard error is this many prior spreads.
+_MILD_INFLATION, _WIDE = 5, 3
+# The ridge is flat if the walk costs less than this share of what the Hessian predicts.
 _FLAT_SHARE = 0.05
+# A fitted curvature with a larger relative error cannot be told from 0.
 _MOST_RELATIVE_ERROR = 0.5
+# In units for each prior spread: a slope that presses the estimate against its bound.
+_PRESSING_SLOPE = 0.01
+# Of the Hessian scaled to a unit diagonal: an eigenvalue that is rounding, and one that noise can hide.
+_ROUNDING, _HIDDEN = 1e-10, 0.5
+# A parameter takes part in a direction in which it has this loading.
+_LOADING = 0.1
+# A walk goes at most this many prior spreads, and is left out if a bound leaves less than this share of it.
+_LONGEST_WALK, _LEAST_ROOM = 0.3, 0.2
 
 
 @dataclass(frozen=True)
@@ -43,7 +55,7 @@ def undetermined(objective: ObjectiveFunction, quadratic: LocalQuadratic, value:
     straight = np.diag(hessian) < _NO_CURVATURE * unit
     if quadratic.relative_error > _MOST_RELATIVE_ERROR:
         straight |= np.diag(hessian) * quadratic.reach**2 < quadratic.scatter / 2
-    pushing = on_bound(objective, quadratic.u) & (np.abs(quadratic.gradient) > 0.01 * unit)
+    pushing = on_bound(objective, quadratic.u) & (np.abs(quadratic.gradient) > _PRESSING_SLOPE * unit)
     weak = _in_weak_directions(hessian, ~straight, quadratic)
     flat = _on_flat_ridges(objective, quadratic, value, ~straight) if quadratic.smooth else np.zeros_like(weak)
     if (
@@ -87,9 +99,9 @@ def _in_weak_directions(hessian: Array, among: Array, quadratic: LocalQuadratic)
     if among.any():
         scales = np.sqrt(np.diag(hessian)[among])
         curvatures, axes = np.linalg.eigh(hessian[np.ix_(among, among)] / np.outer(scales, scales))
-        unknown = curvatures < 1e-10
-        unknown[0] |= quadratic.relative_error > _MOST_RELATIVE_ERROR and among.all() and curvatures[0] < 0.5
-        weak[among] = np.linalg.norm(axes[:, unknown], axis=1) > 0.1
+        unknown = curvatures < _ROUNDING
+        unknown[0] |= quadratic.relative_error > _MOST_RELATIVE_ERROR and among.all() and curvatures[0] < _HIDDEN
+        weak[among] = np.linalg.norm(axes[:, unknown], axis=1) > _LOADING
     return weak
 
 
@@ -102,11 +114,13 @@ def _on_flat_ridges(objective: ObjectiveFunction, quadratic: LocalQuadratic, val
     inverse = np.linalg.inv(hessian)
     variances = np.diag(inverse)
     inflation = variances * np.diag(hessian)
-    suspects = among & ((inflation > _SUSPECT_INFLATION) | ((inflation > 5) & (unit * variances > 9)))
+    suspects = among & (
+        (inflation > _SUSPECT_INFLATION) | ((inflation > _MILD_INFLATION) & (unit * variances > _WIDE**2))
+    )
     axes = np.repeat(np.flatnonzero(suspects), 2)
-    wanted = np.minimum(np.sqrt(unit * variances[axes]), 0.3) * np.resize([-1, 1], len(axes))
+    wanted = np.minimum(np.sqrt(unit * variances[axes]), _LONGEST_WALK) * np.resize([-1, 1], len(axes))
     moves = np.clip(quadratic.u[axes] + wanted, objective.low[axes], objective.high[axes]) - quadratic.u[axes]
-    roomy = np.abs(moves) > 0.2 * np.abs(wanted)
+    roomy = np.abs(moves) > _LEAST_ROOM * np.abs(wanted)
     axes, moves, flat = axes[roomy], moves[roomy], np.zeros(objective.size, dtype=bool)
     if len(axes):
         limits = np.maximum(_FLAT_SHARE * moves**2 / (2 * variances[axes]), 1e-7 * unit)

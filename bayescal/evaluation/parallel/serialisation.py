@@ -49,7 +49,7 @@ class SerialisedModel(NamedTuple):
             ) from error
 
     def stand_in_for_the_script(self) -> None:
-        """In a worker of our own, take the script's file and arguments, which processes that a simulator spawns need."""
+        """In a worker of our own, take the script's file and arguments, for processes that the simulator spawns."""
         main, (file, name) = ModuleType("__main__"), self.script
         main.__spec__ = ModuleSpec(name, None) if name else None
         if file:

@@ -65,6 +65,14 @@ def in_lockstep(searches: Sequence[Search[T]], function: Callable[[Array, Array]
     return [running.results[number] for number in range(len(searches))]
 
 
+def side_by_side(searches: Sequence[Search[T]]) -> Search[list[T]]:
+    """One search that asks for the points of all of these, and returns what each of them does."""
+    running = Lockstep(searches)
+    while running:
+        running.send((yield running.asked))
+    return [running.results[number] for number in range(len(searches))]
+
+
 def with_values(search: Search[T], function: Callable[[Any], Any]) -> Search[T]:
     """The same search, for which `function` first converts whatever is sent."""
     running = Lockstep([search])

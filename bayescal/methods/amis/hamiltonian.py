@@ -115,31 +115,34 @@ class HamiltonianChains:
             self._iterate()
         return self.points.copy()
 
-    def normalised(self, earlier: "Normalised | None") -> "Normalised":
-        """The target with the log of its integral. `earlier` is a similar target, which saves most of the work."""
+    def normalised(self, reached: Differentiable, earlier: Normalised | None) -> Normalised:
+        """The log of the integral of `reached`, which is the target without any part that the chains cannot reach.
+
+        `earlier` is a similar density. It saves most of the work, if each one's draws would serve for the other.
+        """
         draws = self.trace[:: self.thinning // 2].reshape(-1, self.trace.shape[2])
         if earlier:
-            ratios = (_log_ratios(self._target, earlier.target, points) for points in (draws, earlier.draws))
-            estimate, error = _bridge(*ratios)
-            if error < _BRIDGE_ERROR:
-                return Normalised(self._target, draws, earlier.log_integral + estimate)
-        return Normalised(self._target, draws, self._bridge_to_normal(draws))
+            here, there = (_log_ratios(reached, earlier.target, points) for points in (draws, earlier.draws))
+            estimate, error = _bridge(here, there)
+            if error < _BRIDGE_ERROR and abs(log_sum_exp(there) - np.log(len(there)) - estimate) < 4 * _BRIDGE_ERROR:
+                return Normalised(reached, draws, earlier.log_integral + estimate)
+        return Normalised(reached, draws, self._bridge_to_normal(reached, draws))
 
-    def _bridge_to_normal(self, draws: Array) -> float:
+    def _bridge_to_normal(self, target: Differentiable, draws: Array) -> float:
         # The normal comes from the warm-up. One fitted to these very draws would bias the estimate.
         rng, normal = np.random.default_rng(self._rng.integers(2**63)), Mixture.single(self._mean, self._root)
         independent = self._mean + rng.standard_normal((4 * len(draws), len(self._mean))) @ self._root.T
-        at_normal, at_power = (_log_ratios(self._target, normal, points) for points in (independent, draws))
+        at_normal, at_power = (_log_ratios(target, normal, points) for points in (independent, draws))
         power, total = 1.0, 0.0
         for _ in range(_MOST_BRIDGES):
             if _bridge(power * at_power, power * at_normal)[1] < _BRIDGE_ERROR:
                 break
             lower = max(power - _BRIDGE_SPREAD / at_power.std(), power / 4)
-            between = HamiltonianChains(_Between(self._target, normal, lower), draws[-CHAINS:], self._root, rng)
+            between = HamiltonianChains(_Between(target, normal, lower), draws[-CHAINS:], self._root, rng)
             # Nearer the normal, the tails are short.
             between._step, between.length = self._step, max(self.length // 4, 1)
             draws = np.concatenate([between.advance(self.thinning // 2) for _ in range(_BRIDGE_DRAWS + 2)][2:])
-            at_lower = _log_ratios(self._target, normal, draws)
+            at_lower = _log_ratios(target, normal, draws)
             total += _bridge((power - lower) * at_power, (power - lower) * at_lower)[0]
             at_power, power = at_lower, lower
         return total + _bridge(power * at_power, power * at_normal)[0]

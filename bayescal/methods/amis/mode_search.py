@@ -1,4 +1,4 @@
-"""The search for modes that tempering has lost.
+"""The search for modes that tempering has lost, from the log-likelihood alone.
 
 A narrow mode has little mass while the likelihood is tempered, so the sampler can leave it behind. The search goes
 back to early draws that are better than their neighbours, and applies the hill-valley test (Ursem 1999): if the
@@ -18,7 +18,7 @@ import scipy
 from bayescal.methods.amis.density import Points
 from bayescal.methods.amis.proposal import Proposal
 from bayescal.numerics.arrays import Array
-from bayescal.numerics.lockstep import Lockstep, Search, with_values
+from bayescal.numerics.lockstep import Lockstep, Search
 from bayescal.numerics.mixtures import Mixture
 
 # The step of the forward differences, and the first trust radius, in normal scores.
@@ -110,12 +110,7 @@ def laplace_approximation(maximum: Maximum) -> Search[Mode]:
 
 
 def find_lost_modes(
-    early: Points,
-    starts: Array,
-    best: Points,
-    known: Proposal,
-    ascend: Callable[[Array], Search[Mode | None]],
-    ranked: Callable[[Points], Points] = lambda points: points,
+    early: Points, starts: Array, best: Points, known: Proposal, log_evidence: float
 ) -> Search[list[Mode]]:
     """Modes of some mass outside `known`.
 
@@ -124,17 +119,19 @@ def find_lost_modes(
         starts: Points to start from in any case, without the hill-valley test.
         best: The best points of the modes that `known` covers.
         known: A fit to the posterior so far.
-        ascend: The local search from a start.
-        ranked: Applied to the hill-valley test's points, as it was to `early` and `best`.
+        log_evidence: The log of its mass.
     """
-    dimensions = early.scores.shape[1]
-    candidates = _locally_best(early[:_MOST_POINTS], known)
+    dimensions, candidates = early.scores.shape[1], locally_best(early, known)
     if len(candidates):
-        across = yield from with_values(_hill_valley_test(candidates, best), ranked)
-        starts = np.concatenate([starts, across.scores])
-    modes: list[Mode] = []
+        starts = np.concatenate([starts, (yield from _hill_valley_test(candidates, best)).scores])
+    ascents = [_ascend(start, known, log_evidence) for start in starts]
     at_once = max(_LEAST_SEARCHES, _RUNS_A_STEP // (dimensions + 1))
-    for mode in (yield from _few_at_a_time(list(map(ascend, starts)), at_once, runs=_PATIENCE * (dimensions + 1))):
+    return distinct_modes((yield from _few_at_a_time(ascents, at_once, runs=_PATIENCE * (dimensions + 1))))
+
+
+def distinct_modes(found: list[Mode]) -> list[Mode]:
+    modes: list[Mode] = []
+    for mode in found:
         if not any(_inside(other.normal, mode.normal.means)[0] for other in modes):
             modes.append(mode)
     return modes
@@ -144,8 +141,9 @@ def _inside(modes: Proposal | Mixture, scores: Array, reach: float = 1.0) -> Arr
     return modes.distances(scores).min(axis=0) < reach * scipy.special.chdtri(scores.shape[1], _OUTSIDE)
 
 
-def _locally_best(points: Points, known: Proposal) -> Points:
+def locally_best(points: Points, known: Proposal) -> Points:
     """The points outside the known modes that beat the most of their nearest neighbours."""
+    points = points[:_MOST_POINTS]
     log_densities, outside = points.log_posterior, ~_inside(known, points.scores)
     distances = scipy.spatial.distance.cdist(points.scores[outside], points.scores, "sqeuclidean")
     to_better = np.where(log_densities > log_densities[outside, None], distances, np.inf).min(axis=1, initial=np.inf)
@@ -182,7 +180,7 @@ def _few_at_a_time(searches: list[Search[Mode | None]], at_once: int, runs: int)
         left, modes = runs if len(found) > len(modes) else left - len(values), found
 
 
-def ascend_by_bfgs(point: Array, known: Proposal, log_evidence: float) -> Search[Mode | None]:
+def _ascend(point: Array, known: Proposal, log_evidence: float) -> Search[Mode | None]:
     """The mode above `point`, or None if it is known or has no mass to speak of."""
 
     def in_a_known_mode(point: Array, log_density: float) -> bool:

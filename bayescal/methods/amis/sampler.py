@@ -1,7 +1,6 @@
 """The sampler's loop. Each pass is a stage: weigh all draws so far, test for convergence, adapt, and draw."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,19 +8,20 @@ import numpy as np
 from bayescal.methods.amis.adaptation import refit, with_components_at
 from bayescal.methods.amis.batches import BatchScheduler, DrawSequence
 from bayescal.methods.amis.density import Density, Points, SimulatorDensity
-from bayescal.methods.amis.mode_search import Mode, ascend_by_bfgs, find_lost_modes
+from bayescal.methods.amis.mode_search import Mode, find_lost_modes
 from bayescal.methods.amis.proposal import Bounded, Proposal
+from bayescal.methods.amis.surrogate_search import SurrogateSearch
 from bayescal.methods.amis.surrogate_stages import SurrogateProposal, SurrogateStages
 from bayescal.methods.amis.tempering import Tempered, extrapolate, next_temperature, outliers
 from bayescal.methods.amis.weights import PooledDraws, WeightDiagnostics
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.convergence import pareto_shape
-from bayescal.numerics.designs import farthest_first
 from bayescal.numerics.lockstep import Search
 from bayescal.numerics.mixtures import Mixture
 from bayescal.numerics.quadratic import term_count
 from bayescal.numerics.threads import one_thread
 from bayescal.numerics.weights import effective_size, log_sum_exp, normalised
+from bayescal.surrogates.polynomial import FEW_INPUTS
 
 BATCH = 64
 # Fewer effective draws than this say too little about the weights' tail.
@@ -50,8 +50,6 @@ _GOOD_EFFICIENCY = 0.9
 _TRIAL, _DISAPPOINTING = 256, 0.85
 # Each time that tempering stalls, the draws for a fit are doubled, at most this often.
 _MOST_STALLS = 4
-# With more parameters than this, the hill-valley test misses valleys, and some searches start without it.
-_FEW_FOR_VALLEYS, _FURTHER_STARTS = 4, 2
 # Quantiles of the likelihood. The first is out of order because its run alone is repeated to detect noise.
 _TYPICAL_SHARES = (0.3, 0.1, 0.2, 0.4, 0.5, 0.6, 0.7, 0.8)
 
@@ -125,6 +123,7 @@ class _Sampler:
         self.stalls, self.last_stall = 0, 0
         self.stages: list[StageRecord] = []
         self.surrogates: SurrogateStages | None = None
+        self.search: SurrogateSearch | None = None
         self.density.report("searching the prior", 1.3 * ess + 30 * self.dimensions)
         if surrogates and isinstance(density, SimulatorDensity) and density.targets.has_data:
             self._start_pool(max(_FIRST_SAMPLE_FOR_SURROGATES, 3 * self.dimensions))
@@ -175,7 +174,8 @@ class _Sampler:
             surrogates.refit()
         self.fitted, proposal = surrogates.fitted, surrogates.proposal(heavy)
         self.proposal = self.fitted.widened(*_FOR_THE_ANSWER)
-        if not self.searched and (surrogates.temperature > 0.5 or surrogates.is_stalling):
+        ready = surrogates.temperature > 0.5 or surrogates.is_stalling
+        if not self.searched and ready and surrogates.all_modes_fitted:
             self._start_mode_search()
         if proposal is None:
             self.density.report("learning the outputs", 1.3 * self.goal + 3 * surrogates.training_size)
@@ -275,9 +275,9 @@ class _Sampler:
     def _turn_to_mixtures(self) -> None:
         assert self.surrogates is not None
         # Draws that only trained the surrogates are not in the pool, so a stage from where they led takes their place.
-        if self.density.remaining > 0 and self.surrogates.temperature > 0 and self.dimensions > _FEW_FOR_VALLEYS:
+        if self.density.remaining > 0 and self.surrogates.temperature > 0 and self.dimensions > FEW_INPUTS:
             self._draw(self.fitted.widened(*_FOR_TEMPERING), self._stage_size())
-        self.surrogates, self.searched, self.last_stall = None, False, len(self.stages)
+        self.surrogates, self.search, self.searched, self.last_stall = None, None, False, len(self.stages)
 
     # The state of the draws so far.
 
@@ -354,32 +354,25 @@ class _Sampler:
         self.searched = True
         if self.density.noisy:
             return
-        surrogates = self.surrogates
-        ranked = surrogates.ranked if surrogates else lambda points: points
-        points = ranked(surrogates.points if surrogates else self.pool.points)
-        points, early = (each[each.log_likelihood > -np.inf] for each in (points, ranked(self.early)))
+        if self.surrogates:
+            self.search = SurrogateSearch(self.surrogates, self.early)
+            self.scheduler.start_search(self.search.find_modes())
+            return
+        points, early = (each[each.log_likelihood > -np.inf] for each in (self.pool.points, self.early))
         if not len(early):
             return
         log_densities, components = points.log_posterior, self.fitted.component_of(points.scores)
         best = points[[np.where(components == each, log_densities, -np.inf).argmax() for each in np.unique(components)]]
-        if surrogates is None or self.dimensions <= _FEW_FOR_VALLEYS:
-            starts = outliers(self.density, points, early, self.fitted).scores
-        else:
-            good = early.scores[np.argsort(-early.log_posterior)[: len(early) // 4 + 1]]
-            spread = np.concatenate([-best.scores[:1], good])
-            starts = spread[farthest_first(spread, (1 + _FURTHER_STARTS) * len(best))]
-            early = early[:0] if self.dimensions > 12 else early
-        ascend = (
-            surrogates.ascend
-            if surrogates
-            else partial(ascend_by_bfgs, known=self.fitted, log_evidence=self.pool.log_evidence)
-        )
-        self.scheduler.start_search(find_lost_modes(early, starts, best, self.fitted, ascend, ranked))
+        starts = outliers(self.density, points, early, self.fitted).scores
+        self.scheduler.start_search(find_lost_modes(early, starts, best, self.fitted, self.pool.log_evidence))
 
     def _no_mode_is_lost(self) -> bool:
-        if not self.searched:
-            self._start_mode_search()
+        if self.surrogates and not self.surrogates.all_modes_drawn:
+            return False
         self.scheduler.finish_search()
+        if not self.scheduler.modes and (not self.searched or (self.search and self.search.is_outdated)):
+            self._start_mode_search()
+            self.scheduler.finish_search()
         if self.surrogates:
             self.scheduler.modes = self.surrogates.new_among(self.scheduler.modes)
         return not self.scheduler.searching and not self.scheduler.modes

@@ -6,6 +6,8 @@ come from Hamiltonian chains.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +21,8 @@ from bayescal.methods.amis.tempering import next_temperature
 from bayescal.methods.amis.weights import PooledDraws
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import sobol
+from bayescal.numerics.least_squares import Linearisation, least_squares
+from bayescal.numerics.lockstep import in_lockstep
 from bayescal.numerics.mixtures import Mixture, standard_normal_log_density
 from bayescal.numerics.weights import effective_size, log_sum_exp, normalised, resample, root_of
 from bayescal.surrogates.likelihood import MisfitLikelihood
@@ -34,10 +38,13 @@ _SHARPEST_EDGE = 1e-3
 
 # A mixture is refitted to this many draws at a time, until this share of them is effective or the rounds end.
 _ENVELOPE_DRAWS, _ENVELOPE_EFFICIENCY, _ENVELOPE_ROUNDS = 512, 0.55, 12
+# Each stage adds components to the guess, and a refit merges them once they are more than this.
+_MOST_GUESSED_COMPONENTS = 5
 # Rejection sampling may leave out this share of the mass, in the tails, and accepts at least this share of its tries.
 _TRUNCATED_MASS, _LEAST_ACCEPTANCE = 0.005, 0.04
 # The chains' density counts only out to this multiple of their farthest draw. A mode beyond that is not theirs.
-_CHAINS_REACH = 3.0
+_CHAINS_REACH = 1.5
+_LEAST_SQUARES_STEPS = 30
 
 
 class SurrogatePosterior:
@@ -71,6 +78,10 @@ class SurrogatePosterior:
     def residuals(self, scores: Array) -> Array:
         """Whose sum of squares is about twice the negative log-likelihood."""
         return self.likelihood.residuals(self.regression(scores)) * self.root_weights
+
+    def sum_of_squares(self, scores: Array) -> Array:
+        """Of the residuals and the scores: what least squares minimises."""
+        return (self.residuals(scores) ** 2).sum(axis=1) + (scores**2).sum(axis=1)
 
     def log_density(self, scores: Array) -> Array:
         """With the softer edges."""
@@ -121,6 +132,34 @@ def _largest_eigenvalue(rows: Array) -> float:
         direction = rows.T @ (rows @ (direction / max(np.linalg.norm(direction), 1e-300)))
         value = float(np.linalg.norm(direction))
     return value
+
+
+def laplace_mixture(posterior: SurrogatePosterior, starts: Array, centre: Array, rng: np.random.Generator) -> Mixture:
+    """A normal at each distinct optimum of the surrogate that least squares finds from `starts`, the best first."""
+    searches = [least_squares(start, _LEAST_SQUARES_STEPS) for start in starts]
+    ends = in_lockstep(searches, lambda _, scores: posterior.residuals(scores))
+    normals: list[Mixture] = []
+    for end in sorted((end for end in ends if end), key=lambda end: end.value):
+        if all(normal.distances(end.point[None])[0, 0] > 4 for normal in normals):
+            typical = end.point + rng.standard_normal((16, len(centre))) @ end.root.T
+            normals.append(normal_at(end, posterior.likelihood, posterior.regression(typical), centre))
+    return equal_mixture(normals) if normals else Mixture.single(starts[0], np.eye(len(centre)))
+
+
+def normal_at(end: Linearisation, likelihood: MisfitLikelihood, misfits: Array, centre: Array) -> Mixture:
+    """Least squares knows nothing of the likelihood's own parameters, so they are fitted to `misfits`."""
+    own = likelihood_only(end, likelihood)
+    point, sds = likelihood.fit_parameters(misfits, np.where(own, centre, end.point), np.flatnonzero(own).tolist())
+    return Mixture.single(point, sds[:, None] * end.root)
+
+
+def likelihood_only(here: Linearisation, likelihood: MisfitLikelihood) -> Array:
+    """Which parameters the likelihood uses and the outputs do not. Least squares leaves them at their prior."""
+    return np.isin(np.arange(len(here.point)), likelihood.parameters) & (np.linalg.norm(here.root, axis=1) > 0.7)
+
+
+def equal_mixture(normals: list[Mixture]) -> Mixture:
+    return reduce(lambda first, second: first.joined(second, 1 / (len(first) + 1)), normals)
 
 
 class ExactDraws(Protocol):
@@ -175,7 +214,7 @@ class RejectionDraws:
     def _fit_envelope(self, fitted: Proposal, rng: np.random.Generator) -> Proposal:
         """The sampler's own tempering and adaptation, on the surrogate."""
         pool = None
-        for _ in range(_ENVELOPE_ROUNDS):
+        for attempt in range(_ENVELOPE_ROUNDS):
             proposal = fitted.widened(0.2, 0.7)
             scores = proposal.draw(_ENVELOPE_DRAWS, rng)
             log_densities = self._posterior.log_density(scores)
@@ -185,12 +224,31 @@ class RejectionDraws:
                 pool = PooledDraws(proposal, points, len(points))
             else:
                 pool.add(proposal, points, len(points))
-            if effective_size(log_densities - proposal.log_density(scores)) > _ENVELOPE_EFFICIENCY * len(scores):
+            efficiency = effective_size(log_densities - proposal.log_density(scores)) / len(scores)
+            if efficiency > _ENVELOPE_EFFICIENCY and (attempt or len(fitted.mixture) <= _MOST_GUESSED_COMPONENTS):
                 break
             tempered = next_temperature(pool, max(60, len(fitted.mixture) * (2 * scores.shape[1] + 6)))
             if effective_size(tempered.log_weights) > 1.5:
                 fitted = refit(fitted, pool, tempered.log_weights, rng, smooth=False)
         return fitted
+
+
+@dataclass(frozen=True)
+class _Truncated:
+    """A posterior within a squared distance of a normal's mean."""
+
+    posterior: SurrogatePosterior
+    normal: Mixture
+    farthest: float
+
+    def holds(self, scores: Array) -> Array:
+        return np.asarray(self.normal.distances(scores)[0] <= self.farthest)
+
+    def log_density(self, scores: Array) -> Array:
+        return np.where(self.holds(scores), self.posterior.log_density(scores), -np.inf)
+
+    def gradient(self, scores: Array) -> Array:
+        return self.posterior.gradient(scores)
 
 
 class ChainDraws:
@@ -206,8 +264,8 @@ class ChainDraws:
         self._posterior, self._chains, self._rng = posterior, chains, np.random.default_rng(rng.integers(2**63))
         trace = chains.trace.reshape(-1, chains.trace.shape[2])
         self.normal = normal_fit(trace)
-        self._farthest = _CHAINS_REACH**2 * self.normal.distances(trace).max()
-        self.normalised = chains.normalised(earlier)
+        self._reached = _Truncated(posterior, self.normal, _CHAINS_REACH**2 * self.normal.distances(trace).max())
+        self.normalised = chains.normalised(self._reached, earlier)
         soft, sharp = posterior.log_densities(self.normalised.draws)
         acceptance = np.exp(sharp - soft).mean()
         self.usable = bool(acceptance > _LEAST_ACCEPTANCE / 4)
@@ -218,18 +276,15 @@ class ChainDraws:
         while len(self._kept) < count:
             scores = self._chains.advance(self._chains.thinning)
             soft, sharp = self._posterior.log_densities(scores)
-            kept = (-self._rng.standard_exponential(len(scores)) < sharp - soft) & self._within_reach(scores)
+            kept = (-self._rng.standard_exponential(len(scores)) < sharp - soft) & self._reached.holds(scores)
             self._kept = np.concatenate([self._kept, scores[kept]])
         return self._kept[:count]
 
     def log_density(self, scores: Array) -> Array:
-        values, near = np.full(len(scores), -np.inf), self._within_reach(scores)
+        values, near = np.full(len(scores), -np.inf), self._reached.holds(scores)
         if near.any():
             values[near] = self._posterior.log_densities(scores[near])[1] - self.log_mass
         return values
-
-    def _within_reach(self, scores: Array) -> Array:
-        return np.asarray(self.normal.distances(scores)[0] <= self._farthest)
 
 
 def normal_fit(draws: Array) -> Mixture:

@@ -7,7 +7,6 @@ than mixtures would be, the sampler goes on with mixtures.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial, reduce
 
 import numpy as np
 import scipy
@@ -22,13 +21,13 @@ from bayescal.methods.amis.surrogate_posterior import (
     ExactDraws,
     RejectionDraws,
     SurrogatePosterior,
+    equal_mixture,
+    laplace_mixture,
     normal_fit,
 )
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.numerics.designs import sobol
-from bayescal.numerics.least_squares import Linearisation, least_squares
-from bayescal.numerics.lockstep import Search, in_lockstep, with_values
-from bayescal.numerics.mixtures import Mixture, standard_normal_log_density
+from bayescal.numerics.mixtures import Mixture
 from bayescal.numerics.weights import log_sum_exp, normalised
 from bayescal.surrogates.likelihood import MisfitLikelihood
 from bayescal.surrogates.polynomial import FEW_INPUTS
@@ -53,11 +52,16 @@ _FALL = 3
 _LEAST_WEIGHT, _MOST_RUNS = 1e-6, 4000
 
 # A mode whose log mass is this far below the largest is dropped. The estimates are rough, so the margin is wide.
-_NEGLIGIBLE_LOG_MASS = 15.0
+NEGLIGIBLE_LOG_MASS = 15.0
 _MOST_MODES = 12
+# With few parameters, the first surrogate is optimised from this many of the best runs.
+_FIRST_STARTS = 6
+# A point lies in a mode within this multiple of the squared distance that holds all but this share of a normal,
+_KNOWN_REACH, _OUTSIDE = 1.5, 0.003
+# if the mode's surrogate is tempered no more than this.
+_LEAST_TEMPERATURE = 0.3
 # The softness of an interval's edges, in half-widths, when runs that miss it are ranked.
-_RANKING_SOFTNESS = 0.3
-_LEAST_SQUARES_STEPS = 30
+RANKING_SOFTNESS = 0.3
 
 
 @dataclass(frozen=True)
@@ -92,10 +96,12 @@ class _LocalSurrogate:
     def __init__(self, fitted: Proposal, centre: Array, log_mass: float, training: Array | None = None) -> None:
         self.fitted, self.centre, self.log_mass = fitted, centre, log_mass
         self.posterior: SurrogatePosterior | None = None
-        self.efficiency = 0.0
+        self.efficiency = self._usual_squares = 0.0
         # Either exact draws, or points that serve only as training data.
         self.exact: ExactDraws | None = None
         self.training = np.empty((0, len(centre))) if training is None else training
+        # The last surrogate's optima. With few parameters it may have several.
+        self._peaks = centre[None]
         self._chains: HamiltonianChains | None = None
         self._normalised: Normalised | None = None
 
@@ -108,15 +114,27 @@ class _LocalSurrogate:
         posterior = SurrogatePosterior(regression, likelihood, np.ones(likelihood.misfits.size), region)
         nearest = points.scores[np.argsort((likelihood.residuals(regression.misfits(outputs)) ** 2).sum(axis=1))]
         few = len(self.centre) <= FEW_INPUTS
-        laplace = _laplace(posterior, nearest[: 6 if few and self.posterior is None else 1], self.centre, rng)
+        starts = np.concatenate([nearest[:1], self._peaks if self.posterior else nearest[1:_FIRST_STARTS]])
+        laplace = laplace_mixture(posterior, starts if few else starts[:1], self.centre, rng)
         if likelihood.parameters:
             posterior = SurrogatePosterior(regression, likelihood, likelihood.precisions(laplace.means[0]), region)
-            laplace = _laplace(posterior, laplace.means, self.centre, rng)
-        self.posterior, self.exact = posterior, None
+            laplace = laplace_mixture(posterior, laplace.means, self.centre, rng)
+        self.posterior, self.exact, self._peaks = posterior, None, laplace.means
         if few:
             self._sample_by_rejection(posterior, laplace, rng)
         else:
             self._sample_by_chains(posterior, laplace, nearest, stages.training_size, rng)
+        self._usual_squares = float(np.median(posterior.sum_of_squares(self.training)))
+
+    def holds(self, point: Array, reach: float) -> bool:
+        """Whether the point lies in this mode, by a surrogate that is good enough to say so."""
+        limit = scipy.special.chdtri(len(point), _OUTSIDE)
+        if self.fitted.distances(point[None]).min() > reach * limit:
+            return False
+        if self.posterior is None:
+            return True
+        rise = self.posterior.sum_of_squares(point[None])[0] - self._usual_squares
+        return bool(self.posterior.temperature > _LEAST_TEMPERATURE and rise < reach * limit - len(point))
 
     def _sample_by_rejection(self, posterior: SurrogatePosterior, laplace: Mixture, rng: np.random.Generator) -> None:
         # The last fit may know of a shape or a mode that a Laplace approximation does not.
@@ -149,36 +167,10 @@ class _LocalSurrogate:
         self.fitted, self.centre = Proposal(normal), np.median(self.training, axis=0)
 
 
-def _laplace(posterior: SurrogatePosterior, starts: Array, centre: Array, rng: np.random.Generator) -> Mixture:
-    """A normal at each distinct optimum of the surrogate that least squares finds from `starts`, the best first."""
-    searches = [least_squares(start, _LEAST_SQUARES_STEPS) for start in starts]
-    ends = in_lockstep(searches, lambda _, scores: posterior.residuals(scores))
-    normals: list[Mixture] = []
-    for end in sorted((end for end in ends if end), key=lambda end: end.value):
-        if all(normal.distances(end.point[None])[0, 0] > 4 for normal in normals):
-            typical = end.point + rng.standard_normal((16, len(centre))) @ end.root.T
-            normals.append(_normal_at(end, posterior.likelihood, posterior.regression(typical), centre))
-    return _equal_mixture(normals) if normals else Mixture.single(starts[0], np.eye(len(centre)))
-
-
-def _normal_at(end: Linearisation, likelihood: MisfitLikelihood, misfits: Array, centre: Array) -> Mixture:
-    """Least squares knows nothing of the likelihood's own parameters, so they are fitted to `misfits`."""
-    point, own = end.point.copy(), likelihood.parameters
-    # One that also moves the outputs has been fitted already.
-    own = [at for at in own if np.linalg.norm(end.root[at]) > 0.7]
-    point[own] = centre[own]
-    point, sds = likelihood.fit_parameters(misfits, point, own)
-    return Mixture.single(point, sds[:, None] * end.root)
-
-
 def _one_normal(fitted: Proposal) -> Mixture:
     if len(fitted.mixture) == 1 and not fitted.transport.layers:
         return fitted.mixture
     return normal_fit(fitted.draw(64 + 8 * fitted.mixture.dimensions, np.random.default_rng(0)))
-
-
-def _equal_mixture(normals: list[Mixture]) -> Mixture:
-    return reduce(lambda first, second: first.joined(second, 1 / (len(first) + 1)), normals)
 
 
 @dataclass(frozen=True)
@@ -193,9 +185,13 @@ class _Region:
         return self.density.allowed(scores) & self.is_nearest(scores)
 
     def is_nearest(self, scores: Array) -> Array:
-        if len(self.modes) == 1:
-            return np.ones(len(scores), dtype=bool)
-        return np.argmax([mode.widened(0.5).log_density(scores) for mode in self.modes], axis=0) == self.own
+        return np.asarray(_nearest_mode(self.modes, scores) == self.own)
+
+
+def _nearest_mode(modes: list[Proposal], scores: Array) -> Array:
+    if len(modes) == 1:
+        return np.zeros(len(scores), dtype=int)
+    return np.argmax([mode.widened(0.5).log_density(scores) for mode in modes], axis=0)
 
 
 class SurrogateStages:
@@ -208,7 +204,9 @@ class SurrogateStages:
         self._modes = [_LocalSurrogate(Proposal(Mixture.standard(size)), np.zeros(size), -np.inf)]
         self.points = first[density.worked(first)]
         # That of the largest mode's surrogate. It puts the outputs of any run on a common scale.
-        self._likelihood: MisfitLikelihood | None = None
+        self.likelihood: MisfitLikelihood | None = None
+        # False from when a mode is found until a stage has drawn from it.
+        self.all_modes_drawn = True
         # Runs that brought no progress, and the best that any stage has reached.
         self._wasted = 0.0
         self._best_temperature, self._best_efficiency, self._best_log_mass = 0.0, 0.0, -np.inf
@@ -218,7 +216,7 @@ class SurrogateStages:
         """A mixture near the surrogates' posterior."""
         if len(self._modes) == 1:
             return self._modes[0].fitted
-        return Proposal(_equal_mixture([_one_normal(mode.fitted) for mode in self._modes]))
+        return Proposal(equal_mixture([_one_normal(mode.fitted) for mode in self._modes]))
 
     @property
     def temperature(self) -> float:
@@ -231,6 +229,22 @@ class SurrogateStages:
     @property
     def log_mass(self) -> float:
         return max(mode.log_mass for mode in self._modes)
+
+    @property
+    def centre(self) -> Array:
+        return max(self._modes, key=lambda mode: mode.log_mass).centre
+
+    @property
+    def posteriors(self) -> dict[int, SurrogatePosterior]:
+        """By the number of the mode."""
+        return {at: mode.posterior for at, mode in enumerate(self._modes) if mode.posterior}
+
+    @property
+    def all_modes_fitted(self) -> bool:
+        return all(mode.posterior for mode in self._modes)
+
+    def nearest_mode(self, scores: Array) -> Array:
+        return _nearest_mode([mode.fitted for mode in self._modes], scores)
 
     @property
     def is_stalling(self) -> bool:
@@ -256,7 +270,7 @@ class SurrogateStages:
             rows = np.argsort(-weights, kind="stable")[: min(_MOST_RUNS, (weights >= _LEAST_WEIGHT).sum())]
             mode.fit(self, points[rows], self.density.outputs(points[rows]), weights[rows], region)
         fitted = [(mode.log_mass, mode.posterior.likelihood) for mode in self._modes if mode.posterior]
-        self._likelihood = max(fitted, key=lambda pair: pair[0])[1] if fitted else self._likelihood
+        self.likelihood = max(fitted, key=lambda pair: pair[0])[1] if fitted else self.likelihood
 
     def proposal(self, heavy: Array) -> SurrogateProposal | None:
         """None while some mode's surrogate is too poor. `heavy` are draws that earlier stages covered too thinly."""
@@ -283,20 +297,21 @@ class SurrogateStages:
         """Take in a stage's runs, which gave `efficiency` effective draws each."""
         new = points[self.density.worked(points)]
         self.points = Points.joined([self.points, new])
-        fits = [mode.fitted for mode in self._modes]
+        nearest = self.nearest_mode(new.scores)
         for at, mode in enumerate(self._modes):
-            own = new[_Region(self.density, fits, at).is_nearest(new.scores)]
+            own = new[nearest == at]
             if len(own) >= 8:
                 # The evidence lower bound, with a median for the mean.
                 spread = np.median(mode.fitted.log_density(own.scores))
                 mode.log_mass = float(np.median(self.ranked(own).log_posterior) - spread)
             mode.training = mode.training[:0]
+        self.all_modes_drawn = self.all_modes_drawn or efficiency > 0
         self._note_progress(len(points), efficiency)
         self._drop_modes()
 
     def new_among(self, modes: list[Mode]) -> list[Mode]:
-        least = self.log_mass - _NEGLIGIBLE_LOG_MASS
-        return [mode for mode in modes if mode.log_mass > least and not self._knows(mode.normal.means[0])]
+        least = self.log_mass - NEGLIGIBLE_LOG_MASS
+        return [mode for mode in modes if mode.log_mass > least and not self.knows(mode.normal.means[0])]
 
     def add_modes(self, modes: list[Mode]) -> None:
         for mode in modes:
@@ -304,54 +319,29 @@ class SurrogateStages:
             training = fitted.draw(self.training_size, self.rng)
             self._modes.append(_LocalSurrogate(fitted, mode.normal.means[0], mode.log_mass, training))
             self._best_temperature = self._best_efficiency = 0.0
+            self.all_modes_drawn = False
         self._drop_modes()
 
     def ranked(self, points: Points) -> Points:
         """The points with a likelihood that also ranks those which miss an interval."""
-        likelihood = self._likelihood
+        likelihood = self.likelihood
         if likelihood is None or not likelihood.is_interval.any():
             return points
         values, worked = np.full(len(points), -np.inf), self.density.worked(points)
         if worked.any():
             misfits = likelihood.misfits(self.density.outputs(points[worked]))
-            values[worked] = likelihood(misfits, points.scores[worked], softness=_RANKING_SOFTNESS)
+            values[worked] = likelihood(misfits, points.scores[worked], softness=RANKING_SOFTNESS)
         return replace(points, log_likelihood=values)
 
-    def ascend(self, start: Array) -> Search[Mode | None]:
-        """Least squares on the simulator itself. It gives up once it is heading for a known mode."""
-        likelihood, centre = self._likelihood, max(self._modes, key=lambda mode: mode.log_mass).centre
-        assert likelihood is not None
-        to_misfits = partial(self._misfits, likelihood)
-        search = least_squares(start, _LEAST_SQUARES_STEPS, lambda here: self._knows(here.point + here.step()))
-        end = yield from with_values(search, lambda points: likelihood.residuals(to_misfits(points)))
-        if end is None:
-            return None
-        misfits = to_misfits((yield end.point[None]))
-        normal = _normal_at(end, likelihood, misfits, centre)
-        peak = standard_normal_log_density(normal.means) + likelihood(misfits, normal.means, softness=_RANKING_SOFTNESS)
-        log_mass = float(peak[0] - normal.log_heights[0, 0])
-        return Mode(normal, log_mass) if log_mass > self.log_mass - _NEGLIGIBLE_LOG_MASS else None
-
-    def _misfits(self, likelihood: MisfitLikelihood, points: Points) -> Array:
-        misfits = likelihood.misfits(self.density.outputs(points))
-        return np.where(self.density.worked(points)[:, None], misfits, np.nan)
-
-    def _knows(self, point: Array, among: list[_LocalSurrogate] | None = None) -> bool:
-        """Whether the point lies in a mode whose surrogate is good enough to say so."""
-        reach = 2 * scipy.special.chdtri(len(point), 0.003)
-        return any(
-            (mode.posterior is None or mode.posterior.temperature > 0.3)
-            and mode.fitted.distances(point[None]).min() < reach
-            for mode in (self._modes if among is None else among)
-        )
+    def knows(self, point: Array, reach: float = _KNOWN_REACH) -> bool:
+        return any(mode.holds(point, reach) for mode in self._modes)
 
     def _drop_modes(self) -> None:
         """Those of no mass, and those that have moved into another."""
         kept: list[_LocalSurrogate] = []
         for mode in sorted(self._modes, key=lambda mode: -mode.log_mass):
-            if not kept or (
-                mode.log_mass > kept[0].log_mass - _NEGLIGIBLE_LOG_MASS and not self._knows(mode.centre, kept)
-            ):
+            negligible = kept and mode.log_mass < kept[0].log_mass - NEGLIGIBLE_LOG_MASS
+            if not negligible and not any(other.holds(mode.centre, _KNOWN_REACH) for other in kept):
                 kept.append(mode)
         self._modes = kept
 
@@ -371,7 +361,7 @@ class SurrogateStages:
         return np.where(log_posterior > np.quantile(np.maximum(log_posterior[weights == 1], -1e300), 0.25), 1, weights)
 
     def _note_progress(self, runs: int, efficiency: float) -> None:
-        size, likelihood = self.density.dimensions, self._likelihood
+        size, likelihood = self.density.dimensions, self.likelihood
         # About what mixtures achieve. They follow an interval's sharp edges poorly.
         of_mixtures = max(0.85 * np.exp(-size / 12) / (1 + bool(likelihood and likelihood.is_interval.any())), 0.02)
         loss, least_loss = -np.log(np.maximum([efficiency, self._best_efficiency], _USEFUL_EFFICIENCY))

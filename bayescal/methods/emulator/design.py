@@ -10,7 +10,6 @@
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ import scipy
 
 from bayescal.fit import Task
 from bayescal.methods.amis.density import Points, SimulatorDensity
-from bayescal.methods.amis.mode_search import ascend_by_bfgs, find_lost_modes
+from bayescal.methods.amis.mode_search import find_lost_modes
 from bayescal.methods.amis.tempering import outliers
 from bayescal.methods.emulator.posterior import MISSED_MODE_WEIGHT, EmulatedPosterior
 from bayescal.methods.emulator.surrogate import OutputSurrogate, near_radius
@@ -273,8 +272,7 @@ def search_for_modes(task: Task, posterior: EmulatedPosterior, prior_runs: Array
     modes = [np.where(components == each, known.log_posterior, -np.inf).argmax() for each in np.unique(components)]
     with one_thread():
         high = outliers(density, known, design, found.proposal)
-    ascend = partial(ascend_by_bfgs, known=found.proposal, log_evidence=found.log_evidence)
-    search = Lockstep([find_lost_modes(design, high.scores, known[modes], found.proposal, ascend)])
+    search = Lockstep([find_lost_modes(design, high.scores, known[modes], found.proposal, found.log_evidence)])
     highest = -np.inf
     while search and evaluator.runs + len(search.asked) <= budget:
         probed = density.evaluate(search.asked)

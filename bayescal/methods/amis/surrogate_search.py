@@ -1,0 +1,144 @@
+"""The search for lost modes, while surrogates propose the draws.
+
+It starts from early runs that fit the data better than their neighbours do, or than the known modes' surrogates
+expect. Each start is first moved by defect correction: the surrogate, shifted to agree with the last real run, is
+optimised, and that optimum is run. This costs one run a step, and it brings a start in a known mode's basin to that
+mode. From the starts that it does not bring there, least squares on the simulator itself finds an optimum.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from bayescal.methods.amis.density import Points
+from bayescal.methods.amis.mode_search import Mode, distinct_modes, locally_best
+from bayescal.methods.amis.surrogate_posterior import SurrogatePosterior, likelihood_only, normal_at
+from bayescal.methods.amis.surrogate_stages import NEGLIGIBLE_LOG_MASS, RANKING_SOFTNESS, SurrogateStages
+from bayescal.numerics.arrays import Array
+from bayescal.numerics.designs import farthest_first
+from bayescal.numerics.least_squares import Linearisation, least_squares
+from bayescal.numerics.lockstep import Search, in_lockstep, side_by_side, with_values
+from bayescal.numerics.mixtures import standard_normal_log_density
+from bayescal.surrogates.likelihood import MisfitLikelihood
+
+# Starts of each of the two kinds. A step costs one run for each, so more parameters can afford more.
+_LEAST_STARTS, _MOST_STARTS = 6, 16
+# The steps of defect correction, and those of least squares on the surrogate within each.
+_CORRECTIONS, _INNER_STEPS = 3, 4
+# After its first step, which fits whatever the modes share, a start belongs to a mode if a step shortens the way
+# there to this share.
+_CONTRACTION = 0.6
+# Least squares on the simulator costs a run for each parameter at every step, so few starts get it.
+_LEAST_ASCENTS, _RUNS_A_STEP, _MOST_STEPS = 3, 30, 25
+
+
+class SurrogateSearch:
+    """`early` are runs spread over the prior."""
+
+    def __init__(self, stages: SurrogateStages, early: Points) -> None:
+        self._stages, self._early = stages, early[stages.density.worked(early)]
+        # Where starts came to rest inside a known mode.
+        self._ends = list[Array]()
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the surrogates have since lost a place that counted as known."""
+        return not all(self._stages.knows(end, reach=3) for end in self._ends)
+
+    def find_modes(self) -> Search[list[Mode]]:
+        self._ends, stages, suspects = [], self._stages, []
+        posteriors, starts = stages.posteriors, self._starts()
+        nearest = stages.nearest_mode(starts.scores)
+        paths = [self._screen(starts[nearest == at], posterior) for at, posterior in posteriors.items()]
+        for found in (yield from side_by_side(paths)):
+            suspects += found
+        if not suspects:
+            return []
+        scores = np.array([point for _, point in sorted(suspects, key=lambda suspect: suspect[0])])
+        count = max(_LEAST_ASCENTS, _RUNS_A_STEP // (scores.shape[1] + 1))
+        scores = scores[: 2 * count]
+        modes = yield from side_by_side([self._ascend(start) for start in scores[farthest_first(scores, count)]])
+        return distinct_modes([mode for mode in modes if mode])
+
+    def _starts(self) -> Points:
+        stages, early = self._stages, self._early
+        count = int(np.clip(2 * stages.density.dimensions, _LEAST_STARTS, _MOST_STARTS))
+        nearest, surprises = stages.nearest_mode(early.scores), np.full(len(early), -np.inf)
+        for at, posterior in stages.posteriors.items():
+            own = early[nearest == at]
+            if len(own):
+                real, expected = self._residuals(posterior, own), posterior.residuals(own.scores)
+                surprises[nearest == at] = np.log((_squares(expected) + 10) / (_squares(real) + 10))
+        surprising = np.argsort(-np.nan_to_num(surprises, nan=-np.inf), kind="stable")[:count]
+        ranked = stages.ranked(early)
+        best = locally_best(ranked[ranked.log_likelihood > -np.inf], stages.fitted)[:count]
+        return early[np.union1d(surprising, np.flatnonzero(np.isin(early.runs, best.runs)))]
+
+    def _screen(self, points: Points, posterior: SurrogatePosterior) -> Search[list[tuple[float, Array]]]:
+        """For each start that does not lead to a known mode, the least sum of squares on its way, and where."""
+        if not len(points):
+            return []
+        stages, suspects = self._stages, list[tuple[float, Array]]()
+        scores, residuals = points.scores, self._residuals(posterior, points)
+        best, least = scores.copy(), _squares(residuals) + _squares(scores)
+        for step in range(_CORRECTIONS + 1):
+            ends = self._corrected_optima(posterior, scores, residuals)
+            known = np.array([stages.knows(end) for end in ends])
+            self._ends += list(ends[known])
+            nearer = stages.fitted.distances(ends).min(axis=0) / stages.fitted.distances(scores).min(axis=0)
+            going = ~known & ((step == 0) | (nearer > _CONTRACTION**2))
+            scores, best, least = ends[going], best[going], least[going]
+            if step == _CORRECTIONS or not going.any():
+                break
+            residuals = self._residuals(posterior, (yield scores))
+            values = _squares(residuals) + _squares(scores)
+            better, usable = values < least, np.isfinite(values)
+            best[better], least[better] = scores[better], values[better]
+            # A step that fails, or goes far uphill, shows that the surrogate knows nothing of this place.
+            lost = ~usable | (values > 4 * least)
+            suspects += zip(least[lost].tolist(), best[lost], strict=True)
+            scores, residuals, best, least = scores[~lost], residuals[~lost], best[~lost], least[~lost]
+            if not len(scores):
+                break
+        return [*suspects, *zip(least.tolist(), best, strict=True)]
+
+    def _corrected_optima(self, posterior: SurrogatePosterior, scores: Array, residuals: Array) -> Array:
+        """From each point, an optimum of the surrogate after it is shifted to have the real `residuals` there."""
+        shifts = residuals - posterior.residuals(scores)
+        searches = [least_squares(start, _INNER_STEPS) for start in scores]
+        ends = in_lockstep(searches, lambda askers, points: posterior.residuals(points) + shifts[askers])
+        return np.array([self._completed(end, end.point) if end else at for end, at in zip(ends, scores, strict=True)])
+
+    def _completed(self, here: Linearisation, point: Array) -> Array:
+        """With the parameters that least squares cannot fit at their usual values."""
+        assert self._stages.likelihood is not None
+        return np.where(likelihood_only(here, self._stages.likelihood), self._stages.centre, point)
+
+    def _ascend(self, start: Array) -> Search[Mode | None]:
+        """Least squares on the simulator. It gives up once it is heading for a known mode."""
+        stages = self._stages
+        likelihood = stages.likelihood
+        assert likelihood is not None
+        to_misfits = partial(self._misfits, likelihood)
+        search = least_squares(
+            start, _MOST_STEPS, lambda here: stages.knows(self._completed(here, here.point + here.step()))
+        )
+        end = yield from with_values(search, lambda points: likelihood.residuals(to_misfits(points)))
+        if end is None:
+            return None
+        misfits = to_misfits((yield end.point[None]))
+        normal = normal_at(end, likelihood, misfits, stages.centre)
+        peak = standard_normal_log_density(normal.means) + likelihood(misfits, normal.means, softness=RANKING_SOFTNESS)
+        log_mass = float(peak[0] - normal.log_heights[0, 0])
+        return Mode(normal, log_mass) if log_mass > stages.log_mass - NEGLIGIBLE_LOG_MASS else None
+
+    def _residuals(self, posterior: SurrogatePosterior, points: Points) -> Array:
+        return posterior.likelihood.residuals(self._misfits(posterior.likelihood, points)) * posterior.root_weights
+
+    def _misfits(self, likelihood: MisfitLikelihood, points: Points) -> Array:
+        density = self._stages.density
+        return np.where(density.worked(points)[:, None], likelihood.misfits(density.outputs(points)), np.nan)
+
+
+def _squares(rows: Array) -> Array:
+    return (rows**2).sum(axis=1)

@@ -7,6 +7,7 @@ from bayescal.analysis.profile import profile
 from bayescal.analysis.regions import confidence_region
 from bayescal.calibrate import calibrate
 from bayescal.errors import CalibrationWarning, InputError, SimulatorError
+from bayescal.files.priors import read_priors
 from bayescal.files.targets import read_targets
 from bayescal.problem.definition import Problem
 from bayescal.results.pointwise import pointwise
@@ -40,6 +41,7 @@ __all__ = [
     "predict",
     "priors",
     "profile",
+    "read_priors",
     "read_targets",
     "report",
     "save",

@@ -70,7 +70,7 @@ def from_draws(
         >>> bc.Problem(model, priors, {"a": bc.targets.Normal(0.2, sd=0.3)})
         Problem(parameters=['a', 'b'], targets=['a'])
     """
-    prior = _FromDraws(draws, lower, upper)
+    prior = DrawsPrior(draws, lower, upper)
     if len(prior.table.columns) <= _MOST_CHECKED_AT_ONCE:
         # A column that cannot be fitted may be one that the key leaves out.
         with suppress(InputError):
@@ -78,8 +78,8 @@ def from_draws(
     return prior
 
 
-class _FromDraws(JointPrior):
-    def __init__(self, source: Any, lower: Any, upper: Any) -> None:
+class DrawsPrior(JointPrior):
+    def __init__(self, source: Any, lower: Any = None, upper: Any = None) -> None:
         self._bounds: dict[str, tuple[float, float]] = {}
         self._effective, self._doubts = math.inf, list[str]()
         self.table = self._read(source)
@@ -194,7 +194,7 @@ class _FittedBlock(Block):
             self.remainder = max(shares, key=lambda name: columns[name].mean())
             self.shares = tuple(name for name in shares if name != self.remainder)
         rows = np.unique(np.linspace(0, len(x) - 1, _MOST_DRAWS).astype(int))
-        x, worth = x[np.ix_(rows, [names.index(name) for name in self.free])], min(effective, len(rows))
+        x, worth = x[rows][:, [names.index(name) for name in self.free]], min(effective, len(rows))
         # A draw on a bound has no finite score.
         furthest = 1 - scipy.special.ndtri(0.5 / len(rows))
         own = np.clip(self._own(x), -furthest, furthest)

@@ -65,7 +65,7 @@ class ParameterSpace:
     @cached_property
     def _parts(self) -> dict[Any, tuple[Any, Marginal | Block]]:
         """The independent parts of the prior, by their keys and in the user's order, each with its columns."""
-        keys = {name: key for key in self._blocks for name in key}
+        keys: dict[str, Any] = {name: key for key in self._blocks for name in key}
         return {
             key: (self._positions(self._blocks[key].free), self._blocks[key])
             if key in self._blocks

@@ -26,7 +26,7 @@ class Problem:
         simulator: The model: a function from a dict of parameters to a dict with an entry for each target.
             If it has an argument `rng`, it gets a seeded NumPy generator.
         priors: For each parameter's name, a uniform range (low, high), a prior from `bayescal.priors`, a
-            frozen SciPy distribution, or a number to hold it fixed.
+            frozen SciPy distribution, or a number to hold it fixed. A joint prior stands under a tuple of names.
         targets: For each output to fit, its data in a family from `bayescal.targets` or a class of your own.
         outputs: The names of other outputs to keep with each draw, such as costs.
         vectorized: Whether the simulator takes an array for each parameter and runs all sets at once.

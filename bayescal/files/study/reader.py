@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bayescal import priors
 from bayescal.calibrate import read_seed
-from bayescal.checks import is_number, listed, one_of, positive_number, spelling_hint, whole_number
+from bayescal.checks import listed, one_of, positive_number, spelling_hint, whole_number
 from bayescal.errors import CalibrationWarning, InputError
 from bayescal.files.study.document import (
     LIMITS,
@@ -24,18 +23,15 @@ from bayescal.files.study.document import (
     undotted,
     within,
 )
+from bayescal.files.study.priors import read_study_priors
 from bayescal.files.study.simulator import SIMULATOR_KEYS, read_simulator
 from bayescal.files.tables.options import Options
 from bayescal.files.targets import read_file
 from bayescal.methods.base import Method
-from bayescal.methods.registry import METHODS, option_names, resolve
-from bayescal.priors.families import FORMS
+from bayescal.methods.registry import METHODS, option_names, require_suited_priors, resolve
 from bayescal.problem.definition import Problem
 from bayescal.simulators.microsimulation import Microsimulation
 from bayescal.targets.base import Target
-
-_PRIORS_EXAMPLE = '[priors]\np_die = [0.04, 0.16]\nhazard_ratio = { family = "lognormal", interval = [1.5, 4.0] }'
-_FORMS = 'Give a range, [0.04, 0.16]; a number to hold it fixed; or { family = "beta", mean = 0.1, sd = 0.03 }.'
 
 _TARGETS_EXAMPLE = '[targets]\nsurvival = "survival.csv"'
 _FILE_KEYS = ("file", "table", "family", "columns", "sd", "where")
@@ -83,7 +79,7 @@ def open_study(path: Path, overrides: dict[str, Any] | None = None) -> Iterator[
             require_known(document, (*TOP_KEYS, *_SECTIONS), _other_places())
             title = as_text("title", document.get("title", "Calibration report"), '"My model"')
             plan = _read_plan(document, overrides or {})
-            priors = _read_priors(document.get("priors"))
+            priors = read_study_priors(document.get("priors"), path.parent)
             targets = _read_study_targets(document.get("targets"), path.parent)
             simulator = read_simulator(document.get("simulator"), folder, resources)
             problem = Problem(priors=priors, targets=targets, **simulator)
@@ -104,6 +100,7 @@ def _require_suited(method: Method, problem: Problem) -> None:
     """Check the method against the problem now, so that it does not fail after other methods have run."""
     if method.needs_microsimulation and not isinstance(problem.simulator, Microsimulation):
         raise InputError(f"the method {method.name!r} needs a bc.Microsimulation as its model. Choose another method.")
+    require_suited_priors(method, problem._model.space)
     with within(f"[options.{method.name}]"):
         if (start := getattr(method, "start", None)) is not None:
             problem._model.space.start(start)
@@ -116,45 +113,6 @@ def _other_places() -> dict[str, str]:
         for option in option_names(method)
     }
     return options | dict.fromkeys(SIMULATOR_KEYS, "It goes under [simulator].")
-
-
-def _read_priors(section: Any) -> dict[str, Any]:
-    read = {}
-    for name, entry in undotted(as_table("[priors]", section, _PRIORS_EXAMPLE), _is_distribution).items():
-        with within(f"[priors] {name}"):
-            read[name] = _prior(name, entry)
-    return read
-
-
-def _is_distribution(table: dict[str, Any]) -> bool:
-    """Even a misspelt or incomplete one, which must not pass for parameters with dots in their names."""
-    return (
-        "interval" in table or table.keys() >= {"mean", "sd"} or any(isinstance(each, str) for each in table.values())
-    )
-
-
-def _prior(name: str, entry: Any) -> Any:
-    if isinstance(entry, dict):
-        return _distribution(entry)
-    if isinstance(entry, list) and len(entry) == 2 and all(map(is_number, entry)):
-        if entry[0] > entry[1]:
-            raise InputError(f"the range {entry} is reversed. Write {entry[::-1]}.")
-        return tuple(entry)
-    if not is_number(entry):
-        raise InputError(f"it is {entry!r:.80}. {TO_THE_TOP if name in TOP_KEYS else _FORMS}")
-    if name in TOP_KEYS:
-        text = f"study-file: {name} stands under [priors], so it was read as a fixed parameter. {TO_THE_TOP}"
-        warnings.warn(text, CalibrationWarning, stacklevel=2)
-    return entry
-
-
-def _distribution(entry: dict[str, Any]) -> Any:
-    if entry.get("family") == "uniform":
-        raise InputError("a uniform prior is written as its range alone: [low, high].")
-    require_known(entry, ("family", "mean", "sd", "interval"))
-    family = as_text("family", entry.get("family"), '"beta"').lower().replace("-", "")
-    one_of("family", family, FORMS)
-    return getattr(priors, family)(**{key: value for key, value in entry.items() if key != "family"})
 
 
 def _read_study_targets(section: Any, folder: Path) -> dict[str, Target]:

@@ -6,7 +6,7 @@ import scipy
 
 import bayescal as bc
 from benchmarks import plateaus
-from tests.point.problems import attrs, estimate, warned
+from tests.point.problems import attrs, estimate, line, straight, warned
 
 TIMES = np.geomspace(0.1, 10, 12)
 TRUTH = {"level": 1.0, "height": 2.0, "rate": 1.0}
@@ -56,6 +56,12 @@ def test_an_unused_parameter_alone_is_only_not_identified():
     problem = bc.Problem(mean, {"a": (0, 1), "unused": (0, 1)}, {"y": bc.targets.Normal(0.3, sd=0.05)}, vectorized=True)
     result = bc.calibrate(problem, "bfgs", seed=1, draws=40)
     assert set(warned(result)) == {"not-identified"}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_steps_of_rounded_outputs_are_no_plateaus(seed):
+    problem = line(lambda params: {name: np.round(values, 1) for name, values in straight(params).items()})
+    assert "plateau" not in warned(bc.calibrate(problem, "nelder-mead", seed=seed, draws=40)).get("many-optima", "")
 
 
 @pytest.mark.parametrize("max_runs", [60, 100, 150, 250])

@@ -26,6 +26,8 @@ from bayescal.numerics.simplex import End
 _SAME_HEIGHT = 0.01
 # In prior spreads: a parameter with a larger standard error is undetermined.
 _UNDETERMINED = 1.0
+# In prior spreads: a step that is long beside any rounding of the outputs.
+_LONG_STEP = 0.3
 # Each round leaves the plateaus of this many heights, the lowest, by this many descents from each.
 _PLATEAUS, _DESCENTS = 2, 3
 # For each plateau it runs this many points for each undetermined parameter, to choose the descents' starts.
@@ -100,7 +102,7 @@ class _Restarts:
 
     def run(self, descend: Descend, rng: np.random.Generator) -> bool:
         """Returns whether the rounds had ceased to find better fits."""
-        idle = 0
+        self.ends, idle = [_past_rounding(self._objective, end) for end in self.ends], 0
         for _ in range(_MOST_ROUNDS):
             if not self._stuck:
                 return True
@@ -130,7 +132,7 @@ class _Restarts:
         if lowest is not None:
             (end,) = polish(objective, [lowest])
             self._values += [end.value] * (lowest.value - end.value > self._same)
-            self.ends = without_repeats([*self.ends, end], objective)
+            self.ends = without_repeats([*self.ends, _past_rounding(objective, end)], objective)
 
     def notices(self, finished: bool) -> list[Notice]:
         objective, heights = self._objective, self._heights
@@ -154,6 +156,21 @@ class _Restarts:
             "longer with the method 'bfgs', starts=50 and no max_runs."
         )
         return [Notice("many-optima", text)]
+
+
+def _past_rounding(objective: ObjectiveFunction, end: End) -> End:
+    """`end`, with the curvature over a long step along each axis that seems flat.
+
+    Rounded outputs are flat over short steps too, but then rise on both sides. A plateau stays level on one.
+    """
+    flat = _without_effect(objective, end)
+    if end.hessian is None or not flat.any():
+        return end
+    moves = _LONG_STEP * np.eye(objective.size)[flat]
+    rises = objective(end.point + np.concatenate([moves, -moves])).reshape(2, -1).min(axis=0) - end.value
+    curvatures = np.zeros(objective.size)
+    curvatures[flat] = 2 * np.clip(rises, 0, objective.unit) / _LONG_STEP**2
+    return end._replace(hessian=end.hessian + np.diag(curvatures))
 
 
 def _without_effect(objective: ObjectiveFunction, end: End) -> Array:

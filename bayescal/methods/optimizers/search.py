@@ -17,6 +17,7 @@ import numpy as np
 from bayescal.errors import InputError, Notice, SimulatorError
 from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.fit import Fit, Task
+from bayescal.methods.failures import why_no_likelihood
 from bayescal.methods.optimizers.adaptive_design import design_cost
 from bayescal.methods.optimizers.base import Optimiser
 from bayescal.methods.optimizers.objective import Evaluations, ObjectiveFunction
@@ -142,8 +143,9 @@ def nothing_fits(objective: ObjectiveFunction) -> Exception:
     culprits = ", ".join(f"{name!r} ruled out {count:,}" for name, count in evaluator.ruled_out_by.items() if count)
     return InputError(
         f"None of {evaluator.runs:,} parameter sets from the priors had a finite {objective.name}"
-        f"{f': the target {culprits}' if culprits else ''}. Check that the simulator's outputs are on the "
-        "targets' scale, then widen the targets or move the priors."
+        f"{f': the target {culprits}' if culprits else ''}. "
+        + f"{why_no_likelihood(evaluator)} Check that the simulator's outputs are on the targets' scale, ".lstrip()
+        + "then widen the targets or move the priors."
     )
 
 

@@ -181,7 +181,7 @@ def test_macos_is_asked_to_flush_the_drive(tmp_path, monkeypatch):
 def test_a_store_works_on_a_file_system_without_locks(tmp_path, monkeypatch, code):
     require_posix("fcntl")
     monkeypatch.setattr("fcntl.lockf", Mock(side_effect=OSError(code, "no locks")))
-    monkeypatch.setattr(database, "_LOCK_SECONDS", 0.05)
+    monkeypatch.setattr(database, "_MAX_LOCK_SECONDS", 0.05)
     store = tmp_path / "50% of #1?.db"
     first = evaluate(problem_of(noisy), points(20), store=store)
     Path(f"{store}.lock").mkdir()

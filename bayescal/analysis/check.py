@@ -43,7 +43,10 @@ _EXPECTED_OUTPUT = {
     "normal": "mean",
     "multivariate-normal": "mean",
     "lognormal": "median",
+    "student-t": "centre",
     "binomial": "probability",
+    "beta-binomial": "probability",
+    "dirichlet-multinomial": "probabilities",
     "poisson": "rate",
     "negative-binomial": "rate",
     "multinomial": "probabilities",
@@ -238,7 +241,7 @@ def _target_lines(name: str, target: Any) -> Iterator[str]:
         if at in (0, len(cells) - 1) or len(cells) == 3:
             beside = [f"{title} {number(values[cell], 6)}" for title, values in constants.items()]
             beside += [f"{title} {parameter}" for title, parameter in target._named.items()]
-            label = f"{cell_label(target._axes, cell)}: " if cell else ""
+            label = f"{cell_label(target._axes, cell)}: " if target._place(cell) else ""
             yield f"    {label}{', '.join([number(target.observed[cell], 6), *beside])}"
         elif at == 1:
             yield "    ..."

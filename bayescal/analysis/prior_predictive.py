@@ -14,7 +14,6 @@ from bayescal.results.predictions import Runs
 from bayescal.results.target_fit import expected, residuals
 from bayescal.results.wording import number
 from bayescal.targets.collection import counted
-from bayescal.targets.labels import cell_label
 
 # Extra runs go at most this far into the priors' tails, in normal scores. Beyond it a value is implausible.
 _MAX_SCORE = 3.0
@@ -46,7 +45,7 @@ class UnreachableCells:
         return float(self.target.observed[self.worst])
 
     def __str__(self) -> str:
-        where = f" at {cell_label(self.target._axes, self.worst)}" if self.worst else ""
+        where = self.target._place(self.worst)
         total = int(counted(self.target).sum())
         share = f"{self.cells} of the {total} observations of " if total > 1 else ""
         return (

@@ -7,6 +7,7 @@ target, and builds each target from its columns.
 import os
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from bayescal.checks import listed, spelling_hint, variable_name
 from bayescal.errors import CalibrationWarning, InputError
 from bayescal.files.formats.sheets import read_sheets
 from bayescal.files.sheet import Row, Sheet, tidy
+from bayescal.files.tables.dispersion import claim_columns
 from bayescal.files.tables.families import build_target
 from bayescal.files.tables.header import Table
 from bayescal.files.tables.labels import label_columns, read_index, rows_by_target
@@ -39,6 +41,11 @@ def read_targets(
     columns: Mapping[str, Any] | None = None,
     sd: float | str | None = None,
     where: Mapping[str, Any] | None = None,
+    discrepancy: float | str | None = None,
+    df: float | str | None = None,
+    scale: float | str | None = None,
+    concentration: float | str | None = None,
+    dispersion: float | str | None = None,
 ) -> dict[str, Target]:
     r"""Read targets from a CSV, TSV, xlsx, RData or rds file, as `Problem` takes them.
 
@@ -49,12 +56,20 @@ def read_targets(
     Args:
         path: The file. Its content, not its extension, tells its kind.
         name: The name of a lone target, which is otherwise the file's. Of several, the one to read.
-        family: "normal", "lognormal", "binomial", "poisson", "negative-binomial", "multinomial" or
-            "interval", for every target. By default a `family` column says, or else the other columns do.
+        family: "normal", "lognormal", "binomial", "poisson", "negative-binomial", "multinomial",
+            "interval", "student-t", "beta-binomial" or "dirichlet-multinomial", for every target. By default a
+            `family` column says, or else the other columns do.
         columns: Headers that are not recognised, by role: `{"value": "Share", "index": ["Town", "Age"]}`.
         sd: The standard error of values that have none: a number such as `0.02`, or a share of each value
             such as `"10%"`.
         where: The rows to read, by header: `{"country": "Aland", "year": [2001, 2002]}`.
+        discrepancy: For normal targets, an sd for the model's own error: a number, a share of each value such as
+            `"10%"`, or the name of a parameter.
+        df: Makes normal targets Student t, with these degrees of freedom: a number, or the name of a parameter.
+        scale: For Student t targets, in the forms of `discrepancy`. The default is the standard errors.
+        concentration: Makes binomial targets beta-binomial, and multinomial ones Dirichlet-multinomial: a number,
+            or the name of a parameter.
+        dispersion: Makes Poisson targets negative binomial: a number, or the name of a parameter.
 
     Returns:
         A dict from each target's name to the target.
@@ -72,7 +87,18 @@ def read_targets(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is {path!r:.80}. Give the path of a file; for a DataFrame, use bayescal.targets.")
     name = None if name is None else variable_name("target", name)
-    targets = read_file(Path(path), name, Options(family, columns, sd, where), strict=False)
+    options = Options(
+        family,
+        columns,
+        sd,
+        where,
+        discrepancy=discrepancy,
+        df=df,
+        scale=scale,
+        concentration=concentration,
+        dispersion=dispersion,
+    )
+    targets = read_file(Path(path), name, options, strict=False)
     return targets if name is None else {name: next(iter(targets.values()))} if len(targets) == 1 else targets
 
 
@@ -92,11 +118,17 @@ def read_file(path: Path, wanted: str | None, options: Options, strict: bool) ->
     if not found:
         raise InputError(f"{path} has no numbers in the chosen rows. Choose others.")
     titles = [title for table in tables for title in table.header.titles]
+    for data in found.values():
+        with suppress(InputError):
+            claim_columns(data, options.full_family or _own_family(data))
     if wanted in found:
         found = {wanted: found[wanted]}
     elif wanted is not None and whole[0].sheet.name != wanted and (len(found) > 1 or (strict and wanted not in titles)):
         raise InputError(f"{path} has no target or table {wanted!r}. {spelling_hint(wanted, found)}")
     targets = {name: _target(data) for name, data in found.items()}
+    for unused in sorted(options.settings.keys() - options.settings_used):
+        families = listed(dict.fromkeys(target._family for target in targets.values()))
+        raise InputError(f"{path} has no target that takes a {unused}: it has {families}. Drop it, or name the family.")
     check_overlap_of_targets({name: data for name, data in found.items() if not isinstance(targets[name], Interval)})
     remarks = [remark for sheet in sheets for remark in sheet.remarks]
     if options.sd is not None and not options.sd_was_used:
@@ -107,7 +139,7 @@ def read_file(path: Path, wanted: str | None, options: Options, strict: bool) ->
 
 
 def _target(data: TargetRows) -> Target:
-    family, labels = data.options.family or _own_family(data), label_columns(data)
+    family, labels = data.options.full_family or _own_family(data), label_columns(data)
     # With row numbers as its labels, a target's own refusals name the row.
     numbered = build_target(data, family, pd.Index([row.number for row in data.rows], name="row"))
     # Ranges only accept or reject, so they lose nothing by overlapping.

@@ -13,7 +13,6 @@ from bayescal.fit import Fit, Task
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.problem.model import Failure
 from bayescal.targets.collection import counted
-from bayescal.targets.labels import cell_label
 
 # "Where the answer lies" is the region that would hold this share of a normal posterior.
 _MASS = 0.999
@@ -60,7 +59,7 @@ def impossible_output_notices(evaluator: Evaluator) -> list[Notice]:
             affected |= wrong.reshape(len(runs), -1).any(axis=1)
             if wrong.any() and name not in examples:
                 row, *cell = np.argwhere(wrong)[0].tolist()
-                where = f" at {cell_label(target._axes, tuple(cell))}" if cell else ""
+                where = target._place(tuple(cell))
                 examples[name] = (
                     f"{name!r} was {outputs[name][row, *cell]:.6g}{where}, with {_parameters(evaluator, runs[row])}"
                 )
@@ -106,7 +105,7 @@ def why_no_likelihood(evaluator: Evaluator) -> str:
 
 
 def _zero_cell(name: str, target: Any, cell: tuple[int, ...], least: float, most: float, share: str) -> str:
-    where = f" at {cell_label(target._axes, cell)}" if cell else ""
+    where = target._place(cell)
     gave = f"{least:zg}" if least == most else f"{least:z.4g} to {most:z.4g}"
     opening = f"For {name!r}{where}, the model gave {gave} in {share} runs that worked"
     if target._family == "interval":

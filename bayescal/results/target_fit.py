@@ -119,9 +119,12 @@ def _unweighted_residuals(target: Any, predicted: Array, params: Columns) -> Arr
         return None
     mean, variance = target.moments(predicted, params)
     pearson = np.where(observed == mean, 0.0, (observed - mean) / np.sqrt(np.maximum(variance, 0)))
-    if target._family not in _COUNT_FAMILIES:
+    if hasattr(target, "_tails"):
+        below, above = target._tails(predicted, params)
+    elif target._family in _COUNT_FAMILIES:
+        below, above = _count_tails(np.round(observed), mean, variance)
+    else:
         return pearson
-    below, above = _count_tails(np.round(observed), mean, variance)
     exact = np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
     return np.where(np.isfinite(exact), exact, pearson)
 

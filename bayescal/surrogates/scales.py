@@ -15,7 +15,7 @@ from bayescal.numerics.arrays import Array, Columns
 from bayescal.targets.base import Target
 
 # Target families that use only the outputs' shares; and those whose outputs may pass 1, and so get no logit.
-_CATEGORIES = ("multinomial", "binned")
+_CATEGORIES = ("multinomial", "dirichlet-multinomial", "binned")
 _UNBOUNDED = ("poisson", "negative-binomial", "lognormal", *_CATEGORIES)
 # How far rounding may carry an output below 0 or above 1.
 _ROUNDING = 1e-9
@@ -143,7 +143,7 @@ def totals(target: Target, outputs: Array) -> Array:
     """Each run's sums over the categories, for a target that has them. Otherwise 1."""
     if target._family not in _CATEGORIES:
         return np.ones([1] * outputs.ndim)
-    axes = -1 if target._family == "multinomial" else tuple(range(1, outputs.ndim))
+    axes = tuple(range(1, outputs.ndim)) if target._family == "binned" else -1
     sums = np.where(target._present, outputs, 0).sum(axis=axes, keepdims=True)
     return np.where(sums > 0, sums, 1)
 
@@ -153,21 +153,30 @@ def _ideal_and_error(target: Any, outputs: Array, total: Array, params: Columns)
     family, observed = target._family, target.observed
     if family in ("normal", "multivariate-normal"):
         return observed, np.sqrt(np.abs(target.moments(observed[None], params)[1][0]))
+    if family == "student-t":
+        return observed, target._standard_error(params)[0]
     if family == "lognormal":
         return observed, (observed[None] * target._resolve(target.sdlog, params))[0]
     if family in ("poisson", "negative-binomial"):
         variance = target.moments(((observed + 1) / target.exposure)[None], params)[1][0]
         return observed / target.exposure, np.sqrt(variance) / target.exposure
-    if family == "binomial":
+    if family in ("binomial", "beta-binomial"):
         size, smoothed = np.maximum(target.n, 1), (observed + 1) / (target.n + 2)
-        return observed / size, np.sqrt(smoothed * (1 - smoothed) / size)
+        return observed / size, np.sqrt(smoothed * (1 - smoothed) / size * _inflation(target, params))
     if family in _CATEGORIES:
         for_each_count = (total / totals(target, observed[None]))[0]
-        return for_each_count * observed, for_each_count * np.sqrt(observed + 1)
+        return for_each_count * observed, for_each_count * np.sqrt((observed + 1) * _inflation(target, params))
     if family == "interval":
         width = target.high - target.low
         return observed, np.where(np.isfinite(width), width / 2, _spread(outputs))
     return _from_likelihoods(target, outputs, params)
+
+
+def _inflation(target: Any, params: Columns) -> Array | float:
+    """The factor by which overdispersion raises each cell's variance."""
+    if not hasattr(target, "concentration"):
+        return 1.0
+    return np.asarray((target._inflation(params) * np.ones((1, *target.observed.shape)))[0])
 
 
 def _from_likelihoods(target: Target, outputs: Array, params: Columns) -> tuple[Array, Array]:

@@ -1,13 +1,16 @@
 """Targets: observed data, each with the likelihood that ties it to a simulator's output."""
 
 from bayescal.targets.binned import Binned
-from bayescal.targets.continuous import LogNormal, MultivariateNormal, Normal
+from bayescal.targets.continuous import LogNormal, MultivariateNormal, Normal, StudentT
 from bayescal.targets.counts import Binomial, Multinomial, NegativeBinomial, Poisson
 from bayescal.targets.interval import Interval
+from bayescal.targets.overdispersed import BetaBinomial, DirichletMultinomial
 
 __all__ = [
+    "BetaBinomial",
     "Binned",
     "Binomial",
+    "DirichletMultinomial",
     "Interval",
     "LogNormal",
     "Multinomial",
@@ -15,4 +18,5 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Poisson",
+    "StudentT",
 ]

@@ -194,6 +194,15 @@ class Target:
         self._named[argument] = values
         return values
 
+    @staticmethod
+    def _given(**settings: Array | str | None) -> dict[str, Array]:
+        """Those of the settings that are numbers."""
+        return {name: values for name, values in settings.items() if isinstance(values, np.ndarray)}
+
+    def _place(self, cell: tuple[int, ...]) -> str:
+        """Such as " at age 55". Empty for a single number without a label."""
+        return "" if self.observed.size == 1 and self.index is None else f" at {cell_label(self._axes, cell)}"
+
     def _resolve(self, setting: Array | str, params: Columns) -> Array:
         """A setting's own values, or those of the parameter that it names."""
         if not isinstance(setting, str):
@@ -205,7 +214,7 @@ class Target:
         wrong = wrong & self._present
         if wrong.any():
             position = tuple(int(at) for at in np.unravel_index(np.argmax(wrong), np.shape(wrong)))
-            where = f" at {cell_label(self._axes, position)}" if position else ""
+            where = self._place(position)
             raise InputError(f"{self._title} has {argument} = {values[position]:.10g}{where}. {remedy}")
 
 

@@ -118,7 +118,7 @@ class TargetSet(Mapping[str, Target]):
             target = given if isinstance(given, Target) else CustomTarget(name, given)
             read[variable_name("target", name)] = target
             for argument, parameter in target._named.items():
-                _check_named(f"The target {name!r} has {argument}={parameter!r}", parameter, space)
+                _check_named(f"The target {name!r} has {argument}={parameter!r}", argument, parameter, space)
         return cls(read)
 
     def __getitem__(self, name: str) -> Target:
@@ -174,14 +174,15 @@ def _by_run(cells: Array) -> Array:
     return cells.reshape(len(cells), int(np.prod(cells.shape[1:])))
 
 
-def _check_named(subject: str, parameter: str, space: ParameterSpace) -> None:
+def _check_named(subject: str, argument: str, parameter: str, space: ParameterSpace) -> None:
     """Refuse an argument such as sd="sigma" unless it names a parameter that cannot be negative."""
     if parameter not in space.all_names:
         raise InputError(
             f"{subject}, which is not among the priors. Give it a prior. {spelling_hint(parameter, space.all_names)}"
         )
-    if parameter in space.fixed and space.fixed[parameter] <= 0:
-        raise InputError(f"{subject}, which is fixed at {space.fixed[parameter]:g}. Give a value above 0.")
+    value = space.fixed.get(parameter, 1.0)
+    if value < 0 or (value == 0 and argument != "discrepancy"):
+        raise InputError(f"{subject}, which is fixed at {value:g}. Give a value above 0.")
     if parameter in space.names and space.low[space.names.index(parameter)] < 0:
         raise InputError(
             f"{subject}, whose prior reaches below 0. Give it a positive prior, such as bc.priors.lognormal."

@@ -38,6 +38,8 @@ class Normal(SamplingTarget):
         index: Labels for the observations, such as ages. A pandas object brings its own. An output that has
             labels is matched to them, and a plain array is matched by position.
         weight: What each observation's log-likelihood is multiplied by: one number, or one for each.
+        discrepancy: An sd for the model's own error, in the same forms as `sd`. It is independent from one
+            observation to the next, and the variance is sd² + discrepancy².
 
     Example:
         >>> target = bc.targets.Normal(0.8, sd=0.05)
@@ -48,21 +50,89 @@ class Normal(SamplingTarget):
 
     _family = "normal"
 
-    def __init__(self, observed: Any, sd: Any, *, index: Any = None, weight: Any = 1.0) -> None:
+    def __init__(
+        self, observed: Any, sd: Any, *, index: Any = None, weight: Any = 1.0, discrepancy: Any = None
+    ) -> None:
         super().__init__(observed, index, weight)
         self.sd = self._positive_or_named("sd", sd, _ZERO_ERROR)
+        self.discrepancy = discrepancy
+        if isinstance(discrepancy, str):
+            self._named["discrepancy"] = discrepancy
+        elif discrepancy is not None:
+            self.discrepancy = given = self._for_each_cell("discrepancy", discrepancy)
+            self._refuse("discrepancy", given, ~(given >= 0) | np.isinf(given), "Give an sd of 0 or more.")
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
-        return _normal_log_density(self.observed - predicted, self._resolve(self.sd, params))
+        return _normal_log_density(self.observed - predicted, self._total_sd(params))
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
-        return predicted, np.broadcast_to(self._resolve(self.sd, params) ** 2, predicted.shape)
+        return predicted, np.broadcast_to(self._total_sd(params) ** 2, predicted.shape)
 
     def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
-        return predicted + self._resolve(self.sd, params) * rng.standard_normal(predicted.shape)
+        return predicted + self._total_sd(params) * rng.standard_normal(predicted.shape)
+
+    def _total_sd(self, params: Columns) -> Array:
+        sd = self._resolve(self.sd, params)
+        return sd if self.discrepancy is None else np.hypot(sd, self._resolve(self.discrepancy, params))
 
     def _constants(self) -> dict[str, Array]:
-        return {} if isinstance(self.sd, str) else {"sd": self.sd}
+        return self._given(sd=self.sd, discrepancy=self.discrepancy)
+
+
+class StudentT(SamplingTarget):
+    """Estimates whose errors have heavy tails, so that an outlier pulls little. The simulator gives their centre.
+
+    Args:
+        observed: A number, list, array, Series or DataFrame. NaN marks a missing value.
+        scale: The size of a usual error, such as the standard error: one number, one for each observation, or the
+            name of a parameter to calibrate.
+        df: The degrees of freedom, in the same forms. 4 is a usual choice, and large values approach the normal.
+        index: Labels for the observations, such as ages. A pandas object brings its own. An output that has
+            labels is matched to them, and a plain array is matched by position.
+        weight: What each observation's log-likelihood is multiplied by: one number, or one for each.
+
+    Example:
+        >>> target = bc.targets.StudentT(0.8, scale=0.05, df=4)
+        >>> problem = bc.Problem(lambda p: {"y": p["survival"]}, {"survival": (0, 1)}, {"y": target})
+        >>> round(problem.log_likelihood({"survival": 0.75}), 2)
+        1.46
+    """
+
+    _family = "student-t"
+
+    def __init__(self, observed: Any, scale: Any, df: Any, *, index: Any = None, weight: Any = 1.0) -> None:
+        super().__init__(observed, index, weight)
+        self.scale = self._positive_or_named("scale", scale)
+        self.df = self._positive_or_named("df", df, "Give a finite value above 0, or use a Normal target.")
+
+    def log_likelihood(self, predicted: Array, params: Columns) -> Array:
+        scale, df = self._resolve(self.scale, params), self._resolve(self.df, params)
+        with np.errstate(all="ignore"):
+            constant = scipy.special.betaln(df / 2, 0.5) + np.log(scale * np.sqrt(df))
+            cells = -(df + 1) / 2 * np.log1p(((self.observed - predicted) / scale) ** 2 / df) - constant
+        return np.where(np.isnan(cells), -np.inf, cells)
+
+    def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
+        scale, df = self._resolve(self.scale, params), self._resolve(self.df, params)
+        with np.errstate(divide="ignore"):
+            return predicted, np.broadcast_to(scale**2 * df / np.maximum(df - 2, 0), predicted.shape)
+
+    def replicate(self, predicted: Array, params: Columns, rng: np.random.Generator) -> Array:
+        df = np.where(self._present, self._resolve(self.df, params), 1)
+        return predicted + self._resolve(self.scale, params) * rng.standard_t(df, predicted.shape)
+
+    def _standard_error(self, params: Columns) -> Array:
+        """One over the root of the Fisher information, with a row for each run. Unlike the sd, it is always finite."""
+        scale, df = self._resolve(self.scale, params), self._resolve(self.df, params)
+        return scale * np.sqrt((df + 3) / (df + 1)) * np.ones((1, *self.observed.shape))
+
+    def _tails(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
+        """The chances of a lower and of a higher observation."""
+        df, t = self._resolve(self.df, params), (self.observed - predicted) / self._resolve(self.scale, params)
+        return scipy.special.stdtr(df, t), scipy.special.stdtr(df, -t)
+
+    def _constants(self) -> dict[str, Array]:
+        return self._given(scale=self.scale, df=self.df)
 
 
 class LogNormal(SamplingTarget):
@@ -107,7 +177,7 @@ class LogNormal(SamplingTarget):
         return predicted < -_NEGLIGIBLE_SHARE * self.observed
 
     def _constants(self) -> dict[str, Array]:
-        return {} if isinstance(self.sdlog, str) else {"sdlog": self.sdlog}
+        return self._given(sdlog=self.sdlog)
 
 
 class MultivariateNormal(SamplingTarget):

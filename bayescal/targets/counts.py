@@ -38,6 +38,10 @@ class _Counts(SamplingTarget):
     def _refuse_fractions(self, argument: str, values: Array, remedy: str) -> None:
         self._refuse(argument, values, np.abs(values - np.round(values)) > _WHOLE_TOLERANCE * np.abs(values), remedy)
 
+    def _inflation(self, params: Columns) -> Array | float:
+        """The factor by which a concentration raises a binomial's or a multinomial's variance."""
+        return 1.0
+
     def _log_factorials(self) -> Array:
         return scipy.special.gammaln(self.observed + 1)
 
@@ -65,7 +69,7 @@ class _Counts(SamplingTarget):
         return np.where(self._impossible(predicted, {}), np.nan, np.clip(predicted, 0, self._ceiling))
 
 
-def _nan_as_log_zero(cells: Array) -> Array:
+def nan_as_log_zero(cells: Array) -> Array:
     return np.where(np.isnan(cells), -np.inf, cells)
 
 
@@ -103,7 +107,7 @@ class Binomial(_Counts):
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
         special, others, probability = scipy.special, self.n - self.observed, self._nan_if_impossible(predicted)
         log_coefficient = special.gammaln(self.n + 1) - self._log_factorials() - special.gammaln(others + 1)
-        return _nan_as_log_zero(
+        return nan_as_log_zero(
             log_coefficient + special.xlogy(self.observed, probability) + special.xlog1py(others, -probability)
         )
 
@@ -150,7 +154,7 @@ class Poisson(_Counts):
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
         with np.errstate(all="ignore"):
             mean = self.exposure * self._nan_if_impossible(predicted)
-            return _nan_as_log_zero(scipy.special.xlogy(self.observed, mean) - mean - self._log_factorials())
+            return nan_as_log_zero(scipy.special.xlogy(self.observed, mean) - mean - self._log_factorials())
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
         mean = self.exposure * self._settled(predicted)
@@ -202,7 +206,7 @@ class NegativeBinomial(_Counts):
             # The beta function keeps its digits when the dispersion is huge; a difference of gammas does not.
             log_coefficient = -scipy.special.betaln(size, counts + 1) - np.log(size + counts)
             cells = log_coefficient - size * np.log1p(mean / size) + scipy.special.xlogy(counts, mean / (mean + size))
-        return _nan_as_log_zero(cells)
+        return nan_as_log_zero(cells)
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
         mean = self.exposure * self._settled(predicted)
@@ -214,8 +218,7 @@ class NegativeBinomial(_Counts):
         return rng.poisson(rng.gamma(size, mean / size)).astype(float)
 
     def _constants(self) -> dict[str, Array]:
-        given = {} if isinstance(self.dispersion, str) else {"dispersion": self.dispersion}
-        return {**given, "exposure": self.exposure}
+        return {**self._given(dispersion=self.dispersion), "exposure": self.exposure}
 
 
 class Multinomial(_Counts):
@@ -254,7 +257,7 @@ class Multinomial(_Counts):
         special, totals, mean = scipy.special, self._totals, self._totals * self._shares(predicted)
         conditioning = special.gammaln(totals + 1) - special.xlogy(totals, totals) + totals
         conditioning /= np.maximum(self._present.sum(axis=-1, keepdims=True), 1)
-        return _nan_as_log_zero(special.xlogy(self.observed, mean) - mean - self._log_factorials() + conditioning)
+        return nan_as_log_zero(special.xlogy(self.observed, mean) - mean - self._log_factorials() + conditioning)
 
     def moments(self, predicted: Array, params: Columns) -> tuple[Array, Array]:
         shares = self._shares(predicted)

@@ -13,7 +13,7 @@ from bayescal.numerics.differences import derivatives, stencil
 from bayescal.priors.space import ParameterSpace
 from bayescal.targets.binned import Binned
 from bayescal.targets.collection import TargetSet, counted
-from bayescal.targets.continuous import LogNormal, MultivariateNormal, Normal
+from bayescal.targets.continuous import LogNormal, MultivariateNormal, Normal, StudentT
 from bayescal.targets.counts import Binomial, Multinomial, NegativeBinomial, Poisson
 
 LIKELIHOODS = ("likelihood", "posterior")
@@ -24,7 +24,7 @@ _CRITERIA = ("s1", "s2", "s3")
 OBJECTIVES = (*LIKELIHOODS, *_DISTANCES, *_CRITERIA)
 
 # These can score many replicate data sets in one array operation.
-_BROADCASTING_FAMILIES = (Normal, LogNormal, Binomial, Poisson, NegativeBinomial, Multinomial)
+_BROADCASTING_FAMILIES = (Normal, LogNormal, StudentT, Binomial, Poisson, NegativeBinomial, Multinomial)
 # "sse" needs no sd, so users often give a placeholder that dwarfs the observations. When setting the scale of
 # the objective, the sd is therefore capped at 1% of their root mean square.
 _MAX_RELATIVE_VARIANCE = 1e-4
@@ -92,7 +92,7 @@ class Objective:
             variances: Any = _criteria(target).get(self.name, 1.0)
             if self.name == "sse":
                 ceiling = _MAX_RELATIVE_VARIANCE * np.nanmean(target.observed**2)
-                variances = np.minimum(_observed_variances(target, params), ceiling or np.inf)
+                variances = np.minimum(observed_variances(target, params), ceiling or np.inf)
             scales += np.asarray(target.weight * variances)[counted(target)].tolist()
         return min((each for each in scales if each > 0), default=1.0) * (2 if self.name in _DISTANCES else 1)
 
@@ -160,6 +160,10 @@ class Objective:
                     f"its {argument} is the calibrated parameter {parameter!r}, which a distance cannot estimate. "
                     f"{remedy}, or give {argument} as a number."
                 )
+        if isinstance(target, StudentT):
+            df = target._resolve(target.df, self._space.columns(self._space.medians[None]))
+            if ((df <= 2) & counted(target)).any():
+                return f"with a df of 2 or less it has no variance. {remedy}."
         return ""
 
 
@@ -196,7 +200,8 @@ def _gradient_variance(name: str, target: Any, predicted: Array, params: Columns
     mean, variance = (np.nan_to_num(each[0]) for each in target.moments(predicted, params))
     if not isinstance(target, Multinomial):
         return (loadings * variance.ravel()) @ loadings.T
-    # The multinomial covariance is diag(mean) − mean meanᵀ / total.
+    # The multinomial covariance is diag(mean) − mean meanᵀ / total, and overdispersion multiplies it.
+    loadings = loadings * np.sqrt(_inflation(target, params)).ravel()
     totals = (loadings.reshape(size, *mean.shape) * mean).sum(axis=-1) / np.sqrt(np.maximum(mean.sum(axis=-1), 1))
     totals = totals.reshape(size, -1)
     return (loadings * mean.ravel()) @ loadings.T - totals @ totals.T
@@ -209,12 +214,12 @@ def _divides_by_covariance(name: str, target: Any) -> bool:
     return name == "chi2" or (name == "wsse" and not isinstance(target, MultivariateNormal))
 
 
-def _observed_variances(target: Any, params: Columns) -> Array:
+def observed_variances(target: Any, params: Columns) -> Array:
     """Each cell's variance, estimated from its observation. A count of 0 is taken as half an event."""
     observed = target.observed
     with np.errstate(all="ignore"):
         if isinstance(target, Binned | Multinomial):
-            return np.maximum(observed, 0.5)
+            return np.maximum(observed, 0.5) * _inflation(target, params)
         if isinstance(target, Binomial):
             as_output = np.clip(observed, 0.5, target.n - 0.5) / target.n
         elif isinstance(target, Poisson | NegativeBinomial):
@@ -222,6 +227,13 @@ def _observed_variances(target: Any, params: Columns) -> Array:
         else:
             as_output = observed
         return target.moments(np.array(as_output)[None], {key: values[:1] for key, values in params.items()})[1][0]
+
+
+def _inflation(target: Any, params: Columns) -> Array:
+    """For each cell of a target with categories, the factor on its variance at the first run."""
+    first = {key: values[:1] for key, values in params.items()}
+    factor = target._inflation(first) if isinstance(target, Multinomial) else 1.0
+    return np.asarray((factor * np.ones((1, *target._present.shape)))[0])
 
 
 def _is_standardised(name: str, target: Any) -> bool:
@@ -243,9 +255,9 @@ def _residuals(name: str, target: Any, predicted: Array, params: Columns) -> tup
     if name == "sse":
         divisors = ones
     elif name == "wsse" and isinstance(target, Binned | Binomial | Multinomial | NegativeBinomial | Poisson):
-        divisors = ones * _observed_variances(target, params)
+        divisors = ones * observed_variances(target, params)
     else:
-        divisors = mean if isinstance(target, Binned | Multinomial) else variance
+        divisors = mean * _inflation(target, params) if isinstance(target, Binned | Multinomial) else variance
     return target.observed - mean, divisors
 
 

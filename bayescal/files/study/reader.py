@@ -25,7 +25,7 @@ from bayescal.files.study.document import (
 )
 from bayescal.files.study.priors import read_study_priors
 from bayescal.files.study.simulator import SIMULATOR_KEYS, read_simulator
-from bayescal.files.tables.options import Options
+from bayescal.files.tables.options import SETTINGS, Options
 from bayescal.files.targets import read_file
 from bayescal.methods.base import Method
 from bayescal.methods.registry import METHODS, option_names, require_suited_priors, resolve
@@ -34,7 +34,7 @@ from bayescal.simulators.microsimulation import Microsimulation
 from bayescal.targets.base import Target
 
 _TARGETS_EXAMPLE = '[targets]\nsurvival = "survival.csv"'
-_FILE_KEYS = ("file", "table", "family", "columns", "sd", "where")
+_FILE_KEYS = ("file", "table", "family", "columns", "sd", "where", *SETTINGS)
 
 _FORMAT_VERSION = 1
 _SECTIONS = ("simulator", "priors", "targets", "options")
@@ -169,7 +169,9 @@ def _options(entry: dict[str, Any]) -> Options:
     columns, where = (
         undotted(each) if isinstance(each, dict) else each for each in map(entry.get, ("columns", "where"))
     )
-    return Options(entry.get("family"), columns, entry.get("sd"), where, in_study=True)
+    return Options(
+        entry.get("family"), columns, entry.get("sd"), where, True, **{key: entry.get(key) for key in SETTINGS}
+    )
 
 
 def _read(entry: dict[str, Any], folder: Path, name: str | None) -> dict[str, Target]:

@@ -9,12 +9,24 @@ import numpy as np
 from bayescal.checks import listed
 from bayescal.errors import InputError
 from bayescal.files.tables.column import CHOSEN, Column
+from bayescal.files.tables.dispersion import setting, widened
 from bayescal.files.tables.doubts import remark_on_counts, remark_on_unread, remark_on_values
 from bayescal.files.tables.quantities import TargetRows
 from bayescal.files.tables.uncertainty import indirect_error, sd_hint, standard_errors
 from bayescal.files.tables.vocabulary import RANGE_RANK, header_words, says_percent
 from bayescal.numerics.arrays import Array
-from bayescal.targets import Binomial, Interval, LogNormal, Multinomial, NegativeBinomial, Normal, Poisson
+from bayescal.targets import (
+    BetaBinomial,
+    Binomial,
+    DirichletMultinomial,
+    Interval,
+    LogNormal,
+    Multinomial,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    StudentT,
+)
 from bayescal.targets.base import Target
 
 # Events are given per 1,000 or more. A share in per cent is 100 times count / size, and this lies between.
@@ -26,13 +38,14 @@ _WHOLE_TOLERANCE = 1e-9
 
 
 def build_target(data: TargetRows, family: str | None, index: Any) -> Target:
-    said, family = family is not None, family or _implied_family(data)
+    said, family = family is not None, widened(data, family or _implied_family(data))
     kind, read = _FAMILIES[family]
     observed, *others = read(data)
     weight = _weights(data, observed)
     adjusted = family in ("poisson", "negative-binomial") and _are_adjusted_counts(data, observed, said)
+    further = {"discrepancy": _discrepancy(data, observed)} if family == "normal" else {}
     try:
-        target = kind(np.round(observed) if adjusted else observed, *others, index=index, weight=weight)
+        target = kind(np.round(observed) if adjusted else observed, *others, index=index, weight=weight, **further)
     except InputError as error:
         raise InputError(f"{data.sheet.place}: {error}") from None
     return target._with_observed(observed) if adjusted else target
@@ -246,7 +259,36 @@ def _poisson(data: TargetRows) -> tuple[Array, ...]:
 
 def _negative_binomial(data: TargetRows) -> tuple[Array, ...]:
     counts, exposure = _poisson(data)
-    return counts, _needed(data, _first(data, "negative-binomial", "dispersion"), counts), exposure
+    dispersion = setting(data, "dispersion", counts, needed=False)
+    if dispersion is None:
+        dispersion = _needed(data, _first(data, "negative-binomial", "dispersion"), counts)
+    return counts, dispersion, exposure
+
+
+def _discrepancy(data: TargetRows, observed: Array) -> Any:
+    given = setting(data, "discrepancy", observed, needed=False)
+    if (
+        given is not None
+        and "discrepancy" not in data.options.settings
+        and not (data.options.family or data.has("family"))
+    ):
+        data.sheet.remark(
+            data.header.row,
+            "the discrepancy was read as an sd for the model's own error, which widens the standard errors. If that "
+            f"is meant, give {data.options.suggest(family='normal')}. If not, give "
+            f"{data.options.suggest(columns={'ignore': 'discrepancy'})}.",
+        )
+    return given
+
+
+def _student_t(data: TargetRows) -> tuple[Array, ...]:
+    observed = data.observed(_first(data, "student-t", "value", "count"))
+    scale = setting(data, "scale", observed, needed=False)
+    return observed, _measured(data, logs=False)[1] if scale is None else scale, setting(data, "df", observed)
+
+
+def _with_concentration(data: TargetRows, columns: tuple[Array, ...]) -> tuple[Array, ...]:
+    return *columns, setting(data, "concentration", columns[0])
 
 
 def _multinomial(data: TargetRows) -> tuple[Array, ...]:
@@ -267,4 +309,7 @@ _FAMILIES: dict[str, tuple[Callable[..., Target], Callable[[TargetRows], tuple[A
     "negative-binomial": (NegativeBinomial, _negative_binomial),
     "multinomial": (Multinomial, _multinomial),
     "interval": (Interval, _interval),
+    "student-t": (StudentT, _student_t),
+    "beta-binomial": (BetaBinomial, lambda data: _with_concentration(data, _binomial(data))),
+    "dirichlet-multinomial": (DirichletMultinomial, lambda data: _with_concentration(data, _multinomial(data))),
 }

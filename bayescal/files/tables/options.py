@@ -16,7 +16,10 @@ from bayescal.files.tables.numerals import possible_values
 from bayescal.files.tables.vocabulary import ROLES, roles_of, words_of
 
 COUNT_FAMILIES = ("binomial", "poisson", "negative-binomial", "multinomial")
-_FAMILIES = ("normal", "lognormal", *COUNT_FAMILIES, "interval")
+# A table for one of these is laid out as for the plainer family.
+PLAIN_FAMILIES = {"student-t": "normal", "beta-binomial": "binomial", "dirichlet-multinomial": "multinomial"}
+SETTINGS = ("discrepancy", "df", "scale", "concentration", "dispersion")
+_FAMILIES = ("normal", "lognormal", *COUNT_FAMILIES, "interval", *PLAIN_FAMILIES)
 _ALIASES = {
     "gaussian": "normal",
     "norm": "normal",
@@ -26,6 +29,11 @@ _ALIASES = {
     "negbin": "negative-binomial",
     "nbinom": "negative-binomial",
     "multinom": "multinomial",
+    "t": "student-t",
+    "student": "student-t",
+    "studentst": "student-t",
+    "betabinom": "beta-binomial",
+    "dirmult": "dirichlet-multinomial",
 }
 
 
@@ -33,10 +41,19 @@ class Options:
     """`in_study` says that they came from a study file, so that remedies are written in TOML."""
 
     def __init__(
-        self, family: Any = None, columns: Any = None, sd: Any = None, where: Any = None, in_study: bool = False
+        self,
+        family: Any = None,
+        columns: Any = None,
+        sd: Any = None,
+        where: Any = None,
+        in_study: bool = False,
+        **settings: Any,
     ) -> None:
         self.in_study = in_study
-        self.family = None if family is None else family_named(family)
+        self.full_family = None if family is None else family_named(family)
+        self.family = PLAIN_FAMILIES.get(self.full_family or "", self.full_family)
+        self.settings = {name: self._read_setting(name, each) for name, each in settings.items() if each is not None}
+        self.settings_used: set[str] = set()
         self.columns = ColumnChoices(columns)
         # A Percent is a share of each value.
         self.sd = None if sd is None else self._read_sd(sd)
@@ -67,6 +84,17 @@ class Options:
             raise InputError(f"sd is {sd!r}, but the {self.family} family has no sd. Leave out sd or family.")
         if self.family == "lognormal" and not isinstance(number, Percent):
             raise InputError(f"sd is {sd!r}, but a lognormal error is relative. Give {self.suggest(sd='10%')} or so.")
+        return number
+
+    def _read_setting(self, name: str, given: Any) -> float | str:
+        """A number or a parameter's name. A scale or a discrepancy may also be a Percent of each value."""
+        found = possible_values(tidy(given)) if isinstance(given, str) else {".": given} if is_number(given) else {}
+        if isinstance(given, str) and given.strip() and not found:
+            return given
+        number = found.get(".", found.get(",", math.nan))
+        usable = number > 0 or (number == 0 and name == "discrepancy")
+        if not usable or number == math.inf or (isinstance(number, Percent) and name not in ("scale", "discrepancy")):
+            raise InputError(f"{name} is {given!r:.60}. Give a number above 0, or the name of a parameter.")
         return number
 
     def _read_where(self, where: Any) -> dict[str, list[Cell]]:

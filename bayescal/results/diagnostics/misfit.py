@@ -12,7 +12,6 @@ from bayescal.numerics.arrays import Array
 from bayescal.results.predictions import Runs, predictions_of
 from bayescal.results.target_fit import expected, residuals
 from bayescal.results.wording import joined, number
-from bayescal.targets.labels import cell_label
 
 # For each of three tests: of any one cell, of any one target, and of all together. It is low so that a model
 # that is right is seldom doubted.
@@ -86,7 +85,7 @@ def _missed(found: list[_Residuals]) -> list[_Residuals]:
 def _describe(found: _Residuals) -> str:
     target = found.target
     at = tuple(int(axis) for axis in np.unravel_index(np.nanargmax(np.abs(found.scores)), found.scores.shape))
-    where = f" at {cell_label(target._axes, at)}" if at else ""
+    where = target._place(at)
     with np.errstate(all="ignore"):
         model = number(expected(target, found.name, found.centre)[0][at], 4)
     if target._family == "interval":

@@ -151,6 +151,8 @@ def _in_standard_errors(target: Any, name: str, runs: Runs) -> Array:
             scaled = target._whiten(predicted - target.observed)
         elif target._family == "interval":
             scaled = (predicted - target.observed) * np.sqrt(12) / (target.high - target.low)
+        elif target._family == "student-t":
+            scaled = (predicted - target.observed) / target._standard_error(runs.params).mean(axis=0)
         else:
             mean, variance = target.moments(predicted, runs.params)
             scaled = (mean - target.observed) / np.sqrt(variance.mean(axis=0))

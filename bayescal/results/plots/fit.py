@@ -21,7 +21,10 @@ _MOST_VECTOR_POINTS = 400
 # The characters of tick labels that fit side by side under a panel.
 _AXIS_CHARACTERS = 44
 
-_SHARES = {"binomial": "Proportion", "multinomial": "Share", "binned": "Share"}
+_SHARES = {
+    **dict.fromkeys(("binomial", "beta-binomial"), "Proportion"),
+    **dict.fromkeys(("multinomial", "dirichlet-multinomial", "binned"), "Share"),
+}
 
 
 def fit(result: Any, targets: str | Sequence[str] | None = None) -> Figure:

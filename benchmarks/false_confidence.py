@@ -57,7 +57,7 @@ def tally(method: str, known: Known) -> Counter[str]:
             counts["refused"] += 1
             continue
         attrs = result["posterior"].attrs
-        wrong = attrs["converged"] and not known.errors(result).within(0.3, 0.3)
+        wrong = attrs["converged"] and known.is_missed_by(result)
         codes = {line.split(":")[0] for line in attrs["warnings"].splitlines()}
         counts.update(converged=attrs["converged"], wrong=int(wrong), silent=int(wrong and not codes))
         counts.update(

@@ -11,6 +11,8 @@ from bayescal.numerics.arrays import Array
 
 EXACT_DRAWS = 400_000
 _TAILS = [0.025, 0.975]
+# With 1,000 effective draws, a 2.5% point lies within four standard errors of the truth: between these quantiles.
+_TAIL_LIMITS = [[0.005, 0.945], [0.055, 0.995]]
 
 
 class Errors(NamedTuple):
@@ -38,6 +40,8 @@ class Known:
     sd: Array
     tails: Array
     log_evidence: float = np.nan
+    # (lowest or highest, 2.5% or 97.5%, parameter)
+    tail_limits: Array | None = None
 
     @classmethod
     def from_draws(
@@ -46,7 +50,16 @@ class Known:
         mean = np.average(draws, axis=0, weights=weights)
         sd = np.sqrt(np.average((draws - mean) ** 2, axis=0, weights=weights))
         tails = np.quantile(draws, _TAILS, axis=0, weights=weights, method="inverted_cdf")
-        return cls(problem, mean, sd, tails, log_evidence)
+        limits = np.quantile(draws, np.ravel(_TAIL_LIMITS), axis=0, weights=weights, method="inverted_cdf")
+        return cls(problem, mean, sd, tails, log_evidence, limits.reshape(2, 2, -1))
+
+    def is_missed_by(self, result: Any) -> bool:
+        """Whether a mean is 0.3 sd off, an sd 30%, or a 95% interval leaves out under 0.5% or over 5.5% on a side."""
+        draws = draws_of(result)
+        if self.tail_limits is None:
+            return not self.errors_of(draws).within(0.3, 0.3, 0.7)
+        (low, high), tails = self.tail_limits, np.quantile(draws, _TAILS, axis=0)
+        return not (self.errors_of(draws).within(0.3, 0.3) and ((tails >= low) & (tails <= high)).all())
 
     def errors(self, result: Any) -> Errors:
         return self.errors_of(draws_of(result))

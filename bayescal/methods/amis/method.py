@@ -77,6 +77,13 @@ def _faults(task: Task, found: Sample) -> list[Notice]:
     if found.ess < (goal := max(task.ess, LEAST_ESS)):
         return [short_of_ess(task, found.ess, goal)]
     faults = [budget_notice(task, "before its checks for heavy weights and lost modes had passed")]
-    if not tail_is_light(found.log_weights)[0]:
+    if found.thin_parameter is not None:
+        text = (
+            f"The draws at one end of {task.space.names[found.thin_parameter]!r} carry too much weight, so the "
+            "posterior may go on beyond them, as it does into the neck of a funnel. If that parameter is the sd of "
+            "other parameters, give those standard normal priors, and multiply them by it in the simulator."
+        )
+        faults.append(Notice("heavy-weights", text))
+    elif not tail_is_light(found.log_weights)[0]:
         faults.append(heavy_tail_notice(found.tail_shape, "Reparameterise the model, or narrow its priors."))
     return faults

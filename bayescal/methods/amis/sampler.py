@@ -1,6 +1,6 @@
 """The sampler's loop. Each pass is a stage: weigh all draws so far, test for convergence, adapt, and draw."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,8 @@ LEAST_ESS = 300
 
 # A basin that holds 1% of the prior gets about three of these first points. Mixtures need more than surrogates.
 _FIRST_SAMPLE, _FIRST_SAMPLE_FOR_SURROGATES = 320, 256
+# With more parameters, the log-likelihood alone shows less of a basin.
+_FIRST_A_PARAMETER = 48
 # With nothing to steer by, this many hits in the prior make it unlikely that a region of the same size is missed.
 _LEAST_HITS = 8
 
@@ -70,6 +72,8 @@ class Sample:
     converged: bool
     proposal: Proposal
     stages: list[StageRecord]
+    # The column of a parameter that the draws cover thinly at one end.
+    thin_parameter: int | None = None
 
     @property
     def ess(self) -> float:
@@ -129,7 +133,7 @@ class _Sampler:
             self._start_pool(max(_FIRST_SAMPLE_FOR_SURROGATES, 3 * self.dimensions))
             self.surrogates = SurrogateStages(density, self.pool.points, rng)
         else:
-            self._start_pool(max(_FIRST_SAMPLE, self._stage_size()))
+            self._start_pool(max(_FIRST_SAMPLE, _FIRST_A_PARAMETER * self.dimensions, self._stage_size()))
         self.early = self.pool.points
 
     def run(self) -> Sample:
@@ -149,9 +153,9 @@ class _Sampler:
                 return self._sample(diagnostics.log_weights, converged=True)
             if self.density.remaining <= 0:
                 # With so few effective draws, the lower variance of the pooled weights outweighs their bias.
-                return self._sample(
-                    diagnostics.log_weights if diagnostics and ess > LEAST_ESS else self.pool.log_weights()
-                )
+                if diagnostics and ess > LEAST_ESS:
+                    return replace(self._sample(diagnostics.log_weights), thin_parameter=diagnostics.thin_parameter)
+                return self._sample(self.pool.log_weights())
             if self.surrogates:
                 self._surrogate_stage(self.surrogates, diagnostics)
             elif self.scheduler.modes:
@@ -200,8 +204,13 @@ class _Sampler:
 
     def _answer_stage(self, tempered: Tempered, diagnostics: WeightDiagnostics) -> None:
         efficiency, ess, heavy = self._last_efficiency(), diagnostics.ess, self.pool.points.scores[diagnostics.heavy]
-        if efficiency < _GOOD_EFFICIENCY or ess < LEAST_ESS / 2 or len(heavy):
-            self.fitted = refit(self.fitted, self.pool, tempered.log_weights + np.log(diagnostics.influence), self.rng)
+        if efficiency < _GOOD_EFFICIENCY or ess < LEAST_ESS / 2 or len(heavy) or diagnostics.thinness.max() > 1:
+            self.fitted = refit(
+                self.fitted,
+                self.pool,
+                tempered.log_weights + np.log(diagnostics.influence * diagnostics.thinness),
+                self.rng,
+            )
         if not self.searched and ess > self._least_ess():
             self._start_mode_search()
         self.proposal = with_components_at(self.fitted.widened(*_FOR_THE_ANSWER), heavy)
@@ -287,9 +296,10 @@ class _Sampler:
         return next_temperature(self.pool, self._least_ess())
 
     def _diagnostics(self) -> WeightDiagnostics:
-        scores = self.pool.points.scores
-        values = self.density.values(scores)
-        return WeightDiagnostics(scores, values, self.pool.fresh_log_weights(), self.pool.log_weights())
+        points = self.pool.points
+        return WeightDiagnostics(
+            points, self.density.values(points.scores), self.pool.fresh_log_weights(), self.pool.log_weights()
+        )
 
     def _fresh_ess(self) -> float:
         return effective_size(self.pool.fresh_log_weights()) if self.pool.log_evidence > -1e300 else 0.0

@@ -23,6 +23,10 @@ _HEAVY, _HEAVY_IN_A_TAIL = 7.0, 4.0
 _TAIL_INFLUENCE = 1.5
 # Such a draw does not matter if it holds less than this share of any parameter's variance.
 _HARMLESS_VARIANCE_SHARE = 0.02
+# An end of the posterior holds this share of it. It is thinly covered if its weights are this many times the usual.
+_END = (0.1, 3.0)
+# The same for the very highest densities, which a sound proposal covers best of all.
+_PEAK = (0.025, 2.3)
 # Above this Pareto shape, importance sampling is unreliable (Vehtari et al. 2024).
 _LARGEST_SHAPE = 0.7
 # The shape does not matter if no draw holds more than this share of the weight, or this many draws' efficiency.
@@ -123,13 +127,14 @@ class WeightDiagnostics:
     """Whether weighted draws cover the posterior, tails included.
 
     Args:
-        scores: The draws, in normal scores.
+        points: The draws.
         values: The same, on the user's scale.
         fresh: Their log weights in the answer.
         pooled: Their deterministic-mixture log weights.
     """
 
-    def __init__(self, scores: Array, values: Array, fresh: Array, pooled: Array) -> None:
+    def __init__(self, points: Points, values: Array, fresh: Array, pooled: Array) -> None:
+        scores = points.scores
         self.log_weights, self.ess = fresh, effective_size(fresh)
         self._weights = normalised(fresh)
         self._squares = _squared_standard_scores(values, self._weights)
@@ -140,12 +145,13 @@ class WeightDiagnostics:
         self.influence = np.maximum(squares / (6 + 2 * np.log(values.shape[1])), 1)
         self._heaviness = normalised(pooled) * effective_size(pooled) * self.influence
         self._variance_shares = normalised(pooled) * squares
+        self.thinness, self.thin_parameter = _thin_ends(points, normalised(pooled))
 
     @cached_property
     def _heavy_in_a_tail(self) -> Array:
         """Outermost draws with large weights. They show that the posterior goes on beyond the proposal."""
         heavy = (self._heaviness > _HEAVY_IN_A_TAIL) & (self._variance_shares > _HARMLESS_VARIANCE_SHARE)
-        return (self.influence > _TAIL_INFLUENCE) & heavy
+        return ((self.influence > _TAIL_INFLUENCE) & heavy) | ((self.thinness > 1) & (self._heaviness > _HEAVY))
 
     @property
     def heavy(self) -> Array:
@@ -165,7 +171,27 @@ class WeightDiagnostics:
 
     def suffices_for(self, ess: float) -> bool:
         reached = self.ess >= ess and self.variance_ess >= ess / 2
-        return reached and not self._heavy_in_a_tail.any() and tail_is_light(self.log_weights)[0]
+        covered = self.thin_parameter is None and not self._heavy_in_a_tail.any()
+        return reached and covered and tail_is_light(self.log_weights)[0]
+
+
+def _thin_ends(points: Points, weights: Array) -> tuple[Array, int | None]:
+    """Ends of the posterior whose draws weigh far more than others do, as those at the mouth of a funnel's neck.
+
+    More mass is likely to lie beyond them, where no draw has gone. Each parameter has two ends, and the highest
+    densities are one more. Returns each draw's factor, which is 1 outside such ends, and the parameter with the worst.
+    """
+    held = np.flatnonzero(weights > 0)
+    scores, own, factors = points.scores[held], weights[held], np.ones(len(weights))
+    order = np.argsort(np.column_stack([scores, -scores, *[-points.log_posterior[held]] * 2]), axis=0)
+    shares, limits = np.array([_END] * (2 * scores.shape[1] + 1) + [_PEAK]).T
+    ordered = own[order]
+    inside = ordered * (np.cumsum(ordered, axis=0) - ordered < shares)
+    ratios = (inside**2).sum(axis=0) / inside.sum(axis=0) / (own @ own)
+    for end in np.flatnonzero(ratios > limits):
+        rows = held[order[inside[:, end] > 0, end]]
+        factors[rows] = np.maximum(factors[rows], ratios[end])
+    return factors, int(ratios[:-2].argmax()) % scores.shape[1] if (ratios > limits).any() else None
 
 
 def _squared_standard_scores(values: Array, weights: Array) -> Array:

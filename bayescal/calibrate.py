@@ -28,6 +28,7 @@ from bayescal.problem.model import Model, global_generators_kept
 from bayescal.problem.process_state import current_folder, default_error_settings, return_to
 from bayescal.results.builder import build_result, describe_settings
 from bayescal.results.container import Result
+from bayescal.results.held_out import forecast, validation_notices
 from bayescal.results.review import review
 
 _KEYWORDS = ("seed", "ess", "draws", "max_runs", "workers", "executor", "store", "timeout", "progress")
@@ -105,6 +106,8 @@ def calibrate(
         evaluator.first_runs.require_a_success()
         fit = review(task, replace(fit, notices=(*fit.notices, *evaluator.notices)))
         reviewed = len(evaluator.notices)
+        forecasts = forecast(task, fit)
+        fit = replace(fit, notices=(*fit.notices, *validation_notices(task, fit, forecasts)))
         # Last, so that its run can change neither the draws nor their diagnostics.
         evaluator.check_repeatable()
         fit = replace(fit, notices=(*fit.notices, *evaluator.notices[reviewed:]))
@@ -115,7 +118,7 @@ def calibrate(
             "seconds": time.perf_counter() - started,
             "settings": describe_settings(model, chosen_options, {"ess": ess, "draws": draws, "max_runs": max_runs}),
         }
-        result = build_result(task, fit, attrs, seeds.result_generator())
+        result = build_result(task, fit, attrs, seeds.result_generator(), forecasts)
     for notice in fit.notices:
         warnings.warn(str(notice), CalibrationWarning, stacklevel=2)
     return result

@@ -149,6 +149,8 @@ class Evaluator:
         self.notices = [] if notices is None else notices
         self.first_runs = FirstRuns()
         self._runner, self._archive, self._seeds = runner, archive, seeds
+        archive.shapes.update({name: target.observed.shape for name, target in model.validation.items()})
+        archive.held_back = tuple(model.validation)
         self._blocks = BlockSizer(model.vectorized)
         self._repeatability = RepeatabilityCheck(model, self.ledger, archive)
         self._early_check_at = math.inf
@@ -157,6 +159,11 @@ class Evaluator:
     @property
     def runs(self) -> int:
         return self.ledger.count
+
+    @property
+    def lacks_validation(self) -> bool:
+        """Whether some runs came from a store that was written before a validation target was added."""
+        return bool(getattr(self._runner, "replayed_without_validation", False))
 
     @property
     def remaining(self) -> int:
@@ -205,9 +212,9 @@ class Evaluator:
         self.progress.advance(1)
         return made
 
-    def outputs(self, runs: Array) -> dict[str, Array]:
+    def outputs(self, runs: Array, validation: bool = False) -> dict[str, Array]:
         """The outputs of runs already made, with a row for each: NaN if it failed or was ruled out."""
-        return self._archive.fetch(np.asarray(runs))
+        return self._archive.fetch(np.asarray(runs), validation)
 
     def check_repeatable(self, if_unknown: bool = True) -> None:
         """Add `not-repeatable` to `notices` if the simulator ignores its seed. Call it after a job's last run.

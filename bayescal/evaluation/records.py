@@ -62,6 +62,8 @@ class Archive:
 
     def __init__(self, shapes: dict[str, tuple[int, ...]]) -> None:
         self.shapes = shapes
+        # The outputs for validation, which `fetch` gives only if asked, so that they cannot affect a fit.
+        self.held_back: tuple[str, ...] = ()
         self._memory = bytearray()
         self._file: IO[bytes] | None = None
         self._row_of_run: dict[int, int] = {}
@@ -83,6 +85,8 @@ class Archive:
                 )
 
     def add(self, runs: Array, outputs: Columns) -> None:
+        blank = {name: np.full((len(runs), *self.shapes[name]), np.nan) for name in self.held_back}
+        outputs = {**blank, **outputs}
         rows = np.concatenate([outputs[name].reshape(len(runs), -1) for name in self.shapes], axis=1, dtype=float)
         self._memory += rows.tobytes()
         if self._file or len(self._memory) > _BYTES_IN_MEMORY:
@@ -98,7 +102,7 @@ class Archive:
         """The runs that gave outputs."""
         return np.fromiter(self._row_of_run, np.int64, len(self._row_of_run))
 
-    def fetch(self, runs: Array) -> dict[str, Array]:
+    def fetch(self, runs: Array, validation: bool = False) -> dict[str, Array]:
         """Outputs with a row for each of `runs`: NaN for one that gave none."""
         ends = list(accumulate(map(math.prod, self.shapes.values()), initial=0))
         wanted = np.array([self._row_of_run.get(run, -1) for run in runs.tolist()], dtype=np.int64)
@@ -111,4 +115,5 @@ class Archive:
         return {
             name: rows[:, start:end].reshape(len(runs), *shape)
             for (name, shape), (start, end) in zip(self.shapes.items(), pairwise(ends), strict=True)
+            if validation or name not in self.held_back
         }

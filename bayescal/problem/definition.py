@@ -33,6 +33,7 @@ class Problem:
         n: The number of individuals to simulate, passed to the simulator as `n`. A method may raise it.
         constraint: A function of the same dict of parameters. Where it returns False the set is ruled out,
             and the simulator is not run.
+        validation: Further targets, in the same form, that are predicted and reported but never fitted.
 
     Example:
         >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
@@ -49,6 +50,7 @@ class Problem:
     vectorized: bool = False
     n: int | None = None
     constraint: Callable[..., Any] | None = None
+    validation: Mapping[str, Any] | None = None
 
     if TYPE_CHECKING:
 
@@ -62,6 +64,10 @@ class Problem:
         n = None if self.n is None else whole_number("n", self.n)
         space = ParameterSpace(self.priors, self.constraint, vectorized)
         targets = TargetSet.read(self.targets, space)
+        given = None if isinstance(self.validation, Mapping) and not self.validation else self.validation
+        validation = None if given is None else TargetSet.read(given, space, "validation")
+        if validation and not targets.has_data:
+            raise InputError("A problem from a log-likelihood has no outputs to validate. Give it targets.")
         names = [self.outputs] if isinstance(self.outputs, str) else self.outputs
         if not hasattr(names, "__iter__"):
             raise InputError(f"outputs is {names!r}. Give a list of names from the simulator's mapping.")
@@ -70,9 +76,10 @@ class Problem:
         vars(self).update(
             priors=MappingProxyType(dict(self.priors)),
             targets=MappingProxyType(dict(self.targets)),
+            validation=None if self.validation is None else MappingProxyType(dict(self.validation)),
             outputs=outputs,
             n=n,
-            _model=Model(self.simulator, space, targets, extras, vectorized, n),
+            _model=Model(self.simulator, space, targets, extras, vectorized, n, validation),
         )
 
     @classmethod
@@ -147,6 +154,7 @@ class Problem:
 
     def __reduce__(self) -> tuple[Callable[..., "Problem"], tuple[Any, ...]]:
         build = partial(Problem, outputs=self.outputs, vectorized=self.vectorized, n=self.n, constraint=self.constraint)
+        build = partial(build, validation=None if self.validation is None else dict(self.validation))
         return build, (self.simulator, dict(self.priors), dict(self.targets))
 
     def __repr__(self) -> str:

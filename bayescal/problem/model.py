@@ -14,7 +14,7 @@ import numpy as np
 from bayescal.errors import InputError, SimulatorError
 from bayescal.numerics.arrays import Array
 from bayescal.priors.space import ParameterSpace
-from bayescal.problem.outputs import Labels, OutputReader
+from bayescal.problem.outputs import Labels, OutputReader, validation_keys
 from bayescal.problem.outside import OutsideSimulator, RunFailed
 from bayescal.problem.process_state import ErrorSettings, call_contained
 from bayescal.targets.collection import TargetSet
@@ -83,16 +83,21 @@ class Model:
         extras: tuple[str, ...],
         vectorized: bool,
         n: int | None,
+        validation: TargetSet | None = None,
     ) -> None:
         self.simulator, self.space, self.targets = simulator, space, targets
         self.extras, self.vectorized, self.n = extras, vectorized, n
         self.takes_rng = _check_signature(simulator, n)
         # The user's, while a job runs under our own.
         self.error_settings = ErrorSettings({})
-        self._reader = OutputReader(targets, extras)
+        # The validation targets by the keys of their outputs, and each key's name among the simulator's outputs.
+        self.validated = validation_keys(validation or {}, [*targets, *extras])
+        self.validation = TargetSet({key: validation[name] for key, name in self.validated.items() if validation})
+        self.wanted = tuple(dict.fromkeys([*targets, *extras, *self.validated.values()]))
+        self._reader = OutputReader(targets, extras, validation)
         self._simulate = simulator
         if isinstance(simulator, OutsideSimulator):
-            self._simulate = partial(simulator._outputs, (*targets, *extras) if targets.has_data else None)
+            self._simulate = partial(simulator._outputs, self.wanted if targets.has_data else None)
 
     def __call__(
         self, call: Call, seed_globals: bool = True, stopped: Callable[[], bool] = lambda: False, watch: bool = False

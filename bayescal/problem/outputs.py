@@ -1,6 +1,6 @@
 """From what a simulator returned to plain arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ __all__ = [
     "in_known_order",
     "is_read_cell_by_cell",
     "label_axes",
+    "validation_keys",
 ]
 
 # For each extra output, its labels; or with several axes, a list of labels or None for each.
@@ -33,8 +34,14 @@ REORDERABLE = "/"
 class OutputReader:
     """Turns a simulator's return value into an array for each target and each extra output."""
 
-    def __init__(self, targets: TargetSet, extras: tuple[str, ...]) -> None:
+    def __init__(self, targets: TargetSet, extras: tuple[str, ...], validation: TargetSet | None = None) -> None:
         self._targets, self._extras = targets, extras
+        # A reader for each validation target, by its key, since one may share its name with a target that is fitted.
+        self._validation = {
+            key: (name, OutputReader(TargetSet({name: validation[name]}), ()))
+            for key, name in validation_keys(validation or {}, [*targets, *extras]).items()
+            if validation
+        }
         self._by_cell = {name for name, target in targets.items() if is_read_cell_by_cell(target)}
         # Matching labels costs ten times as much as the rest of a run's overhead, and they seldom change.
         self._matched: dict[str, tuple[tuple[Axis, ...], int | None, Array, bool]] = {}
@@ -56,6 +63,8 @@ class OutputReader:
             outputs[name], own_labels = _read_extra(name, self._entry(returned, name), runs)
             if own_labels is not None:
                 labels[name] = own_labels
+        for key, (name, reader) in self._validation.items():
+            outputs[key] = reader._for_target(name, reader._entry(returned, name), runs, {})
         # In the order that a store keeps them, since the order in memory decides how a sum is rounded.
         outputs = {name: np.ascontiguousarray(rows if runs else rows[None]) for name, rows in outputs.items()}
         return outputs, labels or None
@@ -82,6 +91,17 @@ class OutputReader:
         if known[3]:
             labels.setdefault(REORDERABLE, []).append(name)
         return take(values, known[2])
+
+
+def validation_keys(names: Iterable[str], taken: Collection[str]) -> dict[str, str]:
+    """Each validation target's name, by the key under which its output is kept: the name itself, if that is free."""
+    keys: dict[str, str] = {}
+    for name in names:
+        key = name
+        while key in taken or key in keys:
+            key += " (validation)"
+        keys[key] = name
+    return keys
 
 
 def is_read_cell_by_cell(target: Target) -> bool:

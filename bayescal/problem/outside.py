@@ -52,6 +52,10 @@ class OutsideSimulator:
     def _stop(self) -> None:
         """End every process that it started. It may be run again afterwards."""
 
+    def _origin(self) -> dict[str, str]:
+        """What a result records of it: any of "name", "file" and "R", its version. Never a folder."""
+        return {}
+
     def _source(self) -> bytes:
         """The code or command that defines it, as far as is known. A store uses this to notice a changed model."""
         raise NotImplementedError

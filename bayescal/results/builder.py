@@ -1,11 +1,14 @@
 """From a method's fit to the ArviZ result that users get, with the record of its settings."""
 
+import inspect
 import json
 import math
+import os
 import platform
 from collections.abc import Mapping
 from functools import cache, partial
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,11 +17,15 @@ from bayescal.fit import Fit, Task
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.priors.space import ParameterSpace
 from bayescal.problem.model import Model
+from bayescal.problem.outside import OutsideSimulator
 from bayescal.results import groups
 from bayescal.results.container import FORMAT_VERSION, Result, to_result
-from bayescal.results.dimensions import Dimensions
+from bayescal.results.dimensions import Dimensions, free_name
+from bayescal.results.held_out import Forecast, validation_groups
 from bayescal.results.predictions import predictions_of
 from bayescal.results.target_fit import fit_groups
+from bayescal.simulators.microsimulation import Microsimulation
+from bayescal.targets.collection import TargetSet
 from bayescal.version import __version__
 
 _INTERVAL_QUANTILES = np.array([0.025, 0.975])
@@ -30,7 +37,13 @@ _MOST_VALUES = 16_000_000
 _PRIOR_DRAWS = 4000
 
 
-def build_result(task: Task, fit: Fit, attrs: Mapping[str, Any], rng: np.random.Generator) -> Result:
+def build_result(
+    task: Task,
+    fit: Fit,
+    attrs: Mapping[str, Any],
+    rng: np.random.Generator,
+    forecasts: dict[str, Forecast] | None = None,
+) -> Result:
     """Assemble every group. `attrs` describes the call, and is stored with the posterior."""
     space, evaluator = task.space, task.evaluator
     prior_draws = space.sample_prior(_PRIOR_DRAWS, rng)
@@ -39,7 +52,8 @@ def build_result(task: Task, fit: Fit, attrs: Mapping[str, Any], rng: np.random.
         "point_estimate": groups.dataset(dict(zip(space.varying, space.completed(fit.point), strict=True))),
         "prior": groups.by_draw(space.varying, space.completed(prior_draws)[None]),
         "sample_stats": _sample_stats(task, fit),
-        **(target_groups(task, fit, rng) if task.targets.has_data else {}),
+        "log_prior": _log_priors(space, fit),
+        **(target_groups(task, fit, rng, forecasts=forecasts) if task.targets.has_data else {}),
         "evaluations": groups.evaluations(evaluator.ledger, space),
     }
     if fit.history:
@@ -72,12 +86,31 @@ def _sample_stats(task: Task, fit: Fit) -> Any:
     return groups.by_draw(list(stats), np.stack(list(stats.values()), axis=-1))
 
 
-def target_groups(task: Task, fit: Fit, rng: np.random.Generator, most_values: float = _MOST_VALUES) -> dict[str, Any]:
+def _log_priors(space: ParameterSpace, fit: Fit) -> Any:
+    """Each prior's log density at the draws. A joint prior's variable has its parameters' names, with commas."""
+    densities = space.log_priors(fit.draws.reshape(-1, space.size))
+    names: list[str] = []
+    for key in densities:
+        names.append(
+            key if isinstance(key, str) else key[0] if len(key) == 1 else free_name(", ".join(key), space.all_names)
+        )
+    return groups.by_draw(names, np.stack(list(densities.values()), axis=-1).reshape(*fit.draws.shape[:2], -1))
+
+
+def target_groups(
+    task: Task,
+    fit: Fit,
+    rng: np.random.Generator,
+    most_values: float = _MOST_VALUES,
+    *,
+    forecasts: dict[str, Forecast] | None = None,
+) -> dict[str, Any]:
     """The groups about the targets: the data, the outputs at the draws and at the estimate, and the fit."""
     kept, outputs = _outputs_at_draws(task, fit, most_values)
     known = outputs or fit.point_outputs or {}
-    extras = {name: values.shape[1:] for name, values in known.items() if name not in task.targets}
-    dimensions = Dimensions(task.targets, extras, task.evaluator.output_labels)
+    every_target = TargetSet({**task.targets, **task.evaluator.model.validation})
+    extras = {name: values.shape[1:] for name, values in known.items() if name not in every_target}
+    dimensions = Dimensions(every_target, extras, task.evaluator.output_labels)
     built = groups.data_groups(task.targets, dimensions)
     if outputs:
         params = task.space.columns(fit.draws[:, kept].reshape(-1, task.space.size))
@@ -86,16 +119,17 @@ def target_groups(task: Task, fit: Fit, rng: np.random.Generator, most_values: f
     if fit.point_outputs:
         at_point = {name: (dimensions.of[name], rows[0]) for name, rows in fit.point_outputs.items()}
         built["point_outputs"] = groups.labelled(at_point, dimensions)
-    return {**built, **fit_groups(task.targets, predictions_of(task, fit), dimensions, rng)}
+    built.update(fit_groups(task.targets, predictions_of(task, fit), dimensions, rng))
+    return {**built, **validation_groups(task, forecasts or {}, dimensions, rng)}
 
 
 def _outputs_at_draws(task: Task, fit: Fit, most_values: float) -> tuple[Array, Columns | None]:
     chains, draws = fit.draws.shape[:2]
     if fit.runs is None:
         return np.arange(draws), fit.outputs
-    width = sum(values.size for values in task.evaluator.outputs(fit.runs[0, :1]).values())
+    width = sum(values.size for values in task.evaluator.outputs(fit.runs[0, :1], validation=True).values())
     kept = np.arange(0, draws, max(math.ceil(chains * draws * width / most_values), 1))
-    return kept, task.evaluator.outputs(fit.runs[:, kept].ravel())
+    return kept, task.evaluator.outputs(fit.runs[:, kept].ravel(), validation=True)
 
 
 def _width_reductions(space: ParameterSpace, fit: Fit, prior_draws: Array) -> dict[str, float]:
@@ -112,10 +146,12 @@ def _width_reductions(space: ParameterSpace, fit: Fit, prior_draws: Array) -> di
 
 def describe_settings(model: Model, options: Mapping[str, Any], arguments: Mapping[str, Any]) -> str:
     """The problem, the call and the software versions, as the JSON of the attribute `settings`."""
+    origin = _origin(model.simulator)
     settings = {
         **arguments,
         "options": options,
-        "simulator": _name_of(model.simulator),
+        "simulator": origin.get("name") or _name_of(model.simulator),
+        "simulator_file": origin.get("file", ""),
         "priors": model.space.describe(),
         "prior_summaries": model.space.summaries(),
         "constraint": model.space.has_constraint,
@@ -123,9 +159,20 @@ def describe_settings(model: Model, options: Mapping[str, Any], arguments: Mappi
         "outputs": model.extras,
         "n": model.n,
         "vectorized": model.vectorized,
-        "versions": _versions(),
+        "versions": {**_versions(), **({"R": origin["R"]} if origin.get("R") else {})},
     }
     return json.dumps(_json_ready(settings), ensure_ascii=False)
+
+
+def _origin(simulator: Any) -> dict[str, str]:
+    """Where the model is defined. A notebook's cell has no file."""
+    while isinstance(simulator, partial):
+        simulator = simulator.func
+    if isinstance(simulator, OutsideSimulator):
+        return simulator._origin()
+    function = getattr(simulator, "lives", simulator) if isinstance(simulator, Microsimulation) else simulator
+    code = getattr(inspect.unwrap(function), "__code__", None) or getattr(type(function).__call__, "__code__", None)
+    return {"file": Path(code.co_filename).name} if code and os.path.isfile(code.co_filename) else {}  # noqa: PTH113
 
 
 def _name_of(simulator: Any) -> str:

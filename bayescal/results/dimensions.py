@@ -36,6 +36,7 @@ class Dimensions:
         # For each axis, its coordinates' values and attrs.
         self._coords: dict[str, dict[str, tuple[Array, dict[str, Any]]]] = {}
         self._labels: dict[str, Any] = {}
+        self._shared: dict[str, str] = {}
         self.taken = {"chain", "draw", "sample", *targets, *extra_shapes}
         for name, target in targets.items():
             self._add(name, target._axes, target.observed.shape)
@@ -54,6 +55,12 @@ class Dimensions:
         dim = self._reserve(wanted)
         self._labels[dim], self._coords[dim] = labels, {dim: (_storable(labels), _long_name(labels.name))}
         return dim
+
+    def shared_axis(self, wanted: str, labels: Any) -> str:
+        """As `add_axis`, but a second call gives the same dimension."""
+        if wanted not in self._shared:
+            self._shared[wanted] = self.add_axis(wanted, labels)
+        return self._shared[wanted]
 
     def _add(self, variable: str, axes: tuple[Any, ...], shape: tuple[int, ...]) -> None:
         dims: list[str] = []

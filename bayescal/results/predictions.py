@@ -19,6 +19,10 @@ class Runs:
     outputs: Columns
     params: Columns
 
+    def rows(self, rows: Array) -> "Runs":
+        outputs, params = ({key: values[rows] for key, values in each.items()} for each in (self.outputs, self.params))
+        return Runs(outputs, params)
+
     def usable_for(self, targets: TargetSet, name: str) -> "Runs":
         """One target's output, from the runs that did not fail."""
         kept = ~targets.unusable(name, self.outputs)
@@ -54,10 +58,10 @@ def spread_rows(count: int, most: int) -> Array:
     return ((np.arange(size) + 0.5) * count / max(size, 1)).astype(np.int64)
 
 
-def outputs_at(task: Task, fit: Fit, rows: Array) -> Runs | None:
+def outputs_at(task: Task, fit: Fit, rows: Array, validation: bool = False) -> Runs | None:
     """The outputs at some draws, numbered with the chains end to end. None if the method kept no outputs."""
     if fit.runs is not None:
-        outputs = task.evaluator.outputs(fit.runs.ravel()[rows])
+        outputs = task.evaluator.outputs(fit.runs.ravel()[rows], validation)
     elif fit.outputs:
         outputs = {name: values[rows] for name, values in fit.outputs.items()}
     else:

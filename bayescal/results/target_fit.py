@@ -1,5 +1,6 @@
 """The fit to the targets: residuals, and the result's group `target_fit`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -26,16 +27,20 @@ _POISSON_TOLERANCE = 1e-7
 
 
 def fit_groups(
-    targets: TargetSet, predictions: Predictions, dimensions: Dimensions, rng: np.random.Generator
+    targets: TargetSet,
+    predictions: Predictions,
+    dimensions: Dimensions,
+    rng: np.random.Generator,
+    known_residuals: Mapping[str, Array | None] | None = None,
 ) -> dict[str, Any]:
     """The group `target_fit`, with `_STATISTICS` for every cell. Empty if the method kept no outputs."""
-    axis = dimensions.add_axis("statistic", pd.Index(_STATISTICS))
+    axis = dimensions.shared_axis("statistic", pd.Index(_STATISTICS))
     variables: dict[str, Any] = {}
     for name, target in targets.items():
         centre, draws = predictions.of(targets, name)
         if centre is None:
             continue
-        scores = residuals(target, centre.outputs[name], centre.params)
+        scores = known_residuals[name] if known_residuals else residuals(target, centre.outputs[name], centre.params)
         constants = target._constants()
         with np.errstate(all="ignore"):
             rows = [
@@ -92,10 +97,27 @@ def residuals(target: Any, predicted: Array, params: Columns) -> Array | None:
     """
     with np.errstate(all="ignore"):
         scores = _unweighted_residuals(target, predicted, params)
-        if scores is None:
-            return None
-        # A weight below 1 says that the cell is known less well than it claims. One above 1 adds no data.
-        return np.where(counted(target), scores[0] * np.sqrt(np.minimum(target.weight, 1)), np.nan)
+    return None if scores is None else _weighted(target, scores[0])
+
+
+def residuals_by_run(target: Any, name: str, runs: Runs) -> Array | None:
+    """As `residuals`, with a row for each run."""
+    if target._family == "custom" and target._can("replicate"):
+        # Each run needs replicates of its own, so there are fewer for each.
+        each = (runs.rows(np.array([row])) for row in range(len(runs.outputs[name])))
+        scores: Any = np.concatenate(
+            [_simulated_residuals(target, one.outputs[name], one.params, _FEWEST_RESIDUAL_REPLICATES) for one in each]
+        )
+    else:
+        with np.errstate(all="ignore"):
+            scores = _unweighted_residuals(target, runs.outputs[name], runs.params)
+    return None if scores is None else _weighted(target, scores)
+
+
+def _weighted(target: Any, scores: Array) -> Array:
+    # A weight below 1 says that the cell is known less well than it claims. One above 1 adds no data.
+    with np.errstate(invalid="ignore"):
+        return np.where(counted(target), scores * np.sqrt(np.minimum(target.weight, 1)), np.nan)
 
 
 def _replicates_at(target: Any, predicted: Array, params: Columns, size: int, rng: np.random.Generator) -> Array:
@@ -150,9 +172,9 @@ def _count_tails(count: Array, mean: Array, variance: Array) -> tuple[Array, Arr
     return below, above
 
 
-def _simulated_residuals(target: Any, predicted: Array, params: Columns) -> Array:
+def _simulated_residuals(target: Any, predicted: Array, params: Columns, most: int = _RESIDUAL_REPLICATES) -> Array:
     """The normal score of each observation's rank among replicates, for a family that can only be simulated."""
-    size = int(np.clip(_MOST_VALUES // target.observed.size, _FEWEST_RESIDUAL_REPLICATES, _RESIDUAL_REPLICATES))
+    size = int(np.clip(_MOST_VALUES // target.observed.size, _FEWEST_RESIDUAL_REPLICATES, most))
     replicates, observed = _replicates_at(target, predicted, params, size, np.random.default_rng(0)), target.observed
     rank = (replicates < observed).sum(axis=0) + (replicates == observed).sum(axis=0) / 2
     scores = scipy.special.ndtri((rank + 0.5) / (size + 1))

@@ -14,6 +14,7 @@ from bayescal.checks import is_number, working_folder
 from bayescal.errors import InputError
 from bayescal.problem.outside import OutsideSimulator, RunFailed, SetupError
 from bayescal.simulators.processes import FIRST_WINDOWS_CRASH, ChildProcess, decode, output_excerpt, tail
+from bayescal.simulators.r_install import r_version
 
 # A program that prints without end must not fill the memory.
 _OUTPUT_LIMIT = 64 * 2**20
@@ -85,6 +86,13 @@ class Command(OutsideSimulator):
     def _stop(self) -> None:
         for child in list(self._running):
             child.kill()
+
+    def _origin(self) -> dict[str, str]:
+        # Only the arguments that are files, since another may be a password.
+        files = [Path(word).name for word in self._words[1:] if os.path.isfile(self._cwd / word)]  # noqa: PTH113
+        program = Path(self._words[0])
+        version = r_version(self._program()) if program.stem.lower() == "rscript" else ""
+        return {"name": program.name, "file": ", ".join(files), "R": version}
 
     def _source(self) -> bytes:
         files = [self._cwd / word for word in (self._program(), *self._words[1:])]

@@ -18,7 +18,7 @@ from bayescal.errors import InputError
 from bayescal.problem.outputs import NamedArray
 from bayescal.problem.outside import OutsideSimulator, RunFailed, SetupError
 from bayescal.simulators.processes import ChildProcess, output_excerpt, tail
-from bayescal.simulators.r_install import find_rscript
+from bayescal.simulators.r_install import find_rscript, r_version
 from bayescal.simulators.r_values import Decoder, encode, encode_array, encode_fields
 
 _DRIVER = Path(__file__).with_name("r_driver.R")
@@ -160,6 +160,9 @@ class RFunction(OutsideSimulator):
         for session in list(self._busy):
             session.child.kill()
         self._end_idle_sessions()
+
+    def _origin(self) -> dict[str, str]:
+        return {"name": self._name, "file": self._path.name, "R": r_version()}
 
     def _source(self) -> bytes:
         return self._path.read_bytes() + self._name.encode() + self._args

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,6 +20,8 @@ _WINDOWS_FOLDERS = (
 )
 # CRAN's installer, Homebrew on either processor, and MacPorts. A program started from the Dock has none on its PATH.
 _MACOS_HOMES = ("/Library/Frameworks/R.framework/Resources", "/opt/homebrew", "/usr/local", "/opt/local")
+# Seconds to wait for Rscript to print its version, which it does without starting R.
+_PATIENCE = 10
 
 
 def find_rscript() -> str:
@@ -31,6 +34,17 @@ def find_rscript() -> str:
         "and Ubuntu, `brew install r` on macOS, or from https://cran.r-project.org. If it is installed, "
         "put Rscript on the PATH, or set R_HOME to the folder that R.home() prints in R."
     )
+
+
+def r_version(rscript: str | None = None) -> str:
+    """Such as "4.3.1", or empty if R does not say."""
+    try:
+        command = [rscript or find_rscript(), "--version"]
+        told = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=_PATIENCE, check=False)
+    except (OSError, SetupError, subprocess.TimeoutExpired):
+        return ""
+    found = re.search(rb"\d+\.\d+\.\d+", told.stdout + told.stderr)
+    return found[0].decode() if found else ""
 
 
 def _homes() -> Iterator[Path]:

@@ -107,10 +107,10 @@ class TargetSet(Mapping[str, Target]):
         self.has_data = not any(isinstance(target, GivenLogLikelihood) for target in targets.values())
 
     @classmethod
-    def read(cls, targets: Any, space: ParameterSpace) -> "TargetSet":
+    def read(cls, targets: Any, space: ParameterSpace, what: str = "targets") -> "TargetSet":
         if not isinstance(targets, Mapping) or not targets:
             raise InputError(
-                f"targets is {repr(targets)[:80]}. Give a dict from each output's name to its target, "
+                f"{what} is {repr(targets)[:80]}. Give a dict from each output's name to its target, "
                 'such as {"survival": bc.targets.Normal(observed, sd=se)}.'
             )
         read = {}

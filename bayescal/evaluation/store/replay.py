@@ -63,7 +63,7 @@ class Replay:
         self._series = {series.number: series for series in usable if check.confirm(series)}
         self._series_by_form: dict[tuple, int] = {}
         self._writer = Writer(database)
-        self._warned_of_damage = False
+        self._warned_of_damage = self.replayed_without_validation = False
 
     def execute(self, calls: Sequence[Call]) -> Generator[tuple[int, Outcome], None, None]:
         rows = self._index.find([key_of(call) for call in calls]) if self._index else [None] * len(calls)
@@ -72,6 +72,7 @@ class Replay:
         for at, (call, row) in enumerate(zip(calls, rows, strict=True)):
             if row and row.series in self._series and row.is_of(call) and (row.timeout or math.inf) >= self._timeout:
                 self._progress.note_replayed(len(call.x))
+                self.replayed_without_validation |= bool(self._series[row.series].lacking)
                 yield at, self._series[row.series].outcome(row)
             else:
                 new.append(at)
@@ -206,8 +207,9 @@ class SimulatorChangeCheck:
         """The stored outcome, with the new values in any cells that a labelled target no longer uses."""
         stored = series.outcome(row)
         if now.failure is None:
-            for name, target in self._model.targets.items():
-                if any(axis is not None for axis in target._axes):
+            stored.outputs.update({name: now.outputs[name] for name in series.lacking})
+            for name, target in {**self._model.targets, **self._model.validation}.items():
+                if name in stored.outputs and any(axis is not None for axis in target._axes):
                     stored.outputs[name] = np.where(target._present, stored.outputs[name], now.outputs[name])
         return stored
 

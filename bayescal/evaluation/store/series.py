@@ -96,7 +96,14 @@ class Series:
         for name, output in description["outputs"].items():
             spans[name] = start, start + math.prod(output["shape"]), tuple(output["shape"])
             start = spans[name][1]
-        self._spans = [(name, *spans[name]) for name in (*model.targets, *model.extras) if name in spans]
+        # The shapes of the validation targets' outputs that it does not hold. Its runs still serve the fit.
+        self.lacking = {
+            name: target.observed.shape
+            for name, target in model.validation.items()
+            if self.holds_outputs and not _serves_validation(description["outputs"].get(name), target)
+        }
+        held = [name for name in (*model.targets, *model.extras, *model.validation) if name not in self.lacking]
+        self._spans = [(name, *spans[name]) for name in held if name in spans]
         labels = {name: description["outputs"].get(name, {}).get("labels") for name in model.extras}
         self._labels = {name: given for name, given in labels.items() if given is not None} or None
 
@@ -108,6 +115,7 @@ class Series:
         outputs = {
             name: numbers[sets * start : sets * end].reshape(sets, *shape) for name, start, end, shape in self._spans
         }
+        outputs.update({name: np.full((sets, *shape), np.nan) for name, shape in self.lacking.items()})
         return Outcome(outputs, None, self._labels)
 
 
@@ -132,11 +140,11 @@ def add_series(database: Database, description: Description, source: str) -> int
 
 
 def describe(model: Model, outcome: Outcome) -> Description:
-    outputs = {}
+    outputs, targets = {}, {**model.targets, **model.validation}
     for name, values in outcome.outputs.items():
         form = (
-            {**_cell_selection(model.targets[name]), "aligned": True}
-            if name in model.targets
+            {**_cell_selection(targets[name]), "aligned": True}
+            if name in targets
             else {"labels": (outcome.labels or {}).get(name)}
         )
         outputs[name] = {"shape": list(values.shape[1:]), **form}
@@ -181,6 +189,11 @@ def _serves(output: dict[str, Any], target: Target) -> bool:
         # Version 0.1 saw no labels on some observations. Repeated runs will show whether it read them in order.
         return is_read_cell_by_cell(target)
     return output["reading"] == wanted["reading"] and set(output.get("skipped", ())) <= set(wanted.get("skipped", ()))
+
+
+def _serves_validation(output: dict[str, Any] | None, target: Target) -> bool:
+    """What version 0.1 stored for a target may be in the wrong order, and is not trusted here."""
+    return output is not None and ("aligned" in output or "labels" in output) and _serves(output, target)
 
 
 def _reorders(labels: list[Any] | None, target: Target) -> bool:

@@ -37,7 +37,7 @@ _TARGETS_EXAMPLE = '[targets]\nsurvival = "survival.csv"'
 _FILE_KEYS = ("file", "table", "family", "columns", "sd", "where", *SETTINGS)
 
 _FORMAT_VERSION = 1
-_SECTIONS = ("simulator", "priors", "targets", "options")
+_SECTIONS = ("simulator", "priors", "targets", "validation", "options")
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,10 @@ def open_study(path: Path, overrides: dict[str, Any] | None = None) -> Iterator[
             plan = _read_plan(document, overrides or {})
             priors = read_study_priors(document.get("priors"), path.parent)
             targets = _read_study_targets(document.get("targets"), path.parent)
+            held_out = document.get("validation", {})
+            validation = None if held_out == {} else _read_study_targets(held_out, path.parent, "validation")
             simulator = read_simulator(document.get("simulator"), folder, resources)
-            problem = Problem(priors=priors, targets=targets, **simulator)
+            problem = Problem(priors=priors, targets=targets, validation=validation, **simulator)
             for each in plan.calibrations:
                 _require_suited(each.method, problem)
         yield Study(title, problem, plan)
@@ -115,18 +117,18 @@ def _other_places() -> dict[str, str]:
     return options | dict.fromkeys(SIMULATOR_KEYS, "It goes under [simulator].")
 
 
-def _read_study_targets(section: Any, folder: Path) -> dict[str, Target]:
+def _read_study_targets(section: Any, folder: Path, key: str = "targets") -> dict[str, Target]:
     if isinstance(section, str):
-        with within("targets"):
+        with within(key):
             return _read({"file": section}, folder, None)
-    section = as_table("[targets]", section, _TARGETS_EXAMPLE)
+    section = as_table(f"[{key}]", section, _TARGETS_EXAMPLE.replace("targets", key))
     if _is_one_file(section, folder):
-        with within("targets"):
+        with within(key):
             require_known(section, _FILE_KEYS)
             return _named_as_before(_read(section, folder, None), section)
     targets = {}
     for name, entry in section.items():
-        with within(f"[targets] {name}"):
+        with within(f"[{key}] {name}"):
             if name in TOP_KEYS and not (isinstance(entry, dict) or "." in str(entry).strip("0123456789.")):
                 raise InputError(f"it is {entry!r:.80}, which names no file. {TO_THE_TOP}")
             targets[name] = _one_target(name, entry if isinstance(entry, dict) else {"file": entry}, folder)

@@ -249,9 +249,10 @@ def _reported_outputs(emulator: SimulatorSurrogate, x: Array, noisy: bool) -> di
             if np.ptp(sums) > 1e-6 * sums.max() and np.isfinite(whole[:, target._present]).all():
                 outputs[name] *= totals(target, whole) / totals(target, outputs[name])
             outputs[name] = np.where(target._present, outputs[name], whole)
-    for name in model.extras:
+    for name in (*model.extras, *model.validation):
         values = _emulate(emulator, name, x, noisy)
-        if np.isfinite(values[:, np.isfinite(seen[name]).any(axis=0)]).all():
+        known = np.isfinite(seen[name]).any(axis=0)
+        if (known.any() or name in model.extras) and np.isfinite(values[:, known]).all():
             outputs[name] = values
     return outputs
 

@@ -49,7 +49,11 @@ class Training:
     def gather(cls, evaluator: Evaluator, runs: Array) -> "Training":
         x = evaluator.ledger.x[runs]
         _, firsts, sorted_set = np.unique(x, axis=0, return_index=True, return_inverse=True)
-        return cls(x[np.sort(firsts)], np.argsort(np.argsort(firsts))[sorted_set.ravel()], evaluator.outputs(runs))
+        return cls(
+            x[np.sort(firsts)],
+            np.argsort(np.argsort(firsts))[sorted_set.ravel()],
+            evaluator.outputs(runs, validation=True),
+        )
 
     @cached_property
     def repeats(self) -> Array:

@@ -22,6 +22,7 @@ from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import normal_scores
 from bayescal.problem.model import Call, Failure, Model, Outcome
 from bayescal.simulators.microsimulation import Microsimulation
+from bayescal.targets.collection import TargetSet
 from bayescal.targets.objectives import Objective
 
 # Prior draws that show which laws the parameters move; and the references of a sample that must cover the prior.
@@ -50,7 +51,8 @@ class LifeSource:
             raise InputError("A Microsimulation takes one parameter set at a time. Drop vectorized=True.")
         self._simulator, self.n = model.simulator, model.n
         self._most_lives = max(self.n, min(_MOST_GROWTH * self.n, _MOST_LIVES))
-        self._summarizer = Model(self._summarize, task.space, task.targets, model.extras, False, None)
+        validation = TargetSet({model.validated[key]: target for key, target in model.validation.items()})
+        self._summarizer = Model(self._summarize, task.space, task.targets, model.extras, False, None, validation)
         self._means, self._summaries = np.empty(0), FirstRuns()
         # Far corners of the prior reveal a law that changes only at extreme values.
         corners = self.space.from_scores(3 * task.rng.choice([-1.0, 1.0], (_PROBES // 3, self.space.size)))
@@ -183,7 +185,11 @@ class ReweightedModel:
             Notice(each.code, f"With each reweighted parameter set counted as a run, {each.text}") for each in failed
         )
         fit = replace(fit, notices=(*fit.notices, *said))
-        return fit if fit.runs is None else replace(fit, runs=None, outputs=evaluator.outputs(fit.runs.ravel()))
+        return (
+            fit
+            if fit.runs is None
+            else replace(fit, runs=None, outputs=evaluator.outputs(fit.runs.ravel(), validation=True))
+        )
 
 
 @contextmanager

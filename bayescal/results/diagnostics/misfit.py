@@ -9,6 +9,7 @@ import scipy
 from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
 from bayescal.numerics.arrays import Array
+from bayescal.results.diagnostics.conflict import conflicting_targets
 from bayescal.results.predictions import Runs, predictions_of
 from bayescal.results.target_fit import expected, residuals
 from bayescal.results.wording import joined, number
@@ -20,6 +21,15 @@ _FALSE_ALARM_RATE = 0.001
 _NAMING_LEVEL = 0.05
 # The warning names every missed target, but gives figures for only a few, to stay readable.
 _MOST_DESCRIBED = 3
+
+# The report finds the sentence that names the conflicting target by these words.
+STANDS_ALONE = "stands against the rest"
+_WIDER = {
+    "normal": "Normal with discrepancy= for the model's own error, or StudentT with df= for outliers",
+    "binomial": "BetaBinomial with concentration=",
+    "multinomial": "DirichletMultinomial with concentration=",
+    "poisson": "NegativeBinomial with dispersion=",
+}
 
 
 @dataclass(frozen=True)
@@ -43,18 +53,42 @@ class _Residuals:
 
 
 def misfit_notices(task: Task, fit: Fit) -> list[Notice]:
-    missed = _missed(_all_residuals(task, fit)) if task.targets.has_data else []
+    found = _all_residuals(task, fit) if task.targets.has_data else []
+    missed = _missed(found)
     if not missed:
         return []
+    suspects = conflicting_targets(task, fit, {each.name: each.scores for each in found})
+    if len(suspects) == 1:
+        ranges = [each for each in missed if each.target._family == "interval"]
+        missed = [*(each for each in found if each.name in suspects), *ranges]
+    opening = f"The fit misses {joined([each.name for each in missed], limit=30)} by more than chance explains."
+    if len(suspects) == 1 and not _missed(missed[:1]):
+        opening = f"The model cannot fit all its targets, because {suspects[0]} pulls it away from the others."
     searched = fit.converged and fit.draws_are != "best-fitting"
     text = (
-        f"The fit misses {joined([each.name for each in missed], limit=30)} by more than chance explains. "
-        f"{' '.join(map(_describe, missed[:_MOST_DESCRIBED]))} "
+        f"{opening} {_conflict_in_words(suspects, len(found))} {' '.join(map(_describe, missed[:_MOST_DESCRIBED]))} "
         f"{'' if searched else 'The search may have stopped short of the best fit, so try more runs first. '}"
         "Check the targets' units and standard errors, the priors' ranges and the model's structure. "
-        "Until the model fits, its intervals are likely too narrow."
+        f"{_wider_families(missed)} Until the model fits, its intervals are likely too narrow."
     )
-    return [Notice("targets-missed", text)]
+    return [Notice("targets-missed", " ".join(text.split()))]
+
+
+def _conflict_in_words(suspects: list[str], targets: int) -> str:
+    if len(suspects) == 1:
+        others = "the other target" if targets == 2 else f"the other {targets - 1:,} targets"
+        return f"{suspects[0]} {STANDS_ALONE}: without it, {others} would fit."
+    if suspects:
+        return f"{joined(suspects)} conflict: without any one of them, the rest would fit. The data cannot say which."
+    return ""
+
+
+def _wider_families(missed: list[_Residuals]) -> str:
+    offers = dict.fromkeys(_WIDER[each.target._family] for each in missed if each.target._family in _WIDER)
+    if not offers:
+        return ""
+    opening = "If the data vary more than their family allows, use"
+    return f"{opening} {'; or '.join(offers)}. Such a setting may name a parameter."
 
 
 def _all_residuals(task: Task, fit: Fit) -> list[_Residuals]:
@@ -83,16 +117,18 @@ def _missed(found: list[_Residuals]) -> list[_Residuals]:
 
 
 def _describe(found: _Residuals) -> str:
-    target = found.target
-    at = tuple(int(axis) for axis in np.unravel_index(np.nanargmax(np.abs(found.scores)), found.scores.shape))
-    where = target._place(at)
+    sentence = describe_worst_cell(found.target, found.name, found.centre, found.scores, found.name)
+    if found.cells > 1 and np.isfinite(found.largest):
+        return f"{sentence[:-1]} (chi-square {number(found.squares)} over its {found.cells:,} cells)."
+    return sentence
+
+
+def describe_worst_cell(target: Any, name: str, centre: Runs, scores: Array, title: str) -> str:
+    """A sentence on the cell with the largest residual. `name` is the output's key, and `title` what users call it."""
+    at = tuple(int(axis) for axis in np.unravel_index(np.nanargmax(np.abs(scores)), scores.shape))
     with np.errstate(all="ignore"):
-        model = number(expected(target, found.name, found.centre)[0][at], 4)
+        opening = f"For {title}{target._place(at)}, the model gives {number(expected(target, name, centre)[0][at], 4)}"
     if target._family == "interval":
-        return f"For {found.name}{where}, the model gives {model}, outside {target.low[at]:g} to {target.high[at]:g}."
-    distance = f", {number(found.largest, 2)} standard errors away" if np.isfinite(found.largest) else ""
-    observed = number(target.observed[at], 4)
-    sentence = f"For {found.name}{where}, the model gives {model} against {observed} observed{distance}"
-    if found.cells > 1 and distance:
-        return f"{sentence} (chi-square {number(found.squares)} over its {found.cells:,} cells)."
-    return f"{sentence}."
+        return f"{opening}, outside {target.low[at]:g} to {target.high[at]:g}."
+    distance = f", {number(abs(scores[at]), 2)} standard errors away" if np.isfinite(scores[at]) else ""
+    return f"{opening} against {number(target.observed[at], 4)} observed{distance}."

@@ -18,12 +18,14 @@ from bayescal.evaluation.records import Archive
 from bayescal.evaluation.seeds import Seeds
 from bayescal.evaluation.store.database import Database
 from bayescal.evaluation.store.replay import Replay
+from bayescal.files.runs.earlier import read_earlier
 from bayescal.fit import Task
 from bayescal.methods.base import Method
 from bayescal.methods.failures import no_likelihood_yet
-from bayescal.methods.registry import require_suited_priors, resolve
+from bayescal.methods.registry import require_suited_priors, require_suited_source, resolve
+from bayescal.methods.same_model import SameModelCheck
 from bayescal.numerics.convergence import import_arviz
-from bayescal.problem.definition import Problem
+from bayescal.problem.definition import Problem, no_simulator
 from bayescal.problem.model import Model, global_generators_kept
 from bayescal.problem.process_state import current_folder, default_error_settings, return_to
 from bayescal.results.builder import build_result, describe_settings
@@ -31,7 +33,7 @@ from bayescal.results.container import Result
 from bayescal.results.held_out import forecast, validation_notices
 from bayescal.results.review import review
 
-_KEYWORDS = ("seed", "ess", "draws", "max_runs", "workers", "executor", "store", "timeout", "progress")
+_KEYWORDS = ("seed", "ess", "draws", "max_runs", "workers", "executor", "store", "timeout", "progress", "runs")
 # A calibration that has lasted this long may well be interrupted, so it must know by then if it could be resumed.
 _LONG_SECONDS = 60
 
@@ -49,6 +51,7 @@ def calibrate(
     store: str | PathLike[str] | None = None,
     timeout: float | None = None,
     progress: bool | None = None,
+    runs: Any = None,
     **options: Any,
 ) -> Result:
     """Calibrate a problem, and return the result in ArviZ's form.
@@ -66,6 +69,8 @@ def calibrate(
         store: A SQLite file that keeps every run. Calling again with it resumes.
         timeout: The seconds that one run may take, or one call of a vectorised simulator.
         progress: Whether to show progress. By default, only in terminals and notebooks.
+        runs: Earlier runs for "amis" or "emulator" to learn from: a DataFrame or a file with a row for each run, a
+            store, or a result. A few are run again, to check that they come from this simulator.
         **options: The method's own options, such as `batch=128`.
 
     Returns:
@@ -81,18 +86,25 @@ def calibrate(
     model = model_of(problem)
     chosen = resolve(method, options, _KEYWORDS)
     require_suited_priors(chosen, model.space)
+    require_suited_source(chosen, problem.simulator, runs is not None)
     ess = whole_number("ess", ess)
     draws = None if draws is None else whole_number("draws", draws)
     max_runs = None if max_runs is None else whole_number("max_runs", max_runs)
     seeds = Seeds(read_seed(seed, store))
-    budget = max_runs or chosen._run_cap(model.space.size, ess)
+    budget = 0 if problem.simulator is None else max_runs or chosen._run_cap(model.space.size, ess)
     where = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
     # Now, so that its seconds are not charged to the method, and a broken install shows before any run is spent.
     with default_error_settings():
         import_arviz()
+        earlier, remarks = (None, []) if runs is None else read_earlier(runs, model)
     started = time.perf_counter()
     with open_evaluator(model, seeds, budget, chosen.name, progress, **where) as evaluator:
-        task = Task(evaluator, seeds.method_generator(), ess, draws, max_runs)
+        evaluator.notices.extend(remarks)
+        if earlier and problem.simulator is None:
+            evaluator.output_labels.update(earlier.labels)
+        elif earlier:
+            earlier = SameModelCheck(earlier, evaluator).run()
+        task = Task(evaluator, seeds.method_generator(), ess, draws, max_runs, earlier)
         if store is not None and max_runs is None:
             evaluator.check_repeatable_after(_LONG_SECONDS)
         if getattr(chosen, "objective", "likelihood") == "likelihood":
@@ -115,6 +127,7 @@ def calibrate(
         attrs = {
             "method": chosen.name,
             "seed": seeds.seed,
+            **({"earlier_runs": len(earlier.x)} if earlier else {}),
             "seconds": time.perf_counter() - started,
             "settings": describe_settings(model, chosen_options, {"ess": ess, "draws": draws, "max_runs": max_runs}),
         }
@@ -157,6 +170,8 @@ def open_evaluator(
 ) -> Iterator[Evaluator]:
     """An evaluator for any job that runs the simulator, with its resources released at the end."""
     execution = ExecutionSettings.read(workers, executor, timeout)
+    if model.simulator is no_simulator:
+        execution, store = ExecutionSettings(1, None, None), None
     show = None if progress is None else true_or_false("progress", progress)
     shapes = {name: target.observed.shape for name, target in model.targets.items()}
     notices: list[Notice] = []

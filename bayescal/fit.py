@@ -16,6 +16,29 @@ from bayescal.targets.collection import TargetSet
 History = Mapping[str, tuple[tuple[str, ...], Any]]
 
 
+@dataclass(frozen=True, eq=False)
+class EarlierRuns:
+    """The runs that the user gave as `runs=`. They lie where the priors allow, and are not in the evaluator's ledger.
+
+    Args:
+        x: The runs that worked, with a column for each free parameter, on the user's scale.
+        outputs: A row for each of those runs, shaped as the evaluator's. It holds every target's output, and those
+            further outputs that are known.
+        failed: The parameter sets of the runs that failed.
+        labels: The labels of the further outputs, where they have any.
+
+    Example:
+        >>> from bayescal.fit import EarlierRuns
+        >>> len(EarlierRuns(np.ones((5, 2)), {"y": np.zeros(5)}, failed=np.ones((0, 2))).x)
+        5
+    """
+
+    x: Array
+    outputs: dict[str, Array]
+    failed: Array
+    labels: dict[str, list[Any]] = field(default_factory=dict)
+
+
 @dataclass(frozen=True)
 class Task:
     """One calibration, as its method sees it. `calibrate` makes it.
@@ -26,6 +49,7 @@ class Task:
         ess: The effective draws that the user asked for.
         asked_draws: The user's `draws`, or None. `task.draws` has the default filled in.
         max_runs: The user's `max_runs`, or None. The cap in force is `evaluator.budget`.
+        earlier: The user's `runs`, or None. Only a method that sets `takes_earlier_runs` is given any.
 
     Example:
         >>> def best_of_the_prior(task):
@@ -38,6 +62,7 @@ class Task:
     ess: int
     asked_draws: int | None
     max_runs: int | None
+    earlier: EarlierRuns | None = None
 
     @property
     def space(self) -> ParameterSpace:

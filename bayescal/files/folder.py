@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import pandas as pd
 
 from bayescal.disk import require_replaceable
 from bayescal.errors import InputError
+from bayescal.files.runs.columns import cell_columns
 from bayescal.numerics.arrays import Array
 from bayescal.results.container import Result
 from bayescal.results.dimensions import free_name
@@ -125,7 +125,7 @@ def write_draws(result: Result, outputs: Sequence[str], path: Path) -> None:
         for name, prior in view.settings["priors"].items()
     }
     for name in outputs:
-        cells = _cells(name, known[name]) if name in known else [(name, np.full(rows, np.nan))]
+        cells = cell_columns(name, known[name]) if name in known else [(name, np.full(rows, np.nan))]
         for title, values in cells:
             columns[free_name(title, columns)] = values
     order = np.random.default_rng(int(view.attrs["seed"])).permutation(rows)
@@ -135,12 +135,6 @@ def write_draws(result: Result, outputs: Sequence[str], path: Path) -> None:
 def write_summary(results: Mapping[str, Result], path: Path) -> None:
     """Write each method's estimates and intervals as one CSV table."""
     _write(compare(results).reset_index().rename(columns={"calibration": "method"}), path)
-
-
-def _cells(name: str, output: Any) -> list[tuple[str, Array]]:
-    labels = product(*(output[axis].values.astype(str) for axis in output.dims[2:]))
-    titles = [f"{name}[{', '.join(label)}]" if label else name for label in labels]
-    return list(zip(titles, output.values.reshape(output.shape[0] * output.shape[1], -1).T, strict=True))
 
 
 def _write(table: Any, path: Path) -> None:

@@ -25,6 +25,9 @@ class Method:
     # Whether it is made for, or adapts to, a simulator that gives another answer on each run.
     handles_noise: ClassVar[bool] = False
     needs_microsimulation: ClassVar[bool] = False
+    # Whether it learns from `task.earlier`, and whether it can do with those runs alone, on a budget of 0.
+    takes_earlier_runs: ClassVar[bool] = False
+    needs_simulator: ClassVar[bool] = True
 
     def _takes_whole_numbers(self) -> bool:
         """Whether a prior may be discrete. A search that relies on slopes or curvature sees only flat steps."""

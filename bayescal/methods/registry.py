@@ -68,6 +68,19 @@ def resolve(method: Any, options: dict[str, Any], other_keywords: tuple[str, ...
     return replace(method, **options) if isinstance(method, Method) else kind(**options)
 
 
+def require_suited_source(method: Method, simulator: object, has_earlier_runs: bool) -> None:
+    """Refuse a method that cannot work with what there is: a simulator, earlier runs, or both."""
+    if simulator is None and (method.needs_simulator or not has_earlier_runs):
+        able = " or ".join(repr(name) for name, each in METHODS.items() if not each.needs_simulator)
+        raise InputError(
+            f"The problem has no simulator, so it serves only the method {able}, with a table of earlier runs as "
+            "runs=. For other methods, give a simulator, or bc.Batches for one that is run elsewhere."
+        )
+    if has_earlier_runs and not method.takes_earlier_runs:
+        able = " or ".join(repr(name) for name, each in METHODS.items() if each.takes_earlier_runs)
+        raise InputError(f"The method {method.name!r} cannot learn from earlier runs. Use {able}, or leave runs= out.")
+
+
 def require_suited_priors(method: Method, space: ParameterSpace) -> None:
     if not method._takes_whole_numbers():
         space.require_continuous(

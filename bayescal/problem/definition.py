@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -15,7 +15,13 @@ from bayescal.checks import listed, true_or_false, variable_name, whole_number
 from bayescal.errors import CalibrationWarning, InputError, SimulatorError
 from bayescal.priors.space import ParameterSpace
 from bayescal.problem.model import Call, Model, global_generators_kept
+from bayescal.problem.outside import SetupError
 from bayescal.targets.collection import GivenLogLikelihood, TargetSet
+
+
+def no_simulator(params: Any = None, **_: Any) -> NoReturn:
+    """Stands in for the simulator of a problem that has none."""
+    raise SetupError("This job must run the simulator, and the problem has none. Give the problem a simulator.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +30,8 @@ class Problem:
 
     Args:
         simulator: The model: a function from a dict of parameters to a dict with an entry for each target.
-            If it has an argument `rng`, it gets a seeded NumPy generator.
+            If it has an argument `rng`, it gets a seeded NumPy generator. None makes a problem that serves only
+            the method "emulator", with a table of earlier runs.
         priors: For each parameter's name, a uniform range (low, high), a prior from `bayescal.priors`, a
             frozen SciPy distribution, or a number to hold it fixed. A joint prior stands under a tuple of names.
         targets: For each output to fit, its data in a family from `bayescal.targets` or a class of your own.
@@ -42,7 +49,7 @@ class Problem:
         Problem(parameters=['risk'], targets=['cases'])
     """
 
-    simulator: Callable[..., Any]
+    simulator: Callable[..., Any] | None
     priors: Mapping[str, Any]
     targets: Mapping[str, Any]
     _: KW_ONLY
@@ -73,13 +80,14 @@ class Problem:
             raise InputError(f"outputs is {names!r}. Give a list of names from the simulator's mapping.")
         outputs = tuple(dict.fromkeys(variable_name("output", name) for name in names))
         extras = tuple(name for name in outputs if name not in targets)
+        simulator = no_simulator if self.simulator is None else self.simulator
         vars(self).update(
             priors=MappingProxyType(dict(self.priors)),
             targets=MappingProxyType(dict(self.targets)),
             validation=None if self.validation is None else MappingProxyType(dict(self.validation)),
             outputs=outputs,
             n=n,
-            _model=Model(self.simulator, space, targets, extras, vectorized, n, validation),
+            _model=Model(simulator, space, targets, extras, vectorized, n, validation),
         )
 
     @classmethod

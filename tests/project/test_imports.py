@@ -13,7 +13,7 @@ ROOT = Path(bayescal.__file__).parent
 # A part may import only those before it.
 ORDER = """
     version errors checks disk numerics priors targets problem simulators laws models evaluation fit surrogates methods
-    results calibrate plots analysis simest files __init__ cli __main__
+    results files calibrate plots analysis simest files.study __init__ cli __main__
 """.split()  # noqa: SIM905
 
 
@@ -34,7 +34,8 @@ GRAPH = {module: set(imports_of(path)) & set(PATHS) for module, path in PATHS.it
 
 
 def rank(module):
-    return ORDER.index([*module.split("."), "__init__"][1])
+    parts = [*module.split("."), "__init__"]
+    return ORDER.index(inner if (inner := ".".join(parts[1:3])) in ORDER else parts[1])
 
 
 def test_no_part_imports_a_later_one():

@@ -6,12 +6,12 @@ import re
 import warnings
 import zoneinfo
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayescal.errors import InputError
-from bayescal.files.formats.limits import CellCount
+from bayescal.files.formats.limits import SMALL, CellCount, Limit
 from bayescal.files.formats.text import decode
 from bayescal.files.sheet import Cell, Row, Sheet, tidy
 
@@ -19,6 +19,8 @@ R_MAGIC = re.compile(rb"RD[XAB][23]\r?\n|X\n\0|B\n[\0\2\3]|A\r?\n[23]\r?\n")
 _VECTORS = ("LGL", "INT", "REAL", "STR")
 # How an ASCII, a UTF-8 and a Latin-1 text begin, and what NA and NULL are.
 _SMALL_OBJECTS = (b"\0\4\0\t", b"\0\0\x80\t", b"\0\0\x40\t", b"\0\0\0\t\xff\xff\xff\xff", b"\0\0\0\xfe")
+# The parser takes about a minute over this many.
+_MOST_SMALL_OBJECTS = 5_000_000
 # The flag by which R marks a text as Latin-1.
 _LATIN1 = 4
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -27,10 +29,28 @@ _COMPACT_KINDS = {"compact_intseq": "INT", "compact_realseq": "REAL", "deferred_
 # Stands for a cell that is neither a number nor a text, so that its column is refused if it is used.
 _UNREADABLE = "<an R object>"
 
-_Columns = list[tuple[str, list[Cell]]]
+# Each column's header and cells. Plain numbers stay an array, with NaN for NA, since a table of runs has millions.
+_Columns = list[tuple[str, Any]]
+
+
+class RTable(NamedTuple):
+    """A table's columns, and a sheet that has all else but its rows."""
+
+    sheet: Sheet
+    columns: _Columns
 
 
 def read_r_data(place: str, content: bytes) -> list[Sheet]:
+    tables = read_r_tables(place, content)
+    for sheet, columns in tables:
+        if columns:
+            by_row = zip(*(_as_list(cells) for _, cells in columns), strict=True)
+            sheet.rows = [Row(0, [header for header, _ in columns])]
+            sheet.rows += [Row(at, list(cells)) for at, cells in enumerate(by_row, 1)]
+    return [table.sheet for table in tables]
+
+
+def read_r_tables(place: str, content: bytes, limit: Limit = SMALL) -> list[RTable]:
     """Every data frame, matrix with column names, and list of columns, however deep in lists.
 
     This walks rdata's parse tree, because its converter keeps one of two columns of the same name, fails on a
@@ -40,14 +60,15 @@ def read_r_data(place: str, content: bytes) -> list[Sheet]:
 
     # The parser is slow on many small objects, so they are counted before it starts.
     in_text = re.match(rb"(RDA.\r?\n)?A", content)
-    CellCount(place).add(content.count(b"\n") // 3 if in_text else sum(map(content.count, _SMALL_OBJECTS)))
+    small_objects = content.count(b"\n") // 3 if in_text else sum(map(content.count, _SMALL_OBJECTS))
+    CellCount(place, limit._replace(cells=min(limit.cells, _MOST_SMALL_OBJECTS))).add(small_objects)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             parsed = parse_data(content, expand_altrep=False)
-        root = _RObject(parsed.object, CellCount(place), parsed.extra.encoding)
+        root = _RObject(parsed.object, CellCount(place, limit), parsed.extra.encoding)
         objects = root.pairs(parsed.object) if content.startswith(b"RD") else {"": root}
-        return [sheet for name, each in objects.items() for sheet in _sheets(place, name, name or None, each)]
+        return [table for name, each in objects.items() for table in _sheets(place, name, name or None, each)]
     except InputError:
         raise
     except Exception as error:
@@ -139,11 +160,12 @@ def _as_character(number: float, scipen: float) -> str:
     return fixed if len(fixed) <= len(scientific) + scipen else scientific
 
 
-def _sheets(place: str, path: str, name: str | None, item: _RObject, listed: bool = False) -> Iterator[Sheet]:
+def _sheets(place: str, path: str, name: str | None, item: _RObject, listed: bool = False) -> Iterator[RTable]:
     if columns := _table(item):
-        rows = [Row(0, [header for header, _ in columns])]
-        rows += [Row(at, list(cells)) for at, cells in enumerate(zip(*(cells for _, cells in columns), strict=True), 1)]
-        yield Sheet(f"{place}, table {path!r}" if path else place, rows, name, keeps_name=listed, is_frame=True)
+        if len({len(cells) for _, cells in columns}) > 1:
+            raise ValueError("its columns differ in length")
+        where = f"{place}, table {path!r}" if path else place
+        yield RTable(Sheet(where, [], name, keeps_name=listed, is_frame=True), columns)
     elif item.kind == "VEC":
         names = item.texts_of("names") or [""] * item.length
         for at, (member, child) in enumerate(zip(names, item.members(), strict=True), 1):
@@ -152,7 +174,7 @@ def _sheets(place: str, path: str, name: str | None, item: _RObject, listed: boo
     elif listed and item.kind in ("INT", "REAL"):
         # Numbers in a list of tables may be a target too, and must not vanish unseen.
         remark = f"{place}: {path} was left out, since it is not a table. If it is a target, make it a data frame."
-        yield Sheet(place, [], remarks=[remark])
+        yield RTable(Sheet(place, [], remarks=[remark]), [])
 
 
 def _table(item: _RObject) -> _Columns:
@@ -179,7 +201,7 @@ def _table(item: _RObject) -> _Columns:
         return []
     item.count.add(height * sum(member.length == 1 for member in members))
     columns = [
-        (header, _cells(member) * (height if member.length == 1 else 1))
+        (header, _as_list(_cells(member)) * height if member.length == 1 else _cells(member))
         for header, member in zip(item.texts_of("names"), members, strict=True)
     ]
     return _with_element_names(columns, members, height)
@@ -193,14 +215,14 @@ def _with_element_names(columns: _Columns, members: list[_RObject], height: int)
         return columns
     ordered: _Columns = [("", list(labels))]
     for (header, cells), own in zip(columns, names, strict=True):
-        by_name = dict(zip(own, cells, strict=False))
+        by_name = dict(zip(own, _as_list(cells), strict=False)) if own else {}
         ordered.append((header, [by_name[label] for label in labels] if set(own) == set(labels) else cells))
     return ordered
 
 
 def _frame(frame: _RObject) -> _Columns:
     row_names = frame.attributes.get("row.names")
-    labels = _cells(row_names) if row_names else []
+    labels = _as_list(_cells(row_names)) if row_names else []
     members = list(zip(frame.texts_of("names"), frame.members(), strict=True))
     height = len(labels) or max((_shape(each)[0] for _, each in members if each.kind in _VECTORS), default=0)
     # R stores the row names 1 to n as NA and n.
@@ -219,7 +241,7 @@ def _frame_columns(header: str, item: _RObject, height: int) -> _Columns:
     item.count.add(height)
     if item.kind == "VEC" and item.length == height and "POSIXlt" not in item.texts_of("class"):
         single = [each if each.kind in _VECTORS and each.length == 1 else None for each in item.members()]
-        return [(header, [_cells(each)[0] if each else _UNREADABLE for each in single])]
+        return [(header, [_as_list(_cells(each))[0] if each else _UNREADABLE for each in single])]
     return [(header, [_UNREADABLE] * height)]
 
 
@@ -231,12 +253,16 @@ def _is_matrix(item: _RObject) -> bool:
     return item.kind in _VECTORS and len(_shape(item)) == 2
 
 
-def _matrix_columns(matrix: _RObject) -> Iterator[list[Cell]]:
+def _matrix_columns(matrix: _RObject) -> Iterator[Any]:
     cells, (height, width) = _cells(matrix), _shape(matrix)
     return (cells[at * height : (at + 1) * height] for at in range(width))
 
 
-def _cells(item: _RObject) -> list[Cell]:
+def _as_list(cells: Any) -> list[Cell]:
+    return cells if isinstance(cells, list) else ["NA" if each != each else each for each in cells.tolist()]
+
+
+def _cells(item: _RObject) -> Any:
     if item.kind == "STR":
         return list(item.texts())
     classes, numbers = item.texts_of("class"), item.numbers()
@@ -244,6 +270,8 @@ def _cells(item: _RObject) -> list[Cell]:
         # A float would round a whole number above 2^53, so such a one is kept as text.
         wholes = numbers.view(np.int64).tolist()
         return ["NA" if each == -(2**63) else float(each) if abs(each) <= 2**53 else str(each) for each in wholes]
+    if item.kind != "LGL" and not {"factor", "Date", "POSIXct"}.intersection(classes):
+        return numbers
     levels = dict(enumerate(item.texts_of("levels"), 1))
     zone = (item.texts_of("tzone") or [""])[0]
 

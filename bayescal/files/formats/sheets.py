@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Literal
 
 from bayescal.errors import InputError
 from bayescal.files.formats.limits import read_bytes, unpacked
@@ -19,15 +20,26 @@ def read_sheets(path: Path, header_score: Callable[[Row], int] = lambda _: 0, wa
     """
     place = str(path)
     content = unpacked(place, read_bytes(path))
+    kind = kind_of(path, content)
+    if kind == "workbook":
+        return read_workbook(place, content, wanted)
+    if kind == "R":
+        sheets = read_r_data(place, content)
+        return [sheet for sheet in sheets if wanted is not None and sheet.name == wanted] or sheets
+    return [read_delimited(place, content, header_score)]
+
+
+def kind_of(path: Path, content: bytes) -> Literal["workbook", "R", "text"]:
+    """What a file is, from its unpacked content or the start of it."""
+    place = str(path)
     if not content.strip():
         raise InputError(f"{place} is empty. Save or export it again.")
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{place} is an old xls workbook, or has a password. Save it as xlsx without one, or as CSV.")
     if content.startswith(b"PK\x03\x04"):
-        return read_workbook(place, content, wanted)
+        return "workbook"
     if R_MAGIC.match(content):
-        sheets = read_r_data(place, content)
-        return [sheet for sheet in sheets if wanted is not None and sheet.name == wanted] or sheets
+        return "R"
     if path.suffix.lower() in (".rdata", ".rda", ".rds") and b"\0" in content:
         raise InputError(f"{place} is not in R's format. Save it again with save() or saveRDS().")
-    return [read_delimited(place, content, header_score)]
+    return "text"

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 
 from bayescal.errors import InputError
-from bayescal.files.formats.limits import CellCount
+from bayescal.files.formats.limits import SMALL, CellCount, Limit
 from bayescal.files.sheet import Row, Sheet, tidy
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
@@ -39,7 +39,7 @@ _DECORATION = re.compile(r"```\w*\s*|(?!---\s*$)(?=.*---)[-=|:+\s]+")
 def decode(place: str, content: bytes) -> tuple[str, str | None]:
     """The text with "\\n" at each line's end, and the name of its code page if that had to be guessed."""
     guess = None
-    if wide := _wide_encoding(content):
+    if wide := wide_encoding(content):
         try:
             text = content.decode(wide)
         except UnicodeDecodeError as error:
@@ -54,7 +54,7 @@ def decode(place: str, content: bytes) -> tuple[str, str | None]:
     return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guess
 
 
-def _wide_encoding(content: bytes) -> str | None:
+def wide_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -91,12 +91,12 @@ def _from_code_page(content: bytes, as_utf8: str) -> tuple[str, str]:
     return (content.decode(best.encoding, "replace"), best.encoding) if best else (western, "cp1252")
 
 
-def read_delimited(place: str, content: bytes, header_score: Callable[[Row], int]) -> Sheet:
+def read_delimited(place: str, content: bytes, header_score: Callable[[Row], int], limit: Limit = SMALL) -> Sheet:
     """`header_score` says how much a row looks like a header, which settles the separator."""
     text, guess = decode(place, content)
     if re.match(r"\s*(<[?!a-zA-Z]|\{\s*\"|\[\s*\{|%PDF)", text):
         raise InputError(f"{place} holds HTML, XML, JSON or PDF, whatever its name. Save the table as CSV or xlsx.")
-    count = CellCount(place)
+    count = CellCount(place, limit)
     count.add(text.count("\n") + max(map(text.count, _SEPARATORS)))
     lines = io.StringIO(text).readlines()
     declared = re.match(r'"?sep=(.)"?[,;\s]*$', lines[0], re.IGNORECASE) if lines else None

@@ -8,7 +8,7 @@ import zipfile
 from typing import Any
 
 from bayescal.errors import InputError
-from bayescal.files.formats.limits import CellCount, require_size
+from bayescal.files.formats.limits import SMALL, CellCount, Limit, require_size
 from bayescal.files.formats.number_format import formatted
 from bayescal.files.sheet import Cell, Row, Sheet, tidy
 
@@ -19,14 +19,14 @@ _HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row(?=[^<>]* hidden="(?:1|true)")[^<>]* r=
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 
 
-def read_workbook(place: str, content: bytes, wanted: str | None = None) -> list[Sheet]:
+def read_workbook(place: str, content: bytes, wanted: str | None = None, limit: Limit = SMALL) -> list[Sheet]:
     """The sheet named `wanted` if there is one, and otherwise all that are not hidden."""
     try:
-        _require_workbook(place, content)
+        _require_workbook(place, content, limit)
         with warnings.catch_warnings():
             # openpyxl warns of each style and extension that it would not write back.
             warnings.simplefilter("ignore")
-            count = CellCount(place)
+            count = CellCount(place, limit)
             pages = _open(content, results=True).worksheets
             named = [page for page in pages if tidy(page.title) == wanted]
             pages = named or [page for page in pages if page.sheet_state == "visible"]
@@ -38,10 +38,10 @@ def read_workbook(place: str, content: bytes, wanted: str | None = None) -> list
         raise InputError(f"{place} is a damaged workbook ({error!r:.100}). Open it and save it again.") from None
 
 
-def _require_workbook(place: str, content: bytes) -> None:
+def _require_workbook(place: str, content: bytes, limit: Limit) -> None:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         # zipfile never unpacks more than the size that a member declares.
-        require_size(place, sum(member.file_size for member in archive.infolist()), "unpacks to")
+        require_size(place, sum(member.file_size for member in archive.infolist()), "unpacks to", limit)
         if not any(re.fullmatch(r"xl/workbook\d*\.xml", name) for name in archive.namelist()):
             raise InputError(f"{place} is a zip, ods, xlsb or Numbers file, not a workbook. Save it as xlsx or CSV.")
 
@@ -56,7 +56,7 @@ def _sheet(place: str, content: bytes, page: Any, count: CellCount) -> Sheet:
     # In its streaming mode, openpyxl tells of neither formulas nor merged cells, and is slow to reach the limit.
     with page._get_source() as source:
         xml = source.read()
-    CellCount(place).add(xml.count(b"<c ") + xml.count(b"<c>"))
+    CellCount(place, count.limit).add(xml.count(b"<c ") + xml.count(b"<c>"))
     # The size that a sheet declares is often wrong, and rows beyond it would be lost.
     page.reset_dimensions()
     rows: dict[int, Row] = {}

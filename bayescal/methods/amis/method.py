@@ -37,6 +37,7 @@ class AMIS(Method):
 
     name = "amis"
     kind = "posterior"
+    takes_earlier_runs = True
 
     batch: int = BATCH
     emulate: bool = False

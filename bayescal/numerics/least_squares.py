@@ -14,7 +14,7 @@ _DIFFERENCE = 1e-4
 _TOLERANCE = 0.1
 # The first trust radius, as a move of each coordinate.
 _FIRST_RADIUS = 1.0
-# No step goes beyond this normal score, or this much further out than the point that it starts from.
+# No step goes beyond this normal score, until the search stands there. It may then go this much further.
 _USUAL_SCORE, _FURTHER_OUT = 4.0, 2.0
 
 
@@ -58,8 +58,8 @@ def least_squares(
             return None
         if here.promise(here.step()) < _TOLERANCE or radius < _DIFFERENCE:
             break
-        limit = np.maximum(_USUAL_SCORE, np.abs(here.point) + _FURTHER_OUT)
-        step = np.clip(here.point + here.step(radius), -limit, limit) - here.point
+        limit = np.where(np.abs(here.point) < _USUAL_SCORE, _USUAL_SCORE, np.abs(here.point) + _FURTHER_OUT)
+        step = np.clip(here.point + here.step(radius), -limit - _DIFFERENCE, limit + _DIFFERENCE) - here.point
         there = yield from _linearise(here.point + step)
         gain, length = -np.inf if there is None else here.value - there.value, float(np.linalg.norm(step))
         if gain < here.promise(step) / 4:

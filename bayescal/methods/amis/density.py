@@ -146,6 +146,8 @@ class SimulatorDensity(_Constrained):
         self.noise: noise.Noise | None = None
         self._task, self._evaluator, self.targets = task, task.evaluator, task.targets
         self._noise_known = False
+        # With the user's own `max_runs`, a search that looks hopeless still goes on to the end.
+        self.has_own_cap = task.max_runs is not None
         # Runs of the budget that are kept back for later.
         self.reserved = 0
 

@@ -16,7 +16,7 @@ from bayescal.numerics.weights import log_sum_exp
 # Few enough that the tails are heavier than most posteriors', and enough for a finite variance.
 _TAIL_DEGREES = 4.0
 # No run goes beyond this normal score, unless the fitted mixture does. The prior has 3 in 100,000 beyond it.
-_USUAL_SCORE = 4.0
+USUAL_SCORE = 4.0
 # A fitted mixture reaches this multiple of the way to its 0.4% points. For a normal that is 4 sds.
 _REACH, _TAIL = 1.5, 0.004
 # The step, in sds, of the differences that linearise the transport map.
@@ -114,7 +114,7 @@ class Bounded:
         draws = fitted.widened(0.0, 0.5).draw(512, np.random.default_rng(0))
         low, middle, high = np.quantile(draws, [_TAIL, 0.5, 1 - _TAIL], axis=0)
         low, high = middle + _REACH * (low - middle), middle + _REACH * (high - middle)
-        return cls(proposal, np.minimum(low, -_USUAL_SCORE), np.maximum(high, _USUAL_SCORE))
+        return cls(proposal, np.minimum(low, -USUAL_SCORE), np.maximum(high, USUAL_SCORE))
 
     def holds(self, points: Array) -> Array:
         return np.asarray(((points >= self.low) & (points <= self.high)).all(axis=1))

@@ -50,6 +50,8 @@ _EXTRAPOLATED_SHARE = 0.6
 _GOOD_EFFICIENCY = 0.9
 # A surrogate's stage begins with this many runs, and ends there if they give under this share of what it expected.
 _TRIAL, _DISAPPOINTING = 256, 0.85
+# Surrogates that stall below this temperature make no more runs until the search for modes has ended.
+_LOST_TEMPERATURE = 0.3
 # Each time that tempering stalls, the draws for a fit are doubled, at most this often.
 _MOST_STALLS = 4
 # Quantiles of the likelihood. The first is out of order because its run alone is repeated to detect noise.
@@ -125,6 +127,7 @@ class _Sampler:
         self.proposal = self.fitted.widened(*_FOR_A_GUESS) if first else self.fitted
         self.searched, self.noise_checked = first is not None, False
         self.stalls, self.last_stall = 0, 0
+        self.may_give_up = isinstance(density, SimulatorDensity) and not density.has_own_cap
         self.stages: list[StageRecord] = []
         self.surrogates: SurrogateStages | None = None
         self.search: SurrogateSearch | None = None
@@ -139,7 +142,9 @@ class _Sampler:
     def run(self) -> Sample:
         self.scheduler.start_search(self._repeat_the_best())
         while True:
-            if self.surrogates and self.surrogates.has_failed:
+            if self.surrogates and self.surrogates.is_hopeless and self.may_give_up and self._no_new_mode():
+                return self._sample(self.pool.log_weights())
+            if self.surrogates and self.surrogates.has_failed and self._no_new_mode():
                 self._turn_to_mixtures()
             if not self.surrogates and len(self.pool.stages) == 1:
                 self._find_some_likelihood()
@@ -170,6 +175,8 @@ class _Sampler:
     def _surrogate_stage(self, surrogates: SurrogateStages, diagnostics: WeightDiagnostics | None) -> None:
         ess = diagnostics.ess if diagnostics else 0.0
         heavy = self.pool.points.scores[diagnostics.heavy_in_a_tail if diagnostics and ess > LEAST_ESS else []]
+        if surrogates.is_stalling and surrogates.temperature < _LOST_TEMPERATURE:
+            self.scheduler.finish_search()
         if self.scheduler.modes:
             new, self.scheduler.modes = surrogates.new_among(self.scheduler.modes), []
             surrogates.add_modes(new)
@@ -291,7 +298,7 @@ class _Sampler:
     # The state of the draws so far.
 
     def _tempered(self) -> Tempered:
-        if self.surrogates and effective_size(log_weights := self.pool.log_weights()) < self._least_ess():
+        if self.surrogates and not effective_size(log_weights := self.pool.log_weights()) >= self._least_ess():
             return Tempered(min(self.surrogates.temperature, 0.999), log_weights)
         return next_temperature(self.pool, self._least_ess())
 
@@ -379,6 +386,11 @@ class _Sampler:
     def _no_mode_is_lost(self) -> bool:
         if self.surrogates and not self.surrogates.all_modes_drawn:
             return False
+        return self._no_new_mode()
+
+    def _no_new_mode(self) -> bool:
+        if self.surrogates and not self.surrogates.posteriors:
+            return True
         self.scheduler.finish_search()
         if not self.scheduler.modes and (not self.searched or (self.search and self.search.is_outdated)):
             self._start_mode_search()

@@ -28,8 +28,9 @@ _CORRECTIONS, _INNER_STEPS = 3, 4
 # After its first step, which fits whatever the modes share, a start belongs to a mode if a step shortens the way
 # there to this share.
 _CONTRACTION = 0.6
-# Least squares on the simulator costs a run for each parameter at every step, so few starts get it.
-_LEAST_ASCENTS, _RUNS_A_STEP, _MOST_STEPS = 3, 30, 25
+# Least squares on the simulator costs a run for each parameter at every step, so few starts get it:
+# twice as many if the surrogates are stalling, as they do on the wrong side of a ridge.
+_LEAST_ASCENTS, _RUNS_A_STEP, _MOST_STEPS = 3, 32, 25
 
 
 class SurrogateSearch:
@@ -55,7 +56,7 @@ class SurrogateSearch:
         if not suspects:
             return []
         scores = np.array([point for _, point in sorted(suspects, key=lambda suspect: suspect[0])])
-        count = max(_LEAST_ASCENTS, _RUNS_A_STEP // (scores.shape[1] + 1))
+        count = max(_LEAST_ASCENTS, _RUNS_A_STEP * (1 + stages.is_stalling) // (scores.shape[1] + 1))
         scores = scores[: 2 * count]
         modes = yield from side_by_side([self._ascend(start) for start in scores[farthest_first(scores, count)]])
         return distinct_modes([mode for mode in modes if mode])
@@ -72,7 +73,8 @@ class SurrogateSearch:
         surprising = np.argsort(-np.nan_to_num(surprises, nan=-np.inf), kind="stable")[:count]
         ranked = stages.ranked(early)
         best = locally_best(ranked[ranked.log_likelihood > -np.inf], stages.fitted)[:count]
-        return early[np.union1d(surprising, np.flatnonzero(np.isin(early.runs, best.runs)))]
+        starts = early[np.union1d(surprising, np.flatnonzero(np.isin(early.runs, best.runs)))]
+        return Points.joined([starts, stages.best_fitting(count)]) if stages.is_stalling else starts
 
     def _screen(self, points: Points, posterior: SurrogatePosterior) -> Search[list[tuple[float, Array]]]:
         """For each start that does not lead to a known mode, the least sum of squares on its way, and where."""

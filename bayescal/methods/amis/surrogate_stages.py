@@ -15,7 +15,7 @@ from bayescal.methods.amis.adaptation import with_components_at
 from bayescal.methods.amis.density import Points, SimulatorDensity
 from bayescal.methods.amis.hamiltonian import CHAINS, HamiltonianChains, Normalised
 from bayescal.methods.amis.mode_search import Mode
-from bayescal.methods.amis.proposal import Proposal
+from bayescal.methods.amis.proposal import USUAL_SCORE, Bounded, Proposal
 from bayescal.methods.amis.surrogate_posterior import (
     ChainDraws,
     ExactDraws,
@@ -54,8 +54,12 @@ _LEAST_WEIGHT, _MOST_RUNS = 1e-6, 4000
 # A mode whose log mass is this far below the largest is dropped. The estimates are rough, so the margin is wide.
 NEGLIGIBLE_LOG_MASS = 15.0
 _MOST_MODES = 12
+# Stages without any likelihood, after which the targets count as impossible to meet.
+_FRUITLESS_STAGES = 4
 # With few parameters, the first surrogate is optimised from this many of the best runs.
 _FIRST_STARTS = 6
+# A surrogate that is tempered more than this leads no further out than this multiple of the best runs' scores.
+_TRUSTED_TEMPERATURE, _STEP_OUT = 0.9, 1.5
 # A point lies in a mode within this multiple of the squared distance that holds all but this share of a normal,
 _KNOWN_REACH, _OUTSIDE = 1.5, 0.003
 # if the mode's surrogate is tempered no more than this.
@@ -125,6 +129,16 @@ class _LocalSurrogate:
         else:
             self._sample_by_chains(posterior, laplace, nearest, stages.training_size, rng)
         self._usual_squares = float(np.median(posterior.sum_of_squares(self.training)))
+        if posterior.temperature < _TRUSTED_TEMPERATURE:
+            self._stay_near(nearest[:_FIRST_STARTS])
+
+    def _stay_near(self, best: Array) -> None:
+        """A poor surrogate may lead far into the prior's tails. Its draws then go only a little beyond the best runs."""
+        limit = np.maximum(USUAL_SCORE, _STEP_OUT * np.abs(best).max(axis=0))
+        middle = np.median(self.training, axis=0)
+        if (back := np.clip(middle, -limit, limit) - middle).any():
+            self.training, self.centre, self.exact = self.training + back, self.centre + back, None
+            self.fitted = Proposal(normal_fit(self.training))
 
     def holds(self, point: Array, reach: float) -> bool:
         """Whether the point lies in this mode, by a surrogate that is good enough to say so."""
@@ -208,7 +222,7 @@ class SurrogateStages:
         # False from when a mode is found until a stage has drawn from it.
         self.all_modes_drawn = True
         # Runs that brought no progress, and the best that any stage has reached.
-        self._wasted = 0.0
+        self._wasted, self._fruitless = 0.0, 0
         self._best_temperature, self._best_efficiency, self._best_log_mass = 0.0, 0.0, -np.inf
 
     @property
@@ -257,6 +271,11 @@ class SurrogateStages:
         too_few = len(self.points) < 2 * size + 10
         return too_few or self._wasted > 80 + 8 * size**2 or len(self._modes) > _MOST_MODES
 
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether good surrogates have led to the same place for several stages, and no run has had any likelihood."""
+        return self._fruitless >= _FRUITLESS_STAGES
+
     def refit(self) -> None:
         regions = [_Region(self.density, [mode.fitted for mode in self._modes], at) for at in range(len(self._modes))]
         for mode, region in zip(self._modes, regions, strict=True):
@@ -291,7 +310,8 @@ class SurrogateStages:
     def training_points(self) -> Array:
         unready = [mode for mode in self._modes if not mode.exact]
         size = max(self.training_size, len(self.points) // (8 * len(unready)))
-        return np.concatenate([mode.training[:size] for mode in unready])
+        boxes = [Bounded.around(mode.fitted, mode.fitted) for mode in unready]
+        return np.concatenate([mode.training[box.holds(mode.training)][:size] for mode, box in zip(unready, boxes, strict=True)])
 
     def learn(self, points: Points, efficiency: float) -> None:
         """Take in a stage's runs, which gave `efficiency` effective draws each."""
@@ -319,7 +339,9 @@ class SurrogateStages:
             training = fitted.draw(self.training_size, self.rng)
             self._modes.append(_LocalSurrogate(fitted, mode.normal.means[0], mode.log_mass, training))
             self._best_temperature = self._best_efficiency = 0.0
-            self.all_modes_drawn = False
+            if mode.log_mass > self._best_log_mass + NEGLIGIBLE_LOG_MASS:
+                self._wasted = 0.0
+            self.all_modes_drawn, self._fruitless = False, 0
         self._drop_modes()
 
     def ranked(self, points: Points) -> Points:
@@ -332,6 +354,12 @@ class SurrogateStages:
             misfits = likelihood.misfits(self.density.outputs(points[worked]))
             values[worked] = likelihood(misfits, points.scores[worked], softness=RANKING_SOFTNESS)
         return replace(points, log_likelihood=values)
+
+    def best_fitting(self, count: int) -> Points:
+        """The runs with the least squared misfits."""
+        assert self.likelihood is not None
+        residuals = self.likelihood.residuals(self.likelihood.misfits(self.density.outputs(self.points)))
+        return self.points[np.argsort((residuals**2).sum(axis=1), kind="stable")[:count]]
 
     def knows(self, point: Array, reach: float = _KNOWN_REACH) -> bool:
         return any(mode.holds(point, reach) for mode in self._modes)
@@ -370,7 +398,9 @@ class SurrogateStages:
             or loss < 0.8 * least_loss
             or self.log_mass > self._best_log_mass + size + 5
         )
-        if not improved:
+        nothing = not (self.points.log_likelihood > -np.inf).any()
+        self._fruitless = self._fruitless + 1 if nothing and not improved and self.temperature > _TRUSTED_TEMPERATURE else 0
+        if not improved and not self._fruitless:
             self._wasted += runs * max(1 - efficiency / of_mixtures, 0)
         self._best_temperature = max(self._best_temperature, self.temperature)
         self._best_efficiency = max(self._best_efficiency, efficiency)

@@ -22,7 +22,7 @@ from bayescal.files.runs.earlier import read_earlier
 from bayescal.fit import Task
 from bayescal.methods.base import Method
 from bayescal.methods.failures import no_likelihood_yet
-from bayescal.methods.registry import require_suited_priors, require_suited_source, resolve
+from bayescal.methods.registry import require_suited_noise, require_suited_priors, require_suited_source, resolve
 from bayescal.methods.same_model import SameModelCheck
 from bayescal.numerics.convergence import import_arviz
 from bayescal.problem.definition import Problem, no_simulator
@@ -86,6 +86,7 @@ def calibrate(
     model = model_of(problem)
     chosen = resolve(method, options, _KEYWORDS)
     require_suited_priors(chosen, model.space)
+    require_suited_noise(chosen, model.noise)
     require_suited_source(chosen, problem.simulator, runs is not None)
     ess = whole_number("ess", ess)
     draws = None if draws is None else whole_number("draws", draws)

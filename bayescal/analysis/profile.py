@@ -20,6 +20,7 @@ from bayescal.evaluation.evaluator import BudgetSpent
 from bayescal.evaluation.seeds import Seeds
 from bayescal.methods.noise import noise_notice
 from bayescal.methods.optimizers.objective import Coordinates, ObjectiveFunction
+from bayescal.methods.registry import refuse_process_noise
 from bayescal.methods.uncertainty.covariance import covariance_of
 from bayescal.methods.uncertainty.estimate import Estimate, examine, polish
 from bayescal.numerics.arrays import Array
@@ -307,6 +308,7 @@ def profile(
         [0.01, 0.03, 0.08]
     """
     model, view, level = model_of(problem), ResultView(result), read_level(level)
+    refuse_process_noise("A profile", model.noise)
     space, cutoff = model.space, float(scipy.special.chdtri(1, 1 - level))
     space.require_continuous("A profile", "Hold the parameter fixed, and profile the others at each of its values.")
     if left_over := [name for name in space.remainders if name in np.ravel(np.asarray(parameters, dtype=object))]:

@@ -24,6 +24,7 @@ from bayescal.methods import noise
 from bayescal.methods.optimizers.adaptive_design import TRUST_RADIUS, AdaptiveDesign
 from bayescal.methods.optimizers.local_model import design_inside
 from bayescal.methods.optimizers.objective import Coordinates, Evaluations, ObjectiveFunction
+from bayescal.methods.registry import refuse_process_noise
 from bayescal.methods.uncertainty.estimate import FIRST_RADIUS
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import central_composite, normal_scores
@@ -346,6 +347,7 @@ def confidence_set(
         (True, False)
     """
     model = model_of(problem)
+    refuse_process_noise("A confidence set", model.noise)
     targets, level = binned_targets(model, objective, "confidence_set"), read_level(level)
     x, space = read_point(model, estimate, "estimate"), model.space
     space.require_continuous("A confidence set", "Hold the parameter fixed.")

@@ -15,6 +15,7 @@ from bayescal.checks import one_of, whole_number
 from bayescal.errors import InputError, SimulatorError
 from bayescal.evaluation.evaluator import Evaluator
 from bayescal.evaluation.seeds import Seeds
+from bayescal.methods.registry import refuse_process_noise
 from bayescal.numerics.arrays import Array
 from bayescal.problem.definition import Problem
 from bayescal.problem.model import Model
@@ -117,6 +118,7 @@ def distinguish(
         'first'
     """
     model = model_of(problem)
+    refuse_process_noise("This comparison", model.noise)
     targets = binned_targets(model, objective, "distinguish")
     pair = np.stack([read_point(model, first, "first"), read_point(model, second, "second")])
     sizes = _sizes(model.n, max_n)

@@ -24,6 +24,8 @@ class Method:
     kind: ClassVar[Literal["posterior", "point"]]
     # Whether it is made for, or adapts to, a simulator that gives another answer on each run.
     handles_noise: ClassVar[bool] = False
+    # Whether it gives prior × the mean likelihood of single runs, which a problem with noise="process" asks for.
+    handles_process_noise: ClassVar[bool] = False
     needs_microsimulation: ClassVar[bool] = False
     # Whether it learns from `task.earlier`, and whether it can do with those runs alone, on a budget of 0.
     takes_earlier_runs: ClassVar[bool] = False

@@ -153,6 +153,29 @@ def noise_notice(noise: Noise, goal: float, harm: str, what: str = "log-likeliho
     return Notice("noisy-simulator", f"The simulator is stochastic{size}, so {harm}. {remedy} {otherwise}")
 
 
+def meaning_notice(sd_ratio: float | None, two_regimes: bool = False) -> Notice:
+    """For a stochastic simulator whose user has not said what its noise means.
+
+    `sd_ratio` is a parameter's sd under "process" over that under "monte-carlo", at its largest, if it is known.
+    """
+    if two_regimes:
+        stakes = (
+            "Runs of one parameter set split into two kinds, as when some outbreaks die out. Their mean is like "
+            "neither, so this result should not be used until you have chosen."
+        )
+    elif sd_ratio is not None and math.isfinite(sd_ratio):
+        stakes = f"If the data are one realisation, the intervals should be up to about {sd_ratio:.2g} times as wide."
+    else:
+        stakes = "If the data are one realisation, the intervals should be wider."
+    return Notice(
+        "noise-meaning",
+        "The simulator is stochastic, and the problem does not say what its noise means, so it was taken for Monte "
+        f'Carlo error. {stakes} Set noise="monte-carlo" if the noise comes from simulating few lives, or '
+        'noise="process" if the data are one realisation, as one outbreak is: in Problem(...), or under a '
+        "study's [simulator].",
+    )
+
+
 def _best_run(evaluator: Evaluator) -> int | None:
     """The likeliest run that gave outputs."""
     ledger = evaluator.ledger

@@ -81,6 +81,22 @@ def require_suited_source(method: Method, simulator: object, has_earlier_runs: b
         raise InputError(f"The method {method.name!r} cannot learn from earlier runs. Use {able}, or leave runs= out.")
 
 
+def require_suited_noise(method: Method, noise: str | None) -> None:
+    if not method.handles_process_noise:
+        refuse_process_noise(f"The method {method.name!r}", noise)
+
+
+def refuse_process_noise(job: str, noise: str | None) -> None:
+    """For a job that compares the data with the simulator's mean output. `job` begins a sentence."""
+    if noise == "process":
+        able = [repr(name) for name, each in METHODS.items() if each.handles_process_noise]
+        raise InputError(
+            f"{job} cannot treat the data as one realisation of the simulator, as noise='process' asks. "
+            f"Calibrate with {', '.join(able[:-1])} or {able[-1]}, and use the posterior's draws and intervals. "
+            "If the noise comes only from simulating few lives, set noise='monte-carlo'."
+        )
+
+
 def require_suited_priors(method: Method, space: ParameterSpace) -> None:
     if not method._takes_whole_numbers():
         space.require_continuous(

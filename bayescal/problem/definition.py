@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from bayescal.checks import listed, true_or_false, variable_name, whole_number
+from bayescal.checks import listed, one_of, true_or_false, variable_name, whole_number
 from bayescal.errors import CalibrationWarning, InputError, SimulatorError
 from bayescal.priors.space import ParameterSpace
-from bayescal.problem.model import Call, Model, global_generators_kept
+from bayescal.problem.model import NOISES, Call, Model, global_generators_kept
 from bayescal.problem.outside import SetupError
 from bayescal.targets.collection import GivenLogLikelihood, TargetSet
 
@@ -41,6 +41,9 @@ class Problem:
         constraint: A function of the same dict of parameters. Where it returns False the set is ruled out,
             and the simulator is not run.
         validation: Further targets, in the same form, that are predicted and reported but never fitted.
+        noise: What a stochastic simulator's noise means. "monte-carlo": it comes from simulating few lives, and the
+            data are compared with the mean output. "process": the data are one realisation, as one outbreak is.
+            None is taken as "monte-carlo", with a warning where the choice matters.
 
     Example:
         >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
@@ -58,6 +61,7 @@ class Problem:
     n: int | None = None
     constraint: Callable[..., Any] | None = None
     validation: Mapping[str, Any] | None = None
+    noise: str | None = None
 
     if TYPE_CHECKING:
 
@@ -69,6 +73,7 @@ class Problem:
             raise InputError(f"constraint is {self.constraint!r}. Give a function from the parameters to a bool.")
         vectorized = true_or_false("vectorized", self.vectorized)
         n = None if self.n is None else whole_number("n", self.n)
+        noise = None if self.noise is None else one_of("noise", self.noise, NOISES)
         space = ParameterSpace(self.priors, self.constraint, vectorized)
         targets = TargetSet.read(self.targets, space)
         given = None if isinstance(self.validation, Mapping) and not self.validation else self.validation
@@ -87,7 +92,7 @@ class Problem:
             validation=None if self.validation is None else MappingProxyType(dict(self.validation)),
             outputs=outputs,
             n=n,
-            _model=Model(simulator, space, targets, extras, vectorized, n, validation),
+            _model=Model(simulator, space, targets, extras, vectorized, n, validation, noise),
         )
 
     @classmethod
@@ -99,6 +104,7 @@ class Problem:
         vectorized: bool = False,
         n: int | None = None,
         constraint: Callable[..., Any] | None = None,
+        noise: str | None = None,
     ) -> "Problem":
         """A problem from a function that computes the log-likelihood itself, and so needs no targets.
 
@@ -108,6 +114,8 @@ class Problem:
             vectorized: Whether `f` takes an array for each parameter and returns a value for each set.
             n: The number of individuals to simulate, passed to `f` as `n`.
             constraint: A function of the parameters that returns False to rule a set out.
+            noise: What the noise of a stochastic `f` means, as for `Problem`. Under "process" the likelihood is the
+                mean of exp(f), which suits a particle filter's estimate.
 
         Returns:
             The problem. Its results have no fit to targets to check or plot.
@@ -118,7 +126,7 @@ class Problem:
             -2.0
         """
         targets = {"log_likelihood": GivenLogLikelihood()}
-        return cls(f, priors, targets, vectorized=vectorized, n=n, constraint=constraint)
+        return cls(f, priors, targets, vectorized=vectorized, n=n, constraint=constraint, noise=noise)
 
     def log_likelihood(self, params: Any, seed: int | None = None) -> float:
         """Run the simulator once, and score its outputs against the targets.
@@ -162,7 +170,7 @@ class Problem:
 
     def __reduce__(self) -> tuple[Callable[..., "Problem"], tuple[Any, ...]]:
         build = partial(Problem, outputs=self.outputs, vectorized=self.vectorized, n=self.n, constraint=self.constraint)
-        build = partial(build, validation=None if self.validation is None else dict(self.validation))
+        build = partial(build, noise=self.noise, validation=None if self.validation is None else dict(self.validation))
         return build, (self.simulator, dict(self.priors), dict(self.targets))
 
     def __repr__(self) -> str:

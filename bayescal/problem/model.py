@@ -19,6 +19,8 @@ from bayescal.problem.outside import OutsideSimulator, RunFailed
 from bayescal.problem.process_state import ErrorSettings, call_contained
 from bayescal.targets.collection import TargetSet
 
+# What a stochastic simulator's noise may mean. Each meaning has its own posterior.
+NOISES = ("monte-carlo", "process")
 # These exceptions point to a mistake in the code, rather than to awkward parameter values.
 _BUGS = (NameError, KeyError, TypeError, AttributeError, ImportError, SyntaxError)
 # A process can die for reasons of its own, so a run counts as a crash only after this many attempts.
@@ -84,9 +86,10 @@ class Model:
         vectorized: bool,
         n: int | None,
         validation: TargetSet | None = None,
+        noise: str | None = None,
     ) -> None:
         self.simulator, self.space, self.targets = simulator, space, targets
-        self.extras, self.vectorized, self.n = extras, vectorized, n
+        self.extras, self.vectorized, self.n, self.noise = extras, vectorized, n, noise
         self.takes_rng = _check_signature(simulator, n)
         # The user's, while a job runs under our own.
         self.error_settings = ErrorSettings({})

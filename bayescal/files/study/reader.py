@@ -28,7 +28,7 @@ from bayescal.files.study.simulator import SIMULATOR_KEYS, read_simulator
 from bayescal.files.tables.options import SETTINGS, Options
 from bayescal.files.targets import read_file
 from bayescal.methods.base import Method
-from bayescal.methods.registry import METHODS, option_names, require_suited_priors, resolve
+from bayescal.methods.registry import METHODS, option_names, require_suited_noise, require_suited_priors, resolve
 from bayescal.problem.definition import Problem
 from bayescal.simulators.microsimulation import Microsimulation
 from bayescal.targets.base import Target
@@ -103,6 +103,7 @@ def _require_suited(method: Method, problem: Problem) -> None:
     if method.needs_microsimulation and not isinstance(problem.simulator, Microsimulation):
         raise InputError(f"the method {method.name!r} needs a bc.Microsimulation as its model. Choose another method.")
     require_suited_priors(method, problem._model.space)
+    require_suited_noise(method, problem.noise)
     with within(f"[options.{method.name}]"):
         if (start := getattr(method, "start", None)) is not None:
             problem._model.space.start(start)

@@ -21,7 +21,7 @@ from bayescal.simulators.command import Command
 from bayescal.simulators.r_function import RFunction
 
 _KINDS = ("python", "r", "command")
-_OF_THE_PROBLEM = ("n", "vectorized", "outputs")
+_OF_THE_PROBLEM = ("n", "vectorized", "outputs", "noise")
 SIMULATOR_KEYS = (*_KINDS, *_OF_THE_PROBLEM, "args", "cwd", "constraint")
 _EXAMPLE = '[simulator]\npython = "model.py:simulate"    # or r = "model.R:run_model", or command = ["./model"]'
 

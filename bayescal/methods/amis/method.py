@@ -37,6 +37,7 @@ class AMIS(Method):
 
     name = "amis"
     kind = "posterior"
+    handles_process_noise = True
     takes_earlier_runs = True
 
     batch: int = BATCH

@@ -311,7 +311,9 @@ class SurrogateStages:
         unready = [mode for mode in self._modes if not mode.exact]
         size = max(self.training_size, len(self.points) // (8 * len(unready)))
         boxes = [Bounded.around(mode.fitted, mode.fitted) for mode in unready]
-        return np.concatenate([mode.training[box.holds(mode.training)][:size] for mode, box in zip(unready, boxes, strict=True)])
+        return np.concatenate(
+            [mode.training[box.holds(mode.training)][:size] for mode, box in zip(unready, boxes, strict=True)]
+        )
 
     def learn(self, points: Points, efficiency: float) -> None:
         """Take in a stage's runs, which gave `efficiency` effective draws each."""
@@ -399,7 +401,9 @@ class SurrogateStages:
             or self.log_mass > self._best_log_mass + size + 5
         )
         nothing = not (self.points.log_likelihood > -np.inf).any()
-        self._fruitless = self._fruitless + 1 if nothing and not improved and self.temperature > _TRUSTED_TEMPERATURE else 0
+        self._fruitless = (
+            self._fruitless + 1 if nothing and not improved and self.temperature > _TRUSTED_TEMPERATURE else 0
+        )
         if not improved and not self._fruitless:
             self._wasted += runs * max(1 - efficiency / of_mixtures, 0)
         self._best_temperature = max(self._best_temperature, self.temperature)

@@ -155,6 +155,7 @@ class IMIS(Method):
 
     name = "imis"
     kind = "posterior"
+    handles_process_noise = True
 
     batch: int | None = None
     optimizers: int = 0

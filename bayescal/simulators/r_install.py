@@ -58,14 +58,16 @@ def _homes() -> Iterator[Path]:
         yield from map(Path, _MACOS_HOMES)
 
 
-def _registered_homes() -> Iterator[Path]:
+def _registered_homes() -> list[Path]:
+    homes: list[Path] = []
     if sys.platform == "win32":
         import winreg
 
         for root in (winreg.HKEY_CURRENT_USER, winreg.HKEY_LOCAL_MACHINE):
             for name in (r"Software\R-core\R", r"Software\R-core\R64"):
                 with suppress(OSError), winreg.OpenKey(root, name) as key:
-                    yield Path(winreg.QueryValueEx(key, "InstallPath")[0])
+                    homes.append(Path(winreg.QueryValueEx(key, "InstallPath")[0]))
+    return homes
 
 
 def _version(home: Path) -> list[int]:

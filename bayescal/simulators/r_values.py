@@ -9,7 +9,7 @@ import math
 import os
 import struct
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -137,6 +137,7 @@ def _vector(items: Sequence[Any], attributes: dict[str, Any], empty: int = _NUMB
         raise _refusal(present[0], f", which could take a duration for any unit. {remedy}")
     if kinds == {"text"} or (not kinds and empty == _TEXT):
         return _value(_TEXT, len(items), b"".join(map(_text, items)), attributes)
+    convert: Callable[[Any], float]
     if kinds == {"date"}:
         convert, attributes = _days, attributes | {"class": "Date"}
     elif kinds == {"time"}:

@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bayescal import priors
 from bayescal.checks import listed, variable_name
 from bayescal.errors import CalibrationWarning, InputError
@@ -45,6 +47,7 @@ _HARMLESS = re.compile(
 # Cells that would change a prior's meaning, if their column were read.
 _SWITCH = re.compile(r"(?i)true|false|yes|no|log|log10|ln|logit|int|integer")
 _NOTE = re.compile(r"(?i)[#*†]|//|(notes?|sources?|abbreviations?)\b.*[: ]")
+_TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum")
 _CALL = re.compile(r"([^()]+)\(([^()]*)\)")
 # Two descriptions of one prior agree if they differ by less than this many of its sds, as rounding may make them.
 _AGREEMENT = 0.15
@@ -117,6 +120,7 @@ class _PriorTable:
                 raise self._sheet.error(row, "these numbers stand above the header. Move the header to the top.")
         refuse_stray_numbers(self._sheet, self._top, self._rows)
         self._numbers = NumberReader(replace(table, rows=self._rows))
+        self._drop_total()
         self._remark_on_unread()
 
     def _error(self, cause: str) -> InputError:
@@ -158,6 +162,15 @@ class _PriorTable:
             self._sheet.remark(row, f"{shown(first)} has no numbers, so it was taken for a note and left out.")
             return True
         return False
+
+    def _drop_total(self) -> None:
+        """A spreadsheet's last row may add up the others. A parameter that is named "total" does not."""
+        *others, last = self._rows
+        if len(others) > 1 and _TOTAL.fullmatch(as_text(self._name(last))):
+            cells = np.array([[self._numbers.read(each, row) for each in self._by_role.values()] for row in self._rows])
+            if np.isclose(np.nansum(cells[:-1], axis=0), np.nan_to_num(cells[-1]), rtol=1e-3).all():
+                self._sheet.remark(last, "this row adds up the others, so it was left out.")
+                self._rows = others
 
     def _remark_on_unread(self) -> None:
         for column in self._columns:

@@ -92,7 +92,8 @@ class ParameterSpace:
     def _inside(self) -> tuple[Array, Array]:
         """The bounds of a draw. A continuous parameter is never on its prior's own bound."""
         whole = np.isin(self.names, self.whole)
-        inside_low, inside_high = np.nextafter(self.low, np.inf), np.nextafter(self.high, -np.inf)
+        with np.errstate(under="ignore"):
+            inside_low, inside_high = np.nextafter(self.low, np.inf), np.nextafter(self.high, -np.inf)
         return np.where(whole, self.low, inside_low), np.where(whole, self.high, inside_high)
 
     def to_scores(self, x: Array) -> Array:

@@ -53,7 +53,7 @@ class Problem:
     """
 
     simulator: Callable[..., Any] | None
-    priors: Mapping[str, Any]
+    priors: Mapping[Any, Any]
     targets: Mapping[str, Any]
     _: KW_ONLY
     outputs: Sequence[str] = ()

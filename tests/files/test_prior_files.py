@@ -99,6 +99,7 @@ def test_a_wrong_or_ambiguous_table_is_refused(read, text, words):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
+        ("name,lower,upper\na,0,1\nb,1,2\nTotal,1,3\n", "adds up the others"),
         ("name,lower,upper,transform\na,1,100,log\n", "'transform' was not read"),
         ("name,family,mean,sd,lower,upper\na,normal,10,1,8.04,11.96\n", "look like its 95% interval"),
     ],

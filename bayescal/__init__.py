@@ -12,6 +12,7 @@ from bayescal.files.targets import read_targets
 from bayescal.problem.definition import Problem
 from bayescal.results.pointwise import pointwise
 from bayescal.results.report import report
+from bayescal.results.sensitivity import sensitivity
 from bayescal.results.storage import load, save
 from bayescal.results.summary import compare
 from bayescal.simulators.command import Command
@@ -45,6 +46,7 @@ __all__ = [
     "read_targets",
     "report",
     "save",
+    "sensitivity",
     "simest",
     "targets",
 ]

@@ -4,6 +4,7 @@ from bayescal.results.plots.fit import fit
 from bayescal.results.plots.marginals import comparison, prior_posterior
 from bayescal.results.plots.pairs import pairs
 from bayescal.results.plots.profiles import profile
+from bayescal.results.plots.sensitivity import sensitivity
 from bayescal.results.plots.validation import validation
 
-__all__ = ["comparison", "fit", "pairs", "prior_posterior", "profile", "validation"]
+__all__ = ["comparison", "fit", "pairs", "prior_posterior", "profile", "sensitivity", "validation"]

@@ -12,7 +12,7 @@ import numpy as np
 from bayescal.analysis.prior_predictive import find_unreachable, noise_near_a_fit, successful_runs
 from bayescal.calibrate import model_of, open_evaluator, read_seed
 from bayescal.checks import whole_number
-from bayescal.errors import CalibrationWarning, Notice
+from bayescal.errors import CalibrationWarning, InputError, Notice
 from bayescal.evaluation.evaluator import Evaluator
 from bayescal.evaluation.seeds import Seeds
 from bayescal.methods.amis.method import AMIS
@@ -24,7 +24,11 @@ from bayescal.numerics.designs import latin_hypercube
 from bayescal.priors.space import ParameterSpace
 from bayescal.problem.definition import Problem
 from bayescal.problem.model import Model
+from bayescal.results.plots.canvas import Figure
+from bayescal.results.plots.prior_runs import prior_runs_figure
+from bayescal.results.predictions import Runs
 from bayescal.results.wording import counted, joined, number, printable, prior_figures, seconds, weights_in_words
+from bayescal.targets.collection import TargetSet
 from bayescal.targets.labels import cell_label
 
 # Half of the runs sample the priors. With fewer in all, too few remain to test the targets and the noise.
@@ -76,6 +80,21 @@ class Check:
     _workers: int
     _any_likelihood: bool
     _stochastic: bool
+    _prior_runs: Runs
+
+    def plot(self) -> Figure:
+        """Draw each target against the outputs of the runs from the priors. A larger `max_runs` gives more lines.
+
+        Returns:
+            A matplotlib figure, to show, change or save.
+
+        Example:
+            >>> problem = bc.Problem(lambda p: {"y": p["x"]}, {"x": (0, 1)}, {"y": bc.targets.Normal(0.4, sd=0.1)})
+            >>> bc.check(problem, seed=1).plot().savefig("prior-runs.png")
+        """
+        if not self._model.targets.has_data:
+            raise InputError("A problem from a log-likelihood has no targets to draw. Give it outputs and targets.")
+        return prior_runs_figure(TargetSet({**self._model.targets, **self._model.validation}), self._prior_runs)
 
     def __repr__(self) -> str:
         return f"{targets_as_read(self._model)}\n\n{self._findings([(AMIS(), {})])}"
@@ -150,7 +169,7 @@ def check(
 
     Returns:
         The findings. Print them, or read the attributes `runs`, `seconds_per_run`, `noise_sd`, `unreachable`
-        and `warnings`.
+        and `warnings`. Their method `plot` draws the targets against the runs from the priors.
 
     Raises:
         InputError: If the simulator's outputs do not match the targets.
@@ -168,7 +187,8 @@ def check(
     with open_evaluator(model, seeds, max_runs, "check", progress, workers=workers, timeout=timeout) as evaluator:
         seconds = _run_and_time(evaluator, _prior_sets(model.space, max_runs // 2, rng), int(workers))
         evaluator.first_runs.require_a_success()
-        failures = _failure_notices(evaluator)
+        failures, worked = _failure_notices(evaluator), successful_runs(evaluator)
+        prior_runs = Runs(evaluator.outputs(worked, validation=True), model.space.columns(evaluator.ledger.x[worked]))
         # Two fifths of the remaining runs are kept back to measure the noise.
         misses = find_unreachable(evaluator, most_runs=evaluator.remaining * 3 // 5)
         noise = noise_near_a_fit(evaluator, rng, spare_runs=_SEED_REPEATS)
@@ -195,6 +215,7 @@ def check(
         _workers=int(workers),
         _any_likelihood=any_likelihood,
         _stochastic=noise is not None,
+        _prior_runs=prior_runs,
     )
 
 
@@ -218,11 +239,13 @@ def _targets_text(model: Model) -> str:
     """Each target's family and size, with its first and last observation."""
     if not model.targets.has_data:
         return "Targets  None: the simulator gives the log-likelihood itself."
-    lines = ["Targets"]
-    for name, target in list(model.targets.items())[:_MOST_TARGETS]:
-        lines += _target_lines(name, target)
-    if len(model.targets) > _MOST_TARGETS:
-        lines.append(f"  and {len(model.targets) - _MOST_TARGETS:,} more")
+    lines = []
+    for heading, targets in (("Targets", model.targets), ("Validation, not fitted", model.validation)):
+        lines += [heading] if targets else []
+        for name, target in list(targets.items())[:_MOST_TARGETS]:
+            lines += _target_lines(model.validated.get(name, name), target)
+        if len(targets) > _MOST_TARGETS:
+            lines.append(f"  and {len(targets) - _MOST_TARGETS:,} more")
     return "\n".join(map(printable, lines))
 
 

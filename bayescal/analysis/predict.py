@@ -2,13 +2,15 @@
 
 import contextlib
 import inspect
+import json
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
+from bayescal.analysis.further_priors import FurtherPriors
 from bayescal.calibrate import model_of, open_evaluator, read_seed
 from bayescal.checks import listed, true_or_false, variable_name, whole_number
 from bayescal.errors import CalibrationWarning, InputError, Notice, OutputError
@@ -17,19 +19,22 @@ from bayescal.evaluation.seeds import Seeds
 from bayescal.fit import Fit, Task, in_chains
 from bayescal.methods.failures import quoted
 from bayescal.numerics.arrays import Array, Columns
+from bayescal.priors.space import ParameterSpace
 from bayescal.problem.definition import Problem
 from bayescal.problem.model import Model
-from bayescal.problem.outputs import Labels, OutputReader
+from bayescal.problem.outputs import Labels, OutputReader, is_read_cell_by_cell
 from bayescal.results import groups
-from bayescal.results.builder import target_groups
+from bayescal.results.builder import json_ready, target_groups
 from bayescal.results.container import Result, to_result
 from bayescal.results.dimensions import Dimensions
+from bayescal.results.held_out import forecast, validation_notices
 from bayescal.results.predictions import spread_rows
+from bayescal.results.sensitivity import target_totals
 from bayescal.results.view import ResultView
 from bayescal.targets.collection import TargetSet
 
 # The groups that new runs replace.
-_AT_EACH_DRAW = ("model_outputs", "posterior_predictive", "log_likelihood")
+_AT_EACH_DRAW = ("model_outputs", "posterior_predictive", "log_likelihood", "target_log_likelihood")
 
 
 def predict(
@@ -38,6 +43,7 @@ def predict(
     draws: int | None = None,
     *,
     simulator: Callable[..., Any] | None = None,
+    priors: Mapping[Any, Any] | None = None,
     outputs: Sequence[str] | None = None,
     vectorized: bool | None = None,
     seed: int | None = None,
@@ -55,6 +61,9 @@ def predict(
         draws: How many draws to run, evenly spaced. The default is all.
         simulator: Another model of the same parameters, such as one with a treatment. Its outputs are not
             compared with the targets.
+        priors: Further parameters that were not calibrated, such as costs, in the forms of `Problem`'s priors. Each
+            draw gets fresh values of them, which are added to `posterior`. They may replace values that were fixed.
+            The outputs are then not compared with the targets.
         outputs: The names of the outputs of `simulator` to keep. The default is all that hold numbers.
         vectorized: Whether `simulator` takes arrays. The default is the same as for the problem.
         seed: The default is the result's, so that two scenarios share their random numbers.
@@ -77,12 +86,21 @@ def predict(
         0.1
     """
     calibrated, view = model_of(problem), ResultView(result)
-    model = _model_to_run(calibrated, simulator, outputs, vectorized)
+    further = None if priors is None or (isinstance(priors, Mapping) and not priors) else FurtherPriors(problem, priors)
+    if further and simulator is None:
+        simulator = calibrated.simulator
+        if outputs is None and calibrated.extras:
+            outputs = [
+                *(name for name, each in calibrated.targets.items() if is_read_cell_by_cell(each)),
+                *calibrated.extras,
+            ]
+    model = _model_to_run(calibrated, simulator, outputs, vectorized, further.space if further else calibrated.space)
     if store is not None and simulator is not None and outputs is None:
         raise InputError("A store must know what to keep of another simulator. Name its entries with outputs=.")
     rows = _picked_rows(view, draws)
-    x = _parameter_sets(model, view)[rows.ravel()]
     seeds = Seeds(read_seed(int(view.attrs["seed"]) if seed is None else seed))
+    drawn = further.draw(rows.size, seeds.seed) if further else {}
+    x = _parameter_sets(model, view, rows.ravel(), drawn)
     where = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
     # A vectorised block that fails is run again row by row, which may double the runs.
     with open_evaluator(model, seeds, 2 * len(x), "predict", progress, **where) as evaluator:
@@ -92,18 +110,26 @@ def predict(
             # Workers that each have a copy of the simulator's own generator all draw the same numbers.
             evaluator.repeat_one_run()
         notices = [*evaluator.notices, *_failure_notices(evaluator, runs)]
-        predicted = _with_predictions(view, rows, calibrated, evaluator, runs, notices, seeds)
+        built, notices = _with_predictions(view, rows, calibrated, evaluator, runs, notices, seeds)
+    _record_further(built, further, drawn)
     for notice in notices:
         warnings.warn(str(notice), CalibrationWarning, stacklevel=2)
-    return predicted
+    return to_result(built)
 
 
 class Scenario(Model):
     """Another simulator of the calibrated parameters, with no targets. Without `outputs`, it keeps all it can."""
 
-    def __init__(self, calibrated: Model, simulator: Callable, outputs: Sequence[str] | None, vectorized: bool) -> None:
+    def __init__(
+        self,
+        calibrated: Model,
+        simulator: Callable,
+        outputs: Sequence[str] | None,
+        vectorized: bool,
+        space: ParameterSpace,
+    ) -> None:
         n = calibrated.n if _takes_n(simulator) else None
-        super().__init__(simulator, calibrated.space, _NoTargets(outputs), tuple(outputs or ["*"]), vectorized, n)
+        super().__init__(simulator, space, _NoTargets(outputs), tuple(outputs or ["*"]), vectorized, n)
         if outputs is None:
             self._reader = _AllOutputsReader()
 
@@ -149,7 +175,9 @@ def _takes_n(simulator: Callable) -> bool:
     return "n" in arguments or any(each.kind is each.VAR_KEYWORD for each in arguments.values())
 
 
-def _model_to_run(calibrated: Model, simulator: Callable | None, outputs: Any, vectorized: bool | None) -> Model:
+def _model_to_run(
+    calibrated: Model, simulator: Callable | None, outputs: Any, vectorized: bool | None, space: ParameterSpace
+) -> Model:
     if simulator is None:
         if outputs is not None or vectorized is not None:
             raise InputError(
@@ -161,7 +189,7 @@ def _model_to_run(calibrated: Model, simulator: Callable | None, outputs: Any, v
         names = list(outputs) if isinstance(outputs, list | tuple | set) else [outputs]
         outputs = list(dict.fromkeys(variable_name("output", name) for name in names)) or None
     arrays = calibrated.vectorized if vectorized is None else true_or_false("vectorized", vectorized)
-    return Scenario(calibrated, simulator, outputs, arrays)
+    return Scenario(calibrated, simulator, outputs, arrays, space)
 
 
 def _picked_rows(view: ResultView, draws: int | None) -> Array:
@@ -172,14 +200,14 @@ def _picked_rows(view: ResultView, draws: int | None) -> Array:
     return in_chains(spread_rows(held, int(draws)))
 
 
-def _parameter_sets(model: Model, view: ResultView) -> Array:
-    lacking = [name for name in model.space.names if name not in view.names]
+def _parameter_sets(model: Model, view: ResultView, rows: Array, drawn: Columns) -> Array:
+    lacking = [name for name in model.space.names if name not in view.names and name not in drawn]
     if lacking:
         raise InputError(
             f"The result has no draws of {listed(lacking)}; it has {listed(view.names)}. "
             "Give the problem that was calibrated."
         )
-    return np.column_stack([view.column(name) for name in model.space.names])
+    return np.column_stack([drawn[name] if name in drawn else view.column(name)[rows] for name in model.space.names])
 
 
 def _run_draws(evaluator: Evaluator, x: Array) -> Array:
@@ -221,23 +249,54 @@ def _with_predictions(
     runs: Array,
     notices: Sequence[Notice],
     seeds: Seeds,
-) -> Result:
-    """A copy of the result with new outputs. `rows` are the draws to keep and `runs` their runs, both (chain, draw)."""
+) -> tuple[dict[str, Any], list[Notice]]:
+    """The result's groups with new outputs, and the new warnings.
+
+    `rows` are the draws to keep and `runs` their runs, both (chain, draw).
+    """
     built = {name: group.copy(deep=True) for name, group in view.groups.items() if name not in _AT_EACH_DRAW}
-    for name in ("posterior", "sample_stats"):
+    for name in ("posterior", "sample_stats", "log_prior"):
         if name in built:
             built[name] = _select_draws(built[name], rows)
+    # An earlier prediction's outputs are gone, and its warning with them.
+    outdated, notices = {"failed-predictions"}, list(notices)
     if evaluator.model is calibrated and _has_same_data(calibrated.targets, view):
-        built.update(_rebuilt_target_groups(view, rows, evaluator, runs, seeds))
+        rebuilt, missed = _rebuilt_target_groups(view, rows, evaluator, runs, seeds)
+        if calibrated.validation:
+            built.pop("validation_fit", None)
+            outdated.add("validation-missed")
+        built, notices = {**built, **rebuilt}, notices + missed
     else:
+        if totals := target_totals(view):
+            # bc.sensitivity needs these, to say which targets drive the new outputs.
+            values = np.stack([each[rows] for each in totals.values()], axis=-1)
+            labels = {dim: built["posterior"][dim].values for dim in ("chain", "draw")}
+            labels["target"] = np.array(list(totals), dtype=object)
+            built["target_log_likelihood"] = groups.dataset({"total": (tuple(labels), values)}, labels)
         built["model_outputs"] = _outputs_alone(calibrated.targets, evaluator, runs)
     built["model_outputs"].attrs.update(simulator_runs=evaluator.runs, seed=seeds.seed)
     attrs = built["posterior"].attrs
     attrs.pop("outputs_are", None)
-    # An earlier prediction's outputs are gone, and its warning with them.
-    kept = [notice for notice in view.notices if notice.code != "failed-predictions"]
+    kept = [notice for notice in view.notices if notice.code not in outdated]
     attrs.update(ess=min(float(attrs["ess"]), float(rows.size)), warnings="\n".join(map(str, [*kept, *notices])))
-    return to_result(built)
+    return built, notices
+
+
+def _record_further(built: dict[str, Any], further: FurtherPriors | None, drawn: Columns) -> None:
+    """Put the further parameters' draws in `posterior`, in place of those of an earlier prediction."""
+    settings = json.loads(built["posterior"].attrs["settings"])
+    earlier = settings.pop("further_priors", {})
+    if not further and not earlier:
+        return
+    posterior = built["posterior"].drop_vars(list(earlier), errors="ignore")
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    built["posterior"] = posterior.assign(
+        {name: (("chain", "draw"), each.reshape(shape)) for name, each in drawn.items()}
+    )
+    if further:
+        summaries = further.space.summaries()
+        settings["further_priors"] = json_ready({name: summaries[name] for name in further.names})
+    built["posterior"].attrs["settings"] = json.dumps(settings, ensure_ascii=False)
 
 
 def _select_draws(group: Any, rows: Array) -> Any:
@@ -259,8 +318,8 @@ def _has_same_data(targets: TargetSet, view: ResultView) -> bool:
 
 def _rebuilt_target_groups(
     view: ResultView, rows: Array, evaluator: Evaluator, runs: Array, seeds: Seeds
-) -> dict[str, Any]:
-    """All the groups about targets, as a calibration that had made these runs would have built them."""
+) -> tuple[dict[str, Any], list[Notice]]:
+    """The groups about targets and the warning on validation, as a calibration with these runs would have them."""
     columns = [view.names.index(name) for name in evaluator.model.space.names]
     fit = Fit(
         draws=view.draws[rows][..., columns],
@@ -272,7 +331,9 @@ def _rebuilt_target_groups(
         point_outputs=_known_at_point(view, evaluator.model),
     )
     rng = seeds.result_generator()
-    return target_groups(Task(evaluator, rng, rows.size, None, None), fit, rng, most_values=np.inf)
+    task = Task(evaluator, rng, rows.size, None, None)
+    forecasts = forecast(task, fit)
+    return target_groups(task, fit, rng, np.inf, forecasts=forecasts), validation_notices(task, fit, forecasts)
 
 
 def _known_at_point(view: ResultView, model: Model) -> Columns | None:

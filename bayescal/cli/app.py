@@ -10,7 +10,7 @@ import typer
 from rich.box import SIMPLE_HEAD
 from rich.table import Table
 
-from bayescal.analysis.check import check, targets_as_read
+from bayescal.analysis.check import Check, check, targets_as_read
 from bayescal.checks import one_of
 from bayescal.cli.demo import run_demo
 from bayescal.cli.running import run_study
@@ -21,6 +21,8 @@ from bayescal.files.starter import write_starter
 from bayescal.files.study.reader import open_study
 from bayescal.methods.base import Method
 from bayescal.methods.registry import METHODS
+from bayescal.problem.process_state import default_error_settings
+from bayescal.results.plots.canvas import styled
 from bayescal.results.report import report
 from bayescal.version import __version__
 
@@ -87,17 +89,23 @@ def _init(
 
 @_app.command("check")
 def _check(
-    study: _Study = Path("study.toml"), seed: _Seed = None, workers: _Workers = None, timeout: _Timeout = None
+    study: _Study = Path("study.toml"),
+    seed: _Seed = None,
+    workers: _Workers = None,
+    timeout: _Timeout = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the targets against the runs, as .png, .pdf or .svg.")
+    ] = None,
 ) -> None:
     """Try a study out in a few dozen runs.
 
     It shows how the targets were read, whether the model's outputs match them, which of them the priors cannot
-    reach, the model's noise, and the time to expect. It runs the code that the study names, and writes nothing.
+    reach, the model's noise, and the time to expect. It runs the code that the study names. It writes only for --plot.
 
     The exit status is 0 if all is well, 1 if the model fails, 2 for a mistake in the study, and 3 if a target is
     out of reach.
     """
-    raise typer.Exit(check_study(study, _given(seed=seed, workers=workers, timeout=timeout)))
+    raise typer.Exit(check_study(study, _given(seed=seed, workers=workers, timeout=timeout), plot))
 
 
 @_app.command("run")
@@ -167,8 +175,12 @@ def _demo(
         folder.adopt(_DEMO_FILES)
 
 
-def check_study(path: Path, overrides: dict[str, Any]) -> Status:
+def check_study(path: Path, overrides: dict[str, Any], plot: Path | None = None) -> Status:
     """`bayescal check`: print what a few trial runs show, and return the exit status."""
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"--plot is {str(plot)!r}. Give the name of a file that ends in .png, .pdf or .svg.")
+    if plot:
+        Folder(plot.parent).require_free([plot.name])
     with notes_shown(), open_study(path, overrides) as study:
         plan, model = study.plan, study.problem._model
         # Before any run, so that it helps with an output that does not match.
@@ -176,7 +188,21 @@ def check_study(path: Path, overrides: dict[str, Any]) -> Status:
         with warnings_kept_for_later():
             found = check(study.problem, seed=plan.seed, workers=plan.workers, timeout=plan.timeout, progress=True)
     say(found._findings([(each.method, each.limits) for each in plan.calibrations]))
+    if plot:
+        _write_plot(found, plot)
     return Status.NOT_TO_BE_TRUSTED if found.unreachable else Status.DONE
+
+
+def _write_plot(found: Check, path: Path) -> None:
+    from matplotlib import pyplot
+
+    # No window is wanted, and a machine may have no display.
+    pyplot.switch_backend("agg")
+    with Folder(path.parent).writing(path.name) as file, default_error_settings(), styled():
+        figure = found.plot()
+        figure.savefig(file, dpi=150)
+    pyplot.close(figure)
+    say(f"\nWrote {path}")
 
 
 def show_methods(name: str | None) -> None:

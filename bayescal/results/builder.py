@@ -161,7 +161,7 @@ def describe_settings(model: Model, options: Mapping[str, Any], arguments: Mappi
         "vectorized": model.vectorized,
         "versions": {**_versions(), **({"R": origin["R"]} if origin.get("R") else {})},
     }
-    return json.dumps(_json_ready(settings), ensure_ascii=False)
+    return json.dumps(json_ready(settings), ensure_ascii=False)
 
 
 def _origin(simulator: Any) -> dict[str, str]:
@@ -187,13 +187,13 @@ def _versions() -> dict[str, str]:
     return {"bayescal": __version__, "python": platform.python_version(), **packages}
 
 
-def _json_ready(value: Any) -> Any:
+def json_ready(value: Any) -> Any:
     if hasattr(value, "items"):
-        return {str(key): _json_ready(item) for key, item in value.items()}
+        return {str(key): json_ready(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return _json_ready(value.tolist())
+        return json_ready(value.tolist())
     if isinstance(value, list | tuple):
-        return [_json_ready(item) for item in value]
+        return [json_ready(item) for item in value]
     if value is None or isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value)):
         return value
     return str(value)

@@ -62,7 +62,7 @@ def pointwise(result: Result, targets: str | Sequence[str] | None = None) -> Res
     values = _without_ties(values.reshape(-1, len(labels))).reshape(values.shape)
     coords = {"chain": group["chain"].values, "draw": group["draw"].values, "cell": np.array(labels, dtype=object)}
     built = {name: each.copy(deep=True) for name, each in view.groups.items() if name != "log_likelihood"}
-    for name in {"posterior", "sample_stats"} & built.keys():
+    for name in {"posterior", "sample_stats", "log_prior"} & built.keys():
         # A large result keeps its log-likelihoods at only some of the draws.
         built[name] = built[name].sel(draw=coords["draw"])
     return to_result({**built, "log_likelihood": dataset({"observations": (tuple(coords), values)}, coords)})

@@ -16,6 +16,8 @@ INTERVALS = {
     "best-fitting": "best-fitting range, not an interval estimate",
     "point": "none",
 }
+# Each window holds a ninth of the draws. With enough of them, chance cannot make one so many times as wide as others.
+_WINDOWS_A_SIDE, _VALLEY_DEPTH, _ENOUGH_DRAWS = 4, 2.0, 400
 
 
 def compare(results: Any) -> pd.DataFrame:
@@ -65,6 +67,22 @@ def estimates(view: ResultView) -> pd.DataFrame:
         "narrowed": [narrowed.get(name, np.nan) for name in view.names],
     }
     return pd.DataFrame(columns, index=pd.Index(view.names, name="parameter"))
+
+
+def between_modes(view: ResultView) -> list[str]:
+    """The parameters whose posterior median lies where the draws are far sparser than to either side of it."""
+    if view.draws_are != "posterior" or not (view.warns("several-modes") or float(view.attrs["ess"]) >= _ENOUGH_DRAWS):
+        return []
+    found = []
+    for name, draws in zip(view.names, view.draws.T, strict=True):
+        if (draws % 1 == 0).all():
+            continue
+        # The widths that hold equal shares of the draws. The median lies in the middle one.
+        widths = np.diff(np.quantile(draws, np.linspace(0, 1, 2 * _WINDOWS_A_SIDE + 2)))
+        below, middle, above = np.split(widths, [_WINDOWS_A_SIDE, _WINDOWS_A_SIDE + 1])
+        if middle[0] > _VALLEY_DEPTH * max(below.min(), above.min()):
+            found.append(name)
+    return found
 
 
 def _costs(view: ResultView) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescal.results.summary import INTERVALS, summaries
+from bayescal.results.summary import INTERVALS, between_modes, summaries
 from bayescal.results.view import ResultView
 from bayescal.results.wording import estimate_and_interval, number, percent, printable, seconds, to_precision
 
@@ -77,23 +77,43 @@ class FitTable:
 def fit_tables(view: ResultView) -> dict[str, FitTable]:
     """Empty for a result that has no targets, or no outputs."""
     group = view.groups.get("target_fit", {})
-    return {name: _fit_table(view, name) for name in view.settings["targets"] if name in group}
+    return {
+        name: _fit_table(name, target["family"], view.groups["observed_data"][name], group[name])
+        for name, target in view.settings["targets"].items()
+        if name in group
+    }
 
 
-def _fit_table(view: ResultView, name: str) -> FitTable:
-    observed, fit = view.groups["observed_data"][name], view.groups["target_fit"][name]
+def validation_tables(view: ResultView) -> dict[str, FitTable]:
+    """For the validation targets that were predicted."""
+    data = view.groups.get("validation_data", {})
+    return {
+        name: _fit_table(name, data[name].attrs["family"], data[name], fit)
+        for name, fit in view.groups.get("validation_fit", {}).items()
+    }
+
+
+def _fit_table(name: str, family: str, observed: Any, fit: Any) -> FitTable:
     present = np.flatnonzero(~np.isnan(observed.values))
     statistics = fit.values.reshape(len(fit), -1)[:, present]
     cells = pd.DataFrame(dict(zip(fit[fit.dims[0]].values.tolist(), statistics, strict=True)))
     cells.insert(0, "observed", observed.values.ravel()[present])
-    labels = pd.DataFrame(index=cells.index)
+    return FitTable(name, family, labelled_cells(observed), cells)
+
+
+def labelled_cells(observed: Any) -> pd.DataFrame:
+    """A row for each cell that is not missing, and a column for each axis or level. A lone position is no label."""
+    present = np.flatnonzero(~np.isnan(observed.values))
+    labels = pd.DataFrame(index=pd.RangeIndex(len(present)))
     for dim, positions in zip(observed.dims, np.indices(observed.shape), strict=True):
         levels = [coord for coord in observed.coords.values() if coord.dims == (dim,) and "level" in coord.attrs]
         for coord in sorted(levels, key=lambda coord: coord.attrs["level"]) or [observed[dim]]:
+            if coord.values.tolist() == [0] and "long_name" not in coord.attrs:
+                continue
             title = printable(coord.attrs.get("long_name", "position"))
             title = f"{title} {labels.shape[1] + 1}" if title in labels else title
             labels[title] = coord.values[positions.ravel()[present]]
-    return FitTable(name, view.settings["targets"][name]["family"], labels, cells)
+    return labels
 
 
 def worst_of(tables: Sequence[FitTable], most: int) -> list[FitTable]:
@@ -117,15 +137,20 @@ def estimates_table(views: Mapping[str, ResultView]) -> TextTable:
     """Estimates and intervals. Several calibrations get a column of labels; a single one gets "Prior narrowed"."""
     only_ranges = all(view.draws_are == "best-fitting" for view in views.values())
     headers = ["Estimate", "Central 95% of sets" if only_ranges else "95% interval"]
-    table = summaries(views)
+    table, between = summaries(views), {label: between_modes(view) for label, view in views.items()}
+
+    def figures(row: Any) -> tuple[str, str]:
+        estimate, interval = estimate_and_interval(row)
+        return estimate + " (between modes)" * (row.Index[0] in between[row.Index[1]]), interval
+
     if len(views) == 1:
-        rows = [[row.Index[0], *estimate_and_interval(row), percent(row.narrowed)] for row in table.itertuples()]
+        rows = [[row.Index[0], *figures(row), percent(row.narrowed)] for row in table.itertuples()]
         filled = [column for column in range(4) if any(row[column] for row in rows)]
         titles, *rows = ([row[at] for at in filled] for row in [["Parameter", *headers, "Prior narrowed"], *rows])
         return TextTable(titles, rows)
     repeated = table.index.get_level_values("parameter").duplicated()
     rows = [
-        ["" if again else row.Index[0], row.Index[1], *estimate_and_interval(row)]
+        ["" if again else row.Index[0], row.Index[1], *figures(row)]
         for again, row in zip(repeated, table.itertuples(), strict=True)
     ]
     return TextTable(["Parameter", "Calibration", *headers], rows, text_columns=2)

@@ -10,6 +10,7 @@ from bayescal.results.tables import (
     estimates_table,
     fit_tables,
     targets_table,
+    validation_tables,
     worst_of,
 )
 from bayescal.results.verdict import verdict
@@ -49,6 +50,8 @@ def _tables(views: Mapping[str, ResultView]) -> Iterator[tuple[str, TextTable]]:
     elif fits:
         rows = [[f"{fit.name} {cell}", *rest] for fit in fits for cell, *rest in fit.in_words()]
         yield f"Fit to the targets ({label})", TextTable(["Target", *cells_table(fits[0]).headers[1:]], rows)
+    if held_out := list(validation_tables(views[label]).values()):
+        yield f"Validation, not fitted ({label})", targets_table(worst_of(held_out, _MOST_TARGETS))
 
 
 def _rich_verdict(label: str, view: ResultView) -> Any:

@@ -37,7 +37,16 @@ class Verdict:
 def verdict(view: ResultView) -> Verdict:
     warnings = tuple(view.notices)
     remarks = tuple(
-        filter(None, [_cost_remark(view), _INTERVAL_REMARKS[view.draws_are], _fit_remark(view), *_prior_remarks(view)])
+        filter(
+            None,
+            [
+                _cost_remark(view),
+                _INTERVAL_REMARKS[view.draws_are],
+                _fit_remark(view),
+                *_validation_remarks(view),
+                *_prior_remarks(view),
+            ],
+        )
     )
     if not view.converged:
         return Verdict("unreliable", "Do not rely on this result: the method did not converge.", warnings, remarks)
@@ -63,6 +72,17 @@ def _fit_remark(view: ResultView) -> str:
     if unchecked:
         return f"The fit to {joined(unchecked)} could not be checked."
     return "The model fits every target about as well as its sampling error allows."
+
+
+def _validation_remarks(view: ResultView) -> list[str]:
+    group, names = view.groups.get("validation_fit", {}), list(map(str, view.groups.get("validation_data", {})))
+    unchecked = [name for name in names if name not in group or not group[name].attrs["checked"]]
+    checked = [name for name in names if name not in unchecked]
+    passed = checked and not view.warns("validation-missed")
+    return [
+        f"Its predictions agree with the validation data for {joined(checked)}." if passed else "",
+        f"The validation data for {joined(unchecked)} could not be checked." if unchecked else "",
+    ]
 
 
 def _prior_remarks(view: ResultView) -> list[str]:

@@ -21,7 +21,10 @@ class ResultView:
         self.attrs = self.groups["posterior"].attrs
         self.settings = json.loads(self.attrs["settings"])
         # Users may add derived quantities to the posterior, so the parameters are those that have a prior.
-        self.names = [name for name in self.settings["priors"] if name in self.groups["posterior"]]
+        further = self.settings.get("further_priors", {})
+        self.names = [
+            name for name in self.settings["priors"] if name in self.groups["posterior"] and name not in further
+        ]
         self.method = str(self.attrs["method"])
         self.draws_are = str(self.attrs["draws_are"])
         self.converged = bool(self.attrs["converged"])

@@ -223,7 +223,7 @@ def _with_a_run_at_the_point(task: Task, fit: Fit, objective: Objective) -> Fit:
     if best is None:
         return fit
     point, outputs, value = best
-    outputs = {name: outputs[name] for name in fit.outputs or outputs}
+    outputs = {name: outputs[name] for name in fit.outputs or outputs if name in outputs}
     return replace(fit, point=point, point_outputs=outputs, attrs={**fit.attrs, "objective_value": value})
 
 

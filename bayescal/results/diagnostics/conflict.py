@@ -6,6 +6,7 @@ parameters' normal scores, with slopes from a regression over the draws.
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
@@ -23,47 +24,73 @@ _DRAWS, _DRAWS_PER_PARAMETER = 400, 10
 _LEVEL, _SHARE_LEFT = 0.001, 0.05
 # Leaving out another target must do worse by this chi-square, which is odds of about 7 to 1, to be ruled out.
 _CLEAR_MARGIN = 4.0
+# The residuals of all draws and cells are held to about this many.
+_MOST_VALUES = 2e6
+# Where no residual raised an alarm, this test is made only for up to so many cells, since every calibration pays.
+_MOST_CELLS_UNPROMPTED = 300
 
 
-def conflicting_targets(task: Task, fit: Fit, at_fit: Mapping[str, Array]) -> list[str]:
+def conflicting_targets(task: Task, fit: Fit, at_fit: Mapping[str, Array], prompted: bool) -> list[str]:
     """The targets whose removal would let the rest fit, the likeliest first. More than one cannot be told apart.
 
-    `at_fit` holds the residuals of each target that has them.
+    `at_fit` holds the residuals of each target that has them. `prompted` says that those have shown a miss. Without
+    one, a target may still be in conflict, and have pulled the fit so far that no residual is large.
     """
-    names = [name for name in at_fit if task.targets[name]._family != "interval"]
-    if len(names) < 2 or not fit.converged or fit.draws_are in ("point", "best-fitting"):
+    used = {name: ~np.isnan(each) for name, each in at_fit.items() if task.targets[name]._family != "interval"}
+    if len(used) < 2 or not fit.converged or fit.draws_are in ("point", "best-fitting"):
         return []
-    rows = spread_rows(fit.draws[..., 0].size, max(_DRAWS, _DRAWS_PER_PARAMETER * task.space.size))
+    sizes = np.array([each.sum() for each in used.values()])
+    cells, level = int(sizes.sum()), _LEVEL if prompted else _LEVEL / len(used)
+    # Leaving a target out can gain no more than the whole chi-square.
+    may_gain = scipy.special.chdtrc(sizes.min(), sum(np.nansum(at_fit[name] ** 2) for name in used)) < level
+    if not prompted and (cells > _MOST_CELLS_UNPROMPTED or not may_gain):
+        return []
+    if (linear := _linearise(task, fit, used)) is None:
+        return []
+    owners = np.repeat(np.arange(len(used)), sizes)
+    whole = linear.refit(owners >= 0)
+    left, counts = np.array([linear.refit(owners != at) for at in range(len(used))]), cells - sizes
+    stands_out = scipy.special.chdtrc(sizes, np.maximum(whole - left, 0)) < level
+    mends = (scipy.special.chdtrc(counts, left) > _LEVEL) | (left - counts < _SHARE_LEFT * (whole - cells))
+    if not (stands_out & mends).any():
+        return []
+    # As in Akaike's criterion, a cell that is left out counts as a parameter.
+    criterion = np.where(mends, left + 2 * sizes, np.inf)
+    return [list(used)[at] for at in np.argsort(criterion) if criterion[at] < criterion.min() + _CLEAR_MARGIN]
+
+
+@dataclass(frozen=True)
+class _LinearResiduals:
+    """Each cell's weighted residual as offset + slopes @ (scores − centre)."""
+
+    centre: Array
+    offsets: Array
+    slopes: Array
+    weights: Array
+
+    def refit(self, kept: Array) -> float:
+        """The chi-square of these cells, without weights, at their own posterior mode."""
+        offsets, slopes = self.offsets[kept], self.slopes[kept]
+        step = -np.linalg.solve(slopes.T @ slopes + np.eye(len(self.centre)), slopes.T @ offsets + self.centre)
+        return float(((offsets + slopes @ step) ** 2 / self.weights[kept]).sum())
+
+
+def _linearise(task: Task, fit: Fit, used: Mapping[str, Array]) -> _LinearResiduals | None:
+    """None if the outputs at the draws are unknown, or the draws are too few."""
+    affordable = int(_MOST_VALUES / sum(each.size for each in used.values()))
+    rows = spread_rows(fit.draws[..., 0].size, min(max(_DRAWS, _DRAWS_PER_PARAMETER * task.space.size), affordable))
     scores = task.space.to_scores(fit.draws.reshape(-1, task.space.size)[rows])
-    at_draws, centre, linear = outputs_at(task, fit, rows), scores.mean(axis=0), {}
-    for name in names:
-        target, runs = task.targets[name], at_draws or regressed_outputs(task, fit, name, rows)
-        by_run = None if runs is None else residuals_by_run(target, name, runs)
-        used = ~np.isnan(at_fit[name])
-        if by_run is None or not np.isfinite(by_run[:, used]).all() or not np.isfinite(scores).all():
-            return []
-        # Residuals already have the weights below 1.
-        weighted = by_run[:, used] * np.sqrt(np.maximum(target.weight[used], 1))
-        slopes = np.linalg.lstsq(scores - centre, weighted - weighted.mean(axis=0))[0].T
-        linear[name] = weighted.mean(axis=0), slopes, np.maximum(target.weight[used], 1)
-    whole, cells = _refit(linear, centre)
-    left = {name: _refit({key: each for key, each in linear.items() if key != name}, centre) for name in names}
-    mended = [
-        name
-        for name, (squares, count) in left.items()
-        if scipy.special.chdtrc(cells - count, max(whole - squares, 0)) < _LEVEL
-        and (scipy.special.chdtrc(count, squares) > _LEVEL or squares - count < _SHARE_LEFT * (whole - cells))
-    ]
-    # As for Akaike's criterion, a cell that is left out counts as a parameter.
-    criterion = {name: left[name][0] - 2 * left[name][1] for name in mended}
-    return sorted(
-        (name for name in mended if criterion[name] < min(criterion.values()) + _CLEAR_MARGIN),
-        key=criterion.__getitem__,
-    )
-
-
-def _refit(linear: Mapping[str, tuple[Array, Array, Array]], centre: Array) -> tuple[float, int]:
-    """The chi-square of these targets, without weights, at their posterior mode; and their number of cells."""
-    offsets, slopes, weights = (np.concatenate(parts) for parts in zip(*linear.values(), strict=True))
-    step = -np.linalg.solve(slopes.T @ slopes + np.eye(len(centre)), slopes.T @ offsets + centre)
-    return float(((offsets + slopes @ step) ** 2 / weights).sum()), len(offsets)
+    if len(rows) < 3 * task.space.size or not np.isfinite(scores).all():
+        return None
+    at_draws, columns = outputs_at(task, fit, rows), []
+    for name, cells in used.items():
+        runs = at_draws or regressed_outputs(task, fit, name, rows)
+        by_run = None if runs is None else residuals_by_run(task.targets[name], name, runs)
+        if by_run is None or not np.isfinite(by_run[:, cells]).all():
+            return None
+        columns.append(by_run[:, cells])
+    # Residuals already have the weights below 1.
+    weights = np.maximum(np.concatenate([task.targets[name].weight[cells] for name, cells in used.items()]), 1)
+    weighted, centre = np.hstack(columns) * np.sqrt(weights), scores.mean(axis=0)
+    slopes = np.linalg.lstsq(scores - centre, weighted - weighted.mean(axis=0))[0].T
+    return _LinearResiduals(centre, weighted.mean(axis=0), slopes, weights)

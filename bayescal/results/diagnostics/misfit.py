@@ -55,15 +55,15 @@ class _Residuals:
 def misfit_notices(task: Task, fit: Fit) -> list[Notice]:
     found = _all_residuals(task, fit) if task.targets.has_data else []
     missed = _missed(found)
-    if not missed:
+    suspects = conflicting_targets(task, fit, {each.name: each.scores for each in found}, prompted=bool(missed))
+    if not missed and not suspects:
         return []
-    suspects = conflicting_targets(task, fit, {each.name: each.scores for each in found})
-    if len(suspects) == 1:
+    if suspects:
         ranges = [each for each in missed if each.target._family == "interval"]
         missed = [*(each for each in found if each.name in suspects), *ranges]
     opening = f"The fit misses {joined([each.name for each in missed], limit=30)} by more than chance explains."
-    if len(suspects) == 1 and not _missed(missed[:1]):
-        opening = f"The model cannot fit all its targets, because {suspects[0]} pulls it away from the others."
+    if not all(_missed([each]) for each in missed if each.name in suspects):
+        opening = "The model cannot fit all its targets together."
     searched = fit.converged and fit.draws_are != "best-fitting"
     text = (
         f"{opening} {_conflict_in_words(suspects, len(found))} {' '.join(map(_describe, missed[:_MOST_DESCRIBED]))} "
@@ -77,9 +77,11 @@ def misfit_notices(task: Task, fit: Fit) -> list[Notice]:
 def _conflict_in_words(suspects: list[str], targets: int) -> str:
     if len(suspects) == 1:
         others = "the other target" if targets == 2 else f"the other {targets - 1:,} targets"
-        return f"{suspects[0]} {STANDS_ALONE}: without it, {others} would fit."
+        return f"The target {suspects[0]} {STANDS_ALONE}: without it, {others} would fit."
     if suspects:
-        return f"{joined(suspects)} conflict: without any one of them, the rest would fit. The data cannot say which."
+        return (
+            f"One of {joined(suspects)} is in conflict, but the data cannot say which: without it, the rest would fit."
+        )
     return ""
 
 

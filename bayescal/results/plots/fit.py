@@ -9,11 +9,11 @@ import pandas as pd
 
 from bayescal.errors import InputError
 from bayescal.results.plots.canvas import BLUE, INK, MID_BLUE, PALE_BLUE, Figure, Panel, grid, numeric_axis, wrapped
-from bayescal.results.tables import FitTable, fit_tables, place_text, worst_of
+from bayescal.results.tables import FitTable, fit_tables, place_text, validation_tables, worst_of
 from bayescal.results.view import ResultView, chosen
 
 # More panels in a figure, panels for one target, or tick labels on an axis than these cannot be read.
-_MOST_PANELS = 30
+MOST_PANELS = 30
 _MOST_GROUPS = 12
 _MOST_LABELS = 14
 # A series with more points is drawn as a bitmap, to keep SVG files small.
@@ -34,7 +34,8 @@ def fit(result: Any, targets: str | Sequence[str] | None = None) -> Figure:
 
     Args:
         result: What `bc.calibrate` returned, or the path of a saved result.
-        targets: The name, or names, of the targets to show. The default is all, up to the 30 panels that fit worst.
+        targets: The name, or names, of the targets to show. The default is all that were fitted, up to the 30
+            panels that fit worst.
 
     Returns:
         A matplotlib figure, to show, change or save.
@@ -46,25 +47,26 @@ def fit(result: Any, targets: str | Sequence[str] | None = None) -> Figure:
         >>> figure = bc.plots.fit(result)
         >>> figure.savefig("fit.png")
     """
-    tables = fit_tables(ResultView(result))
+    view = ResultView(result)
+    tables = {**fit_tables(view), **(validation_tables(view) if targets is not None else {})}
     if not tables:
         raise InputError(
             "The result holds no fit to targets. If its problem has targets, get one with bc.predict(problem, result)."
         )
     picked = [tables[name] for name in chosen("target", targets, list(tables))]
-    drawn, note = fit_panels(picked, _MOST_PANELS if targets is None else None)
+    drawn, note = fit_panels(picked, MOST_PANELS if targets is None else None)
     return grid(drawn, note=note)
 
 
 def fit_panels(tables: Sequence[FitTable], most: int | None) -> tuple[list[Panel], str]:
     """The panels, and a note if some were left out."""
-    parts = [part for table in tables for part in _parts(table)]
+    parts = [part for table in tables for part in split_by_strata(table)]
     shown = worst_of(parts, most or len(parts))
     note = f"The {most} worst-fitting of {len(parts):,} panels" if len(shown) < len(parts) else ""
     return [Panel(part.name, partial(_draw, part)) for part in shown], note
 
 
-def _parts(table: FitTable) -> Iterator[FitTable]:
+def split_by_strata(table: FitTable) -> Iterator[FitTable]:
     """A target with several axes becomes a series along one of them for each value of the others."""
     labels = table.labels
     if labels.shape[1] < 2:
@@ -88,18 +90,26 @@ def _is_ordered(labels: pd.Series) -> bool:
 def _draw(table: FitTable, ax: Any) -> None:
     size = table.cells["size"].to_numpy()
     cells = table.cells.div(np.where(size > 0, size, np.nan), axis=0)
-    unit = _SHARES.get(table.family, "")
-    if table.family in ("poisson", "negative-binomial"):
-        unit = "Count" if (size == 1).all() else "Rate"
     if table.family == "interval":
         cells = _with_closed_ranges(cells)
+    if (x := series_labels(table)) is None:
+        _draw_cells(ax, table, cells, unit_of(table))
+    else:
+        _draw_series(ax, table, cells.set_index(x).sort_index(), unit_of(table))
+
+
+def unit_of(table: FitTable) -> str:
+    if table.family in ("poisson", "negative-binomial"):
+        return "Count" if (table.cells["size"] == 1).all() else "Rate"
+    return _SHARES.get(table.family, "")
+
+
+def series_labels(table: FitTable) -> pd.Series | None:
+    """The cells' places on a numeric axis, if they form a series."""
     x = table.labels.iloc[:, 0] if table.labels.shape[1] == 1 else None
     # A few unlabelled values may be unrelated quantities, so they are not joined by a line.
     shortest = 9 if table.cell_title == "position" else 3
-    if x is not None and _is_ordered(x) and x.is_unique and len(x) >= shortest:
-        _draw_series(ax, table, cells.set_index(x).sort_index(), unit)
-    else:
-        _draw_cells(ax, table, cells, unit)
+    return x if x is not None and _is_ordered(x) and x.is_unique and len(x) >= shortest else None
 
 
 def _with_closed_ranges(cells: pd.DataFrame) -> pd.DataFrame:
@@ -118,8 +128,6 @@ def _bands(table: FitTable, cells: pd.DataFrame) -> Iterator[tuple[Any, Any, str
 
 
 def _draw_series(ax: Any, table: FitTable, cells: pd.DataFrame, unit: str) -> None:
-    from matplotlib import dates, ticker
-
     x, as_bitmap = cells.index.to_numpy(), len(cells) > _MOST_VECTOR_POINTS
     for lower, upper, colour, label in _bands(table, cells):
         ax.fill_between(x, lower, upper, color=colour, linewidth=0, label=label, rasterized=as_bitmap)
@@ -127,6 +135,12 @@ def _draw_series(ax: Any, table: FitTable, cells: pd.DataFrame, unit: str) -> No
     if cells["observed"].notna().any():
         size = float(np.clip(18 / np.sqrt(len(x)), 1, 4))
         ax.plot(x, cells["observed"], "o", color=INK, markersize=size, mew=0, label="Observed", rasterized=as_bitmap)
+    label_series(ax, table, x, unit)
+
+
+def label_series(ax: Any, table: FitTable, x: Any, unit: str) -> None:
+    from matplotlib import dates, ticker
+
     ax.set(xlabel=wrapped(table.cell_title), ylabel=unit)
     numeric_axis(ax.yaxis, ticks=5)
     if x.dtype.kind == "M":
@@ -138,8 +152,7 @@ def _draw_series(ax: Any, table: FitTable, cells: pd.DataFrame, unit: str) -> No
 
 def _draw_cells(ax: Any, table: FitTable, cells: pd.DataFrame, unit: str) -> None:
     """Cells without an order stand side by side, or in rows if their names are long."""
-    names, at = table.cell_names(), np.arange(len(cells))
-    upright = len(names) * (max(map(len, names)) + 1) <= _AXIS_CHARACTERS
+    at, upright = np.arange(len(cells)), stands_upright(table)
     as_bitmap, width = len(at) > _MOST_VECTOR_POINTS, 0.56
 
     def placed(positions: Any, values: Any) -> tuple[Any, Any]:
@@ -155,10 +168,22 @@ def _draw_cells(ax: Any, table: FitTable, cells: pd.DataFrame, unit: str) -> Non
         size = float(np.clip(18 / np.sqrt(len(at)), 1, 4))
         points = placed(at, cells["observed"])
         ax.plot(*points, "o", color=INK, markersize=size, mew=0, label="Observed", rasterized=as_bitmap)
-    by_cell, by_value = placed(ax.xaxis, ax.yaxis)
+    label_cells(ax, table, unit, upright)
+
+
+def stands_upright(table: FitTable) -> bool:
+    """Whether the cells' names fit side by side."""
+    names = table.cell_names()
+    return len(names) * (max(map(len, names)) + 1) <= _AXIS_CHARACTERS
+
+
+def label_cells(ax: Any, table: FitTable, unit: str, upright: bool) -> None:
+    names, at = table.cell_names(), np.arange(len(table.cells))
+    by_cell, by_value = (ax.xaxis, ax.yaxis) if upright else (ax.yaxis, ax.xaxis)
     shown = at[:: -(-len(at) // _MOST_LABELS)] if any(names) else at[:0]
     by_cell.set_ticks(shown, [wrapped(names[cell], 22, lines=1) for cell in shown])
-    by_cell.set_label_text(wrapped(table.cell_title))
+    unnamed = table.cell_title == "position" and not _is_ordered(table.labels.iloc[:, 0])
+    by_cell.set_label_text("" if unnamed else wrapped(table.cell_title))
     by_value.set_label_text(unit)
     numeric_axis(by_value, ticks=5 if upright else 3)
     ends = (-1.5, 1.5) if len(at) == 1 else (-0.6, len(at) - 0.4)

@@ -1,4 +1,4 @@
-"""Plots of a method's progress: an emulator's test on new runs, and the fit of each run in order."""
+"""Tests on new data, of the model and of an emulator; and the fit of each run in order."""
 
 from functools import partial
 from typing import Any
@@ -8,7 +8,9 @@ import numpy as np
 from bayescal.errors import InputError
 from bayescal.results.dimensions import free_name
 from bayescal.results.plots.canvas import BLUE, COLOURS, GREY, INK, PALE_BLUE, Figure, Panel, grid, numeric_axis
+from bayescal.results.plots.fit import MOST_PANELS, fit_panels
 from bayescal.results.predictions import spread_rows
+from bayescal.results.tables import validation_tables
 from bayescal.results.view import ResultView
 
 # More points only hide one another.
@@ -20,10 +22,12 @@ _LEAST_ERROR = 1e-4
 
 
 def validation(result: Any) -> Figure:
-    """Plot an emulator's test: the log-likelihoods that it predicted, against those of the runs made afterwards.
+    """Plot the validation targets against the model's predictions of them.
+
+    For an emulator, it also plots the log-likelihoods that it predicted against those of the runs made afterwards.
 
     Args:
-        result: A result of the method "emulator", or the path of a saved one.
+        result: A result of a problem with `validation=` or of the method "emulator", or the path of a saved one.
 
     Returns:
         A matplotlib figure, to show, change or save.
@@ -35,12 +39,14 @@ def validation(result: Any) -> Figure:
         >>> figure.savefig("validation.png")
     """
     view = ResultView(result)
-    if not (panels := validation_panels(view)):
+    held_out, note = fit_panels(list(validation_tables(view).values()), MOST_PANELS)
+    if not (panels := [*held_out, *validation_panels(view)]):
         raise InputError(
-            f"This result of {view.method!r} holds no test of an emulator. "
-            "Calibrate with method='emulator', and a max_runs that allows two waves."
+            f"This result of {view.method!r} holds no test of an emulator, and no predictions of validation targets. "
+            "Give the problem validation=, and call bc.predict(problem, result). Or calibrate with "
+            "method='emulator', and a max_runs that allows two waves."
         )
-    return grid(panels, (3.2, 2.7))
+    return grid(panels, (3.2, 2.7), note)
 
 
 def validation_panels(view: ResultView) -> list[Panel]:

@@ -7,7 +7,9 @@ import numpy as np
 
 from bayescal.methods.registry import METHODS
 from bayescal.numerics.convergence import chain_statistics
+from bayescal.priors.descriptions import PriorSummary
 from bayescal.priors.marginals import recorded_summaries
+from bayescal.results.report.provenance import stopping_rule
 from bayescal.results.tables import TextTable
 from bayescal.results.view import ResultView
 from bayescal.results.wording import counted, joined, number, prior_figures, seconds, weights_in_words
@@ -32,7 +34,7 @@ _FIGURES = {
 
 def methods_paragraph(view: ResultView) -> str:
     settings, observed = view.settings, view.groups.get("observed_data")
-    data = "a given log-likelihood"
+    data, held_out = "a given log-likelihood", len(view.groups.get("validation_data", {}))
     if observed is not None:
         cells = sum(int(values.count()) for values in observed.data_vars.values())
         data = f"{counted(cells, 'observation')} in {counted(len(observed.data_vars), 'target')}"
@@ -40,11 +42,13 @@ def methods_paragraph(view: ResultView) -> str:
         f"We calibrated {counted(len(view.names), 'parameter')} to {data} with bayescal "
         f"{settings['versions']['bayescal']}, by the method {view.method}{_method_summary(view.method)}.",
         f"The objective was {settings['options']['objective']}." if settings["options"].get("objective") else "",
+        stopping_rule(view),
         "A constraint ruled out part of the prior." if settings["constraint"] else "",
         f"The problem asked for {counted(settings['n'], 'individual')} in each run." if settings["n"] else "",
         f"The calibration took {counted(int(view.attrs['simulator_runs']), 'simulator run')}, of which "
         f"{int(view.attrs['failed_runs']) or 'none'} failed, and "
         f"{'converged' if view.converged else 'did not converge'}.",
+        f"Another {counted(held_out, 'target')} served for validation, without being fitted." if held_out else "",
         _UNCERTAINTY[view.draws_are].format(draws=counted(len(view.draws), "draw")),
     ]
     return " ".join(filter(None, sentences))
@@ -91,15 +95,33 @@ def chains_table(view: ResultView) -> TextTable | None:
     chains = view.groups["posterior"].sizes["chain"]
     if view.draws_are != "posterior" or chains < 2 or len(view.draws) < 8 * chains:
         return None
-    r_hats, sizes = chain_statistics(view.draws.reshape(chains, -1, len(view.names)))
-    # ArviZ counts every copy of a constant as a draw.
-    sizes = np.minimum(sizes, len(np.unique(view.draws, axis=0)))
-    rows = [[name, f"{size:,.0f}", f"{r:.3f}"] for name, size, r in zip(view.names, sizes, r_hats, strict=True)]
-    return TextTable(["Parameter", "Effective draws", "R-hat"], rows)
+    r_hats, _ = chain_statistics(view.draws.reshape(chains, -1, len(view.names)))
+    return TextTable(["Parameter", "R-hat"], [[name, f"{r:.3f}"] for name, r in zip(view.names, r_hats, strict=True)])
+
+
+def effective_draws_note(view: ResultView) -> str:
+    if view.draws_are != "posterior":
+        return ""
+    ess = max(float(view.attrs["ess"]), 1.0)
+    return (
+        f"The {counted(len(view.draws), 'draw')} are not all independent. They are worth "
+        f"{counted(round(ess), 'independent draw')}, the number of effective draws, so the Monte Carlo error of a "
+        f"posterior mean is about {number(ess**-0.5, 1)} of its sd. R-hat compares parts of the draws, and should be "
+        "near 1."
+    )
+
+
+def simulator_in_words(view: ResultView) -> str:
+    name, file = view.settings["simulator"], view.settings.get("simulator_file")
+    name = "an unnamed function" if name == "<lambda>" else name
+    return f"{name}, in {file}" if file else str(name)
 
 
 def priors_table(view: ResultView) -> TextTable:
     rows = [[name, prior.words, *prior_figures(prior)] for name, prior in recorded_summaries(view.settings).items()]
+    for name, (words, *figures) in view.settings.get("further_priors", {}).items():
+        rows = [row for row in rows if row[0] != name]
+        rows.append([name, f"{words}; not calibrated", *prior_figures(PriorSummary(words, *map(float, figures)))])
     title = "Prior, before the constraint" if view.settings["constraint"] else "Prior"
     return TextTable(["Parameter", title, "Mean", "Central 95%"], rows, text_columns=2)
 

@@ -16,20 +16,27 @@ from bayescal.results.plots.canvas import PANEL_SIZE, Panel, legend_entries, sty
 from bayescal.results.plots.fit import fit_panels
 from bayescal.results.plots.marginals import comparison_panels, comparison_size
 from bayescal.results.plots.pairs import pair_panels
+from bayescal.results.plots.sensitivity import most_sensitive, sensitivity_panels
 from bayescal.results.plots.validation import search_panel, validation_panels
 from bayescal.results.report import details
 from bayescal.results.report.details import methods_call, methods_paragraph, software_versions
+from bayescal.results.report.drivers import conflict_sentence, drivers_table
+from bayescal.results.report.provenance import papers
+from bayescal.results.sensitivity import power_scaling
 from bayescal.results.storage import replacing
+from bayescal.results.summary import between_modes
 from bayescal.results.tables import fit_tables, worst_of
 from bayescal.results.verdict import verdict
 from bayescal.results.view import ResultView, main_label, parameters_of, views_of
-from bayescal.results.wording import printable
+from bayescal.results.wording import joined, printable
 
 # Scatter plots are embedded as bitmaps. This is sharp on a screen, and keeps the file small.
 _DPI = 170
 # These keep the report of a large problem quick to write and to open: panels of the fit, pairs of parameters,
 # and rows in one target's table.
 _MOST_FITS, _MOST_PAIRS, _MOST_CELLS = 60, 12, 400
+# Likewise for sensitivity: the estimates that are described, and those that are drawn.
+_MOST_DRIVEN, _MOST_SENSITIVE = 120, 9
 
 
 @dataclass(frozen=True)
@@ -88,13 +95,19 @@ def _contents(views: Mapping[str, ResultView]) -> dict[str, Any]:
     main, count = views[label], len(views[label].names)
     searches = [search_panel(*item) for item in views.items()]
     compared = comparison_panels(views, parameters_of(views)) if several else []
+    sensitivity = _sensitivity_section(main)
     return {
         "label": label,
         "main": main,
         "several": several,
-        "calibrations": [_calibration_section(label, view) for label, view in views.items()],
+        "calibrations": [
+            _calibration_section(label, view, view is main and "table" in sensitivity) for label, view in views.items()
+        ],
+        "between_modes": joined(between_modes(main)),
+        "held_out": _validation_section(main),
+        "sensitivity": sensitivity,
         "estimates": tables.estimates_table({label: main}),
-        "fit": _fit_section(main),
+        "fit": _fit_section(list(fit_tables(main).values())),
         "marginals": gallery(marginals.marginal_panels(main, main.names), (3.2, 1.7)),
         "pairs": gallery(pair_panels(views, _MOST_PAIRS), (3.2, 2.7)),
         "all_pairs": count * (count - 1) // 2,
@@ -105,8 +118,33 @@ def _contents(views: Mapping[str, ResultView]) -> dict[str, Any]:
     }
 
 
-def _fit_section(view: ResultView) -> dict[str, Any] | None:
-    fits = list(fit_tables(view).values())
+def _validation_section(view: ResultView) -> dict[str, Any] | None:
+    if "validation_data" not in view.groups:
+        return None
+    predicted = view.groups.get("validation_fit", {})
+    return {
+        "fit": _fit_section(list(tables.validation_tables(view).values())),
+        "unknown": joined([str(name) for name in view.groups["validation_data"] if name not in predicted]),
+        "bases": {each.attrs["basis"] for each in predicted.values()},
+    }
+
+
+def _sensitivity_section(view: ResultView) -> dict[str, Any]:
+    try:
+        found = power_scaling(view)
+    except InputError as error:
+        return {"why_not": str(error)}
+    names = most_sensitive(found, _MOST_DRIVEN)
+    return {
+        "table": drivers_table(found, names),
+        "left_out": found.shift.shape[1] - len(names),
+        "gallery": gallery(sensitivity_panels(found, most_sensitive(found, _MOST_SENSITIVE)), (3.2, 2.0)),
+        "conflict": conflict_sentence(view),
+        "doubts": found.notices,
+    }
+
+
+def _fit_section(fits: Sequence[tables.FitTable]) -> dict[str, Any] | None:
     if not fits:
         return None
     panels, note = fit_panels(fits, _MOST_FITS)
@@ -120,7 +158,7 @@ def _fit_section(view: ResultView) -> dict[str, Any] | None:
     }
 
 
-def _calibration_section(label: str, view: ResultView) -> dict[str, Any]:
+def _calibration_section(label: str, view: ResultView, with_sensitivity: bool) -> dict[str, Any]:
     return {
         "label": label,
         "verdict": verdict(view),
@@ -131,7 +169,9 @@ def _calibration_section(label: str, view: ResultView) -> dict[str, Any]:
         "call": methods_call(view),
         "software": software_versions(view),
         "problem": [view.settings[key] for key in ("priors", "targets", "simulator", "versions")],
-        "simulator": view.settings["simulator"],
+        "simulator": details.simulator_in_words(view),
+        "papers": papers(view, with_sensitivity),
+        "effective_draws": details.effective_draws_note(view),
         "priors": details.priors_table(view),
         "families": details.families_table(view) if "observed_data" in view.groups else None,
     }

@@ -3,27 +3,40 @@
 import secrets
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
-from bayescal.checks import true_or_false, whole_number
+from bayescal.checks import read_path, true_or_false, whole_number
 from bayescal.errors import CalibrationWarning, InputError, Notice
 from bayescal.evaluation.evaluator import Evaluator
 from bayescal.evaluation.execution import ExecutionSettings
 from bayescal.evaluation.progress import Progress
 from bayescal.evaluation.records import Archive
+from bayescal.evaluation.rounds import RoundEvaluator
+from bayescal.evaluation.runner import Runner
 from bayescal.evaluation.seeds import Seeds
 from bayescal.evaluation.store.database import Database
 from bayescal.evaluation.store.replay import Replay
-from bayescal.files.runs.earlier import read_earlier
-from bayescal.fit import Task
+from bayescal.files.runs.earlier import raw_runs, usable_runs
+from bayescal.files.runs.requests import write_next_runs
+from bayescal.files.runs.rounds import Rounds, StartAfresh, remembered_seed
+from bayescal.files.runs.stored import RawRuns
+from bayescal.fit import Fit, Task
 from bayescal.methods.base import Method
 from bayescal.methods.failures import no_likelihood_yet
-from bayescal.methods.registry import require_suited_noise, require_suited_priors, require_suited_source, resolve
+from bayescal.methods.registry import (
+    in_few_rounds,
+    require_suited_noise,
+    require_suited_priors,
+    require_suited_source,
+    resolve,
+)
 from bayescal.methods.same_model import SameModelCheck
+from bayescal.numerics.arrays import Array
 from bayescal.numerics.convergence import import_arviz
 from bayescal.problem.definition import Problem, no_simulator
 from bayescal.problem.model import Model, global_generators_kept
@@ -32,6 +45,7 @@ from bayescal.results.builder import build_result, describe_settings
 from bayescal.results.container import Result
 from bayescal.results.held_out import forecast, validation_notices
 from bayescal.results.review import review
+from bayescal.simulators.batches import Batches
 
 _KEYWORDS = ("seed", "ess", "draws", "max_runs", "workers", "executor", "store", "timeout", "progress", "runs")
 # A calibration that has lasted this long may well be interrupted, so it must know by then if it could be resumed.
@@ -59,8 +73,8 @@ def calibrate(
     Args:
         problem: The simulator, priors and targets.
         method: A name, with its `options` as keywords, or an object from `bayescal.methods`.
-        seed: The same seed gives the same draws, on any number of workers. With `store`, the default is
-            the first seed that the store was used with.
+        seed: The same seed gives the same draws, on any number of workers. With `store` or `Batches`, the default
+            is the first seed that the store or the folder was used with.
         ess: The effective draws at which a sampler stops.
         draws: How many draws to return. The default is the larger of 4,000 and twice `ess`.
         max_runs: A hard cap on simulator runs. A method that it cuts short has not converged.
@@ -70,7 +84,7 @@ def calibrate(
         timeout: The seconds that one run may take, or one call of a vectorised simulator.
         progress: Whether to show progress. By default, only in terminals and notebooks.
         runs: Earlier runs for "amis" or "emulator" to learn from: a DataFrame or a file with a row for each run, a
-            store, or a result. A few are run again, to check that they come from this simulator.
+            store, a result, or a list of these. A few are run again, to check that they come from this simulator.
         **options: The method's own options, such as `batch=128`.
 
     Returns:
@@ -91,22 +105,70 @@ def calibrate(
     ess = whole_number("ess", ess)
     draws = None if draws is None else whole_number("draws", draws)
     max_runs = None if max_runs is None else whole_number("max_runs", max_runs)
-    seeds = Seeds(read_seed(seed, store))
-    budget = 0 if problem.simulator is None else max_runs or chosen._run_cap(model.space.size, ess)
+    batches = problem.simulator if isinstance(problem.simulator, Batches) else None
+    if batches:
+        chosen, store = in_few_rounds(chosen, options), None
+        seed = remembered_seed(batches.folder) if seed is None else seed
+    job = _Job(model, chosen, read_seed(seed, store), ess, draws, max_runs, runs, progress)
     where = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
     # Now, so that its seconds are not charged to the method, and a broken install shows before any run is spent.
     with default_error_settings():
         import_arviz()
-        earlier, remarks = (None, []) if runs is None else read_earlier(runs, model)
+        place, given = ("", []) if runs is None else raw_runs(runs, model)
+    if batches:
+        result, notices = _run_in_rounds(job, batches, place, given)
+    else:
+        result, notices = _run(job, place, given, Seeds(job.seed), where)
+    for notice in notices:
+        warnings.warn(str(notice), CalibrationWarning, stacklevel=2)
+    return result
+
+
+@dataclass(frozen=True)
+class _Job:
+    """The arguments of `calibrate`, once they are checked."""
+
+    model: Model
+    method: Method
+    seed: int
+    ess: int
+    draws: int | None
+    max_runs: int | None
+    runs: Any
+    progress: bool | None
+
+
+def _run_in_rounds(job: _Job, batches: Batches, place: str, given: list[RawRuns]) -> tuple[Result, Sequence[Notice]]:
+    settings = repr((job.method, job.ess, job.max_runs, sum(map(len, given))))
+    rounds = Rounds(batches.folder, job.model, job.seed, settings, job.method.takes_earlier_runs)
+    rounds.require_answers()
+    while True:
+        try:
+            return _run(job, place or str(batches.folder), [*given, *rounds.learnt()], rounds.seeds, {"rounds": rounds})
+        except StartAfresh:
+            rounds.next_attempt()
+
+
+def _run(
+    job: _Job, place: str, given: list[RawRuns], seeds: Seeds, where: dict[str, Any]
+) -> tuple[Result, Sequence[Notice]]:
+    """One calibration. `given` are its earlier runs, from `place`, and `where` says how the simulator is run."""
+    model, chosen, progress = job.model, job.method, job.progress
+    ess, draws, max_runs = job.ess, job.draws, job.max_runs
+    budget = 0 if model.simulator is no_simulator else max_runs or chosen._run_cap(model.space.size, ess)
+    with default_error_settings():
+        earlier, remarks = usable_runs(place, given, model) if given else (None, [])
+    # A large table should not be held twice.
+    given.clear()
     started = time.perf_counter()
     with open_evaluator(model, seeds, budget, chosen.name, progress, **where) as evaluator:
         evaluator.notices.extend(remarks)
-        if earlier and problem.simulator is None:
+        if earlier and model.simulator is no_simulator:
             evaluator.output_labels.update(earlier.labels)
         elif earlier:
             earlier = SameModelCheck(earlier, evaluator).run()
         task = Task(evaluator, seeds.method_generator(), ess, draws, max_runs, earlier)
-        if store is not None and max_runs is None:
+        if where.get("store") is not None and max_runs is None:
             evaluator.check_repeatable_after(_LONG_SECONDS)
         if getattr(chosen, "objective", "likelihood") == "likelihood":
             evaluator.warn_after(_LONG_SECONDS, no_likelihood_yet)
@@ -117,6 +179,8 @@ def calibrate(
             evaluator.first_runs.require_a_success()
             raise
         evaluator.first_runs.require_a_success()
+        if fit.next_runs is not None:
+            fit = _with_next_runs_written(fit, fit.next_runs, job, task, seeds)
         fit = review(task, replace(fit, notices=(*fit.notices, *evaluator.notices)))
         reviewed = len(evaluator.notices)
         forecasts = forecast(task, fit)
@@ -127,15 +191,33 @@ def calibrate(
         chosen_options = {field.name: getattr(chosen, field.name) for field in fields(chosen)}
         attrs = {
             "method": chosen.name,
-            "seed": seeds.seed,
+            "seed": job.seed,
+            **({"rounds": where["rounds"].rounds_used} if "rounds" in where else {}),
             **({"earlier_runs": len(earlier.x)} if earlier else {}),
             "seconds": time.perf_counter() - started,
             "settings": describe_settings(model, chosen_options, {"ess": ess, "draws": draws, "max_runs": max_runs}),
         }
         result = build_result(task, fit, attrs, seeds.result_generator(), forecasts)
-    for notice in fit.notices:
-        warnings.warn(str(notice), CalibrationWarning, stacklevel=2)
-    return result
+    return result, fit.notices
+
+
+def _with_next_runs_written(fit: Fit, x: Array, job: _Job, task: Task, seeds: Seeds) -> Fit:
+    """They go beside the table of runs, or into the current folder if that was no file."""
+    sources = job.runs if isinstance(job.runs, list | tuple) else [job.runs]
+    files = [read_path("runs", each) for each in sources if isinstance(each, str | PathLike)]
+    made = len(task.earlier.x) + len(task.earlier.failed) if task.earlier else 0
+    try:
+        path = write_next_runs(x, job.model, seeds, made, (files[-1].parent if files else Path()).absolute())
+    except InputError as error:
+        text = f"The next {len(x):,} runs to make could not be saved: {error} Copy the table to a folder of your own."
+        return replace(fit, notices=(*fit.notices, Notice("runs-needed", text)))
+    text = (
+        f"The next {len(x):,} runs to make are in {path}. Run them, add their outputs as further columns, and "
+        "calibrate again with both tables: runs=[first, second]."
+    )
+    return replace(
+        fit, notices=(*fit.notices, Notice("runs-needed", text)), attrs={**fit.attrs, "next_runs": str(path)}
+    )
 
 
 def model_of(problem: Problem) -> Model:
@@ -168,10 +250,16 @@ def open_evaluator(
     executor: Any = None,
     store: str | PathLike[str] | None = None,
     timeout: float | None = None,
+    rounds: Rounds | None = None,
 ) -> Iterator[Evaluator]:
     """An evaluator for any job that runs the simulator, with its resources released at the end."""
     execution = ExecutionSettings.read(workers, executor, timeout)
-    if model.simulator is no_simulator:
+    if isinstance(model.simulator, Batches) and rounds is None:
+        # Of the other jobs, only this one knows all its runs from the start.
+        if title != "predict":
+            raise model.simulator._refusal(f"The job {title!r}")
+        rounds = Rounds(model.simulator.folder, model, seeds.seed, title)
+    if model.simulator is no_simulator or rounds:
         execution, store = ExecutionSettings(1, None, None), None
     show = None if progress is None else true_or_false("progress", progress)
     shapes = {name: target.observed.shape for name, target in model.targets.items()}
@@ -183,10 +271,12 @@ def open_evaluator(
         resources.callback(setattr, model, "error_settings", model.error_settings)
         model.error_settings = users_settings
         display = resources.enter_context(Progress(title, show))
-        runner = execution.open(model, notices, resources)
+        runner: Runner = rounds or execution.open(model, notices, resources)
         if store is not None:
             database = resources.enter_context(Database(store))
             replay = Replay(database, runner, model, execution.timeout, notices, display)
             runner = resources.enter_context(closing(replay))
         archive = resources.enter_context(Archive(shapes))
-        yield Evaluator(model, runner, archive, seeds, budget, display, notices)
+        if rounds:
+            rounds.progress = display
+        yield (RoundEvaluator if rounds else Evaluator)(model, runner, archive, seeds, budget, display, notices)

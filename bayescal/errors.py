@@ -1,6 +1,7 @@
 """What bayescal raises and warns of."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -32,6 +33,30 @@ class SimulatorError(RuntimeError):
 
 class OutputError(SimulatorError, InputError):
     """The simulator's outputs do not match the targets. The mistake may be in either."""
+
+
+class RunsNeeded(Exception):
+    """A calibration through `Batches` has stopped to wait for runs. Once they are answered, the same call goes on.
+
+    Args:
+        message: What to do next, and how many more rounds to expect.
+        path: The CSV file of the runs to make, with `run`, `seed` and a column for each parameter.
+
+    Example:
+        >>> problem = bc.Problem(bc.Batches("waiting"), {"risk": (0, 1)}, {"cases": bc.targets.Binomial(12, n=100)})
+        >>> try:
+        ...     bc.calibrate(problem, seed=1)
+        ... except bc.RunsNeeded as needed:
+        ...     print(needed.path.name)
+        round-01.csv
+    """
+
+    def __init__(self, message: str, path: Path) -> None:
+        super().__init__(message, path)
+        self.path = path
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 class CalibrationWarning(UserWarning):

@@ -26,6 +26,7 @@ class EarlierRuns:
             further outputs that are known.
         failed: The parameter sets of the runs that failed.
         labels: The labels of the further outputs, where they have any.
+        validation: The outputs for validation targets, NaN where unknown. No method may use them.
 
     Example:
         >>> from bayescal.fit import EarlierRuns
@@ -37,6 +38,7 @@ class EarlierRuns:
     outputs: dict[str, Array]
     failed: Array
     labels: dict[str, list[Any]] = field(default_factory=dict)
+    validation: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,7 @@ class Fit:
         history: Entries for the result's group `history`, each as (dimensions, values).
         attrs: Numbers and strings for the posterior's attributes.
         notices: The warnings.
+        next_runs: Where the problem has no simulator, the parameter sets to run next. They are written as a CSV file.
 
     Example:
         >>> from bayescal.fit import Fit
@@ -113,6 +116,7 @@ class Fit:
     history: History = field(default_factory=dict)
     attrs: Mapping[str, float | int | str] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
+    next_runs: Array | None = None
 
 
 def in_chains(rows: Array) -> Array:

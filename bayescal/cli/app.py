@@ -11,12 +11,15 @@ from rich.box import SIMPLE_HEAD
 from rich.table import Table
 
 from bayescal.analysis.check import Check, check, targets_as_read
-from bayescal.checks import one_of
+from bayescal.checks import listed, one_of
 from bayescal.cli.demo import run_demo
 from bayescal.cli.running import run_study
 from bayescal.cli.terminal import Status, console, exit_status, notes_shown, say, warnings_kept_for_later
 from bayescal.errors import InputError
 from bayescal.files.folder import Folder
+from bayescal.files.runs.columns import needed_titles
+from bayescal.files.runs.earlier import read_earlier
+from bayescal.files.runs.requests import own_title
 from bayescal.files.starter import write_starter
 from bayescal.files.study.reader import open_study
 from bayescal.methods.base import Method
@@ -24,6 +27,7 @@ from bayescal.methods.registry import METHODS
 from bayescal.problem.process_state import default_error_settings
 from bayescal.results.plots.canvas import styled
 from bayescal.results.report import report
+from bayescal.simulators.batches import Batches
 from bayescal.version import __version__
 
 # The options that methods inherit, and so do not describe themselves.
@@ -132,8 +136,8 @@ def _run(
     result.nc     the whole result, for ArviZ and `bayescal report`
     store.db      every run so far: after an interruption, the same command resumes
 
-    The exit status is 0 if every method converged, 1 if the model fails, 2 for a mistake in the study, and 3 if a
-    method did not converge.
+    The exit status is 0 if every method converged, 1 if the model fails, 2 for a mistake in the study, 3 if a
+    method did not converge, and 4 while a study with `batches` needs runs.
     """
     overrides = _given(method=method or None, seed=seed, workers=workers, timeout=timeout, max_runs=max_runs)
     raise typer.Exit(run_study(study, out or study.parent / "results", overrides, restart))
@@ -185,6 +189,15 @@ def check_study(path: Path, overrides: dict[str, Any], plot: Path | None = None)
         plan, model = study.plan, study.problem._model
         # Before any run, so that it helps with an output that does not match.
         say(f"{targets_as_read(model)}\n")
+        if study.runs:
+            earlier, notices = read_earlier(study.runs, model)
+            say(f"Earlier runs: {len(earlier.x):,} can be used, and {len(earlier.failed):,} failed.")
+            say("".join(f"Warning: {notice}\n" for notice in notices))
+        if isinstance(study.problem.simulator, Batches):
+            titles = listed([own_title("run", model), *needed_titles(model)], limit=40)
+            say(f"The model is run elsewhere, so it was not tried. Its answers need the columns {titles}.")
+        if isinstance(study.problem.simulator, Batches | None):
+            return Status.DONE
         with warnings_kept_for_later():
             found = check(study.problem, seed=plan.seed, workers=plan.workers, timeout=plan.timeout, progress=True)
     say(found._findings([(each.method, each.limits) for each in plan.calibrations]))

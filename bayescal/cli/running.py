@@ -16,6 +16,7 @@ from bayescal.results.report import report
 from bayescal.results.storage import save
 from bayescal.results.terminal import show
 from bayescal.results.view import ResultView
+from bayescal.simulators.batches import Batches
 
 _STORE = "store.db"
 _OF_EACH_METHOD = ("result.nc", "draws.csv")
@@ -34,7 +35,10 @@ def run_study(path: Path, out: Path, overrides: dict[str, Any], restart: bool) -
         }
         names = [*(name for method in methods for name in files[method]), _SUMMARY, _REPORT]
         folder.require_free(names)
-        _prepare_store(folder, restart)
+        if _is_run_here(study):
+            _prepare_store(folder, restart)
+        elif restart and study.problem.simulator:
+            raise InputError("--restart never discards your answers. To start again, give batches = another folder.")
         results = {}
         for each in study.plan.calibrations:
             results[each.method.name] = _calibrate(study, each, folder, *files[each.method.name])
@@ -49,6 +53,10 @@ def run_study(path: Path, out: Path, overrides: dict[str, Any], restart: bool) -
     for stale in folder.left_over(names):
         say(f"Note: {stale} is left from an earlier run.")
     return Status.DONE if all(ResultView(result).converged for result in results.values()) else Status.NOT_TO_BE_TRUSTED
+
+
+def _is_run_here(study: Study) -> bool:
+    return study.problem.simulator is not None and not isinstance(study.problem.simulator, Batches)
 
 
 def _prepare_store(folder: Folder, restart: bool) -> None:
@@ -67,18 +75,21 @@ def _prepare_store(folder: Folder, restart: bool) -> None:
 def _calibrate(study: Study, calibration: Calibration, folder: Folder, result_name: str, draws_name: str) -> Result:
     plan = study.plan
     execution: dict[str, Any] = {"workers": plan.workers, "timeout": plan.timeout, "store": folder.path / _STORE}
-    execution["progress"] = True
+    execution = execution | {"progress": True} if _is_run_here(study) else {}
     say(f"Calibrating with {calibration.method.name}.")
     try:
         with warnings_kept_for_later():
-            result = calibrate(study.problem, calibration.method, seed=plan.seed, **(calibration.limits | execution))
+            result = calibrate(
+                study.problem, calibration.method, seed=plan.seed, runs=study.runs, **(calibration.limits | execution)
+            )
         with_outputs = _with_outputs(study, result, calibration.limits.get("max_runs"), execution)
     except InputError as error:
         if "new store" not in str(error):
             raise
         raise InputError(f"{error}\nAdd --restart to discard the stored runs, or give another --out.") from None
     except KeyboardInterrupt:
-        say(f"\nInterrupted. The finished runs are in {folder.shown(_STORE)}: the same command resumes.", error=True)
+        kept = f"The finished runs are in {folder.shown(_STORE)}" if _is_run_here(study) else "Nothing is lost"
+        say(f"\nInterrupted. {kept}: the same command resumes.", error=True)
         raise
     if len(ResultView(with_outputs).draws) == len(ResultView(result).draws):
         result = with_outputs
@@ -93,6 +104,9 @@ def _with_outputs(study: Study, result: Result, max_runs: int | None, execution:
     """An optimiser never ran its draws, so their further outputs cost new runs, which count toward `max_runs`."""
     view, outputs = ResultView(result), study.problem.outputs
     if all(name in view.groups.get("model_outputs", ()) for name in outputs):
+        return result
+    if not _is_run_here(study):
+        say("Note: some outputs are not known at the draws, so their columns are empty. Run draws.csv to get them.")
         return result
     held = len(view.draws)
     draws = held if max_runs is None else min(held, max_runs - int(view.attrs["simulator_runs"]) - _REPEATS)

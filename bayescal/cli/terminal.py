@@ -11,7 +11,7 @@ from typing import Any
 
 from rich.console import Console
 
-from bayescal.errors import CalibrationWarning, InputError, SimulatorError
+from bayescal.errors import CalibrationWarning, InputError, RunsNeeded, SimulatorError
 from bayescal.results.wording import printable
 
 _PACKAGE = Path(__file__).parents[1]
@@ -24,6 +24,7 @@ class Status(IntEnum):
     # The parser gives a wrong flag this status too.
     BAD_INPUT = 2
     NOT_TO_BE_TRUSTED = 3
+    RUNS_NEEDED = 4
 
 
 def console() -> Console:
@@ -67,6 +68,9 @@ def exit_status(command: Callable[[], object]) -> int:
         command()
     except SystemExit as ending:
         return int(ending.code or Status.DONE)
+    except RunsNeeded as needed:
+        say(needed)
+        return Status.RUNS_NEEDED
     except (InputError, SimulatorError) as error:
         say(f"Error: {_error_text(error)}", error=True)
         return Status.BAD_INPUT if isinstance(error, InputError) else Status.SIMULATOR_FAILED

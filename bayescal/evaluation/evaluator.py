@@ -128,6 +128,9 @@ class Batch:
 class Evaluator:
     """Runs the simulator for a method, within the budget. `ledger` records every run made so far."""
 
+    # Whether the simulator is run elsewhere, so that each call of `run` costs the user hours or days.
+    in_rounds = False
+
     def __init__(
         self,
         model: Model,
@@ -180,7 +183,7 @@ class Evaluator:
         allowed = self.model.space.allowed(x).nonzero()[0]
         runs, done = np.full(len(x), -1), 0
         while done < len(allowed) and self.remaining > 0:
-            rows = allowed[done : done + self._blocks.sub_batch_size(len(allowed) - done, self.remaining)]
+            rows = allowed[done : done + self._sub_batch_size(len(allowed) - done)]
             runs[rows] = self._run_sub_batch(
                 x[rows], n or self.n, None if streams is None else np.asarray(streams)[rows]
             )
@@ -268,6 +271,9 @@ class Evaluator:
             self._early_check_at = math.inf
         if notice := self.repeat_one_run():
             self.progress.say(f"Warning: {notice}")
+
+    def _sub_batch_size(self, wanted: int) -> int:
+        return self._blocks.sub_batch_size(wanted, self.remaining)
 
     def _run_sub_batch(self, x: Array, n: int | None, streams: Array | None) -> Array:
         """Run each row of `x`, and return its run number: that of the second try, where there was one."""

@@ -68,6 +68,11 @@ class Progress:
         if runs_left is not None:
             self._expected_runs = self._runs + runs_left
 
+    @property
+    def runs_left(self) -> float | None:
+        """As the method last reported it, less the runs since. None if it has not said, or they have been made."""
+        return self._expected_runs - self._runs if self._expected_runs > self._runs else None
+
     def advise_if_slower_than(self, seconds: float, advice: str) -> None:
         self._advice = seconds, advice
 

@@ -129,17 +129,18 @@ def write_draws(result: Result, outputs: Sequence[str], path: Path) -> None:
         for title, values in cells:
             columns[free_name(title, columns)] = values
     order = np.random.default_rng(int(view.attrs["seed"])).permutation(rows)
-    _write(pd.DataFrame(columns).iloc[order], path)
+    path.write_bytes(csv_bytes(pd.DataFrame(columns).iloc[order]))
 
 
 def write_summary(results: Mapping[str, Result], path: Path) -> None:
     """Write each method's estimates and intervals as one CSV table."""
-    _write(compare(results).reset_index().rename(columns={"calibration": "method"}), path)
+    path.write_bytes(csv_bytes(compare(results).reset_index().rename(columns={"calibration": "method"})))
 
 
-def _write(table: Any, path: Path) -> None:
+def csv_bytes(table: Any) -> bytes:
+    """A table as UTF-8 CSV, in which no text can be taken for a formula."""
     texts = {name: table[name].map(_escape_formula) for name in table.select_dtypes(exclude=["number", "bool"])}
-    table.assign(**texts).rename(columns=_escape_formula).to_csv(path, index=False, lineterminator="\n")
+    return table.assign(**texts).rename(columns=_escape_formula).to_csv(index=False, lineterminator="\n").encode()
 
 
 def _escape_formula(text: str) -> str:

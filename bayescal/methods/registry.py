@@ -1,5 +1,6 @@
 """Every method by name. The shared tests, the command line's help and the docs' table follow this list."""
 
+from collections.abc import Collection
 from dataclasses import fields, replace
 from typing import Any
 
@@ -47,6 +48,9 @@ _CLASSES: tuple[type[Method], ...] = (
     SPSA,
 )
 METHODS = {method.name: method for method in _CLASSES}
+_FEW_ROUNDS = (AMIS, Emulator, LHS, Grid)
+# A round costs the user far more than a run does. See docs/benchmarks/runs-made-elsewhere.md.
+_BATCH_IN_ROUNDS = 400
 
 
 def option_names(method: type[Method]) -> list[str]:
@@ -95,6 +99,19 @@ def refuse_process_noise(job: str, noise: str | None) -> None:
             f"Calibrate with {', '.join(able[:-1])} or {able[-1]}, and use the posterior's draws and intervals. "
             "If the noise comes only from simulating few lives, set noise='monte-carlo'."
         )
+
+
+def in_few_rounds(method: Method, options: Collection[str] = ()) -> Method:
+    """The method as it should be run through `Batches`. `options` names those that the user has just set."""
+    if type(method) in _CLASSES and type(method) not in _FEW_ROUNDS:
+        raise InputError(
+            f"The method {method.name!r} asks for its runs in dozens or hundreds of small batches, and each would be a "
+            "round of files for you. With Batches, use 'amis' (the default) or 'emulator' for a posterior, or 'lhs' or "
+            "'grid' for the best-fitting sets of one round."
+        )
+    if isinstance(method, AMIS) and method.batch == AMIS.batch and "batch" not in options:
+        return replace(method, batch=_BATCH_IN_ROUNDS)
+    return method
 
 
 def require_suited_priors(method: Method, space: ParameterSpace) -> None:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayescal.evaluation.evaluator import Evaluator
+from bayescal.evaluation.rounds import RoundEvaluator
 from bayescal.fit import EarlierRuns
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.rounding import rounding_errors
@@ -21,6 +22,7 @@ from bayescal.targets.labels import cell_label
 _ROWS = 4
 # Each is repeated up to this often, and the first two times at the very same values.
 _REPEATS, _EXACT_REPEATS = 6, 2
+_STEPS = (1, _EXACT_REPEATS, _REPEATS)
 # Solvers on two machines may differ by this share of a value, or of its spread over the table.
 _RTOL = 1e-5
 # Under noise, a cell must be this many sds out in three of the four runs. Chance does that to 1 cell in 200,000.
@@ -52,8 +54,15 @@ class SameModelCheck:
 
     def run(self) -> EarlierRuns:
         """Make no more runs than it takes to be sure. Returns the earlier runs, without extra outputs that differ."""
+        if isinstance(self._evaluator, RoundEvaluator):
+            # There is no second chance, so all the repeats go with the method's first batch.
+            affordable = [each for each in _STEPS if each * len(self._rows) <= self._evaluator.remaining // 2]
+            if affordable:
+                self._evaluator.add_to_next_batch(self.x[: affordable[-1] * len(self._rows)], self.judge)
+            self._evaluator.output_labels.update(self._earlier.labels)
+            return self._earlier
         runs = np.empty(0, dtype=int)
-        for repeats in (1, _EXACT_REPEATS, _REPEATS):
+        for repeats in _STEPS:
             wanted = self.x[len(runs) : repeats * len(self._rows)]
             # The method must be left most of a small budget.
             if len(wanted) > self._evaluator.remaining // 2:
@@ -67,7 +76,6 @@ class SameModelCheck:
         """Whether these runs show it to be the same model. Raises SetupError if they show that it is not."""
         repeats = len(runs) // len(self._rows)
         outputs = self._evaluator.outputs(runs)
-        self._evaluator.first_runs.require_a_success()
         agreed = True
         for name, target in self._model.targets.items():
             old = self._earlier.outputs[name].reshape(len(self._earlier.x), -1)

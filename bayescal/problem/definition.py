@@ -30,7 +30,8 @@ class Problem:
 
     Args:
         simulator: The model: a function from a dict of parameters to a dict with an entry for each target.
-            If it has an argument `rng`, it gets a seeded NumPy generator. None makes a problem that serves only
+            If it has an argument `rng`, it gets a seeded NumPy generator. `bc.Batches` stands for one that is run
+            elsewhere. None makes a problem that serves only
             the method "emulator", with a table of earlier runs.
         priors: For each parameter's name, a uniform range (low, high), a prior from `bayescal.priors`, a
             frozen SciPy distribution, or a number to hold it fixed. A joint prior stands under a tuple of names.

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import bayescal as bc
 from bayescal.files.runs.earlier import read_earlier
@@ -48,3 +49,28 @@ def read(source, of=None):
     earlier, _ = read_earlier(source, (of or problem())._model)
     outputs = [earlier.outputs[name].reshape(len(earlier.x), -1) for name in ("total", "curve", "cases", "prev")]
     return np.hstack([earlier.x, *outputs])
+
+
+def answers_to(request, simulator=with_outputs):
+    """A request with its outputs added."""
+    return simulator(pd.read_csv(request))
+
+
+def request_of(of, method="lhs", **options):
+    """The RunsNeeded that a call raises."""
+    with pytest.raises(bc.RunsNeeded) as needed:
+        bc.calibrate(of, method, **options)
+    return needed.value
+
+
+def through_batches(of, method="amis", simulator=with_outputs, **options):
+    """Answer every request. Returns the result, and the size of each round."""
+    sizes = []
+    while len(sizes) < 30:
+        try:
+            return bc.calibrate(of, method, **options), sizes
+        except bc.RunsNeeded as needed:
+            answers = answers_to(needed.path, simulator)
+            answers.to_csv(needed.path.parent / "done" / needed.path.name, index=False)
+            sizes.append(len(answers))
+    raise AssertionError(f"It does not end: {sizes}")

@@ -50,14 +50,25 @@ def cell_columns(name: str, output: Any) -> list[tuple[str, Array]]:
     return list(zip(titles, output.values.reshape(output.shape[0] * output.shape[1], -1).T, strict=True))
 
 
+def all_targets(model: Model) -> dict[str, tuple[str, Target]]:
+    """The targets, and then those for validation, by the key of each one's output and with its name in a table."""
+    named = {key: (model.validated[key], target) for key, target in model.validation.items()}
+    return {name: (name, target) for name, target in model.targets.items()} | named
+
+
+def output_names(model: Model) -> list[str]:
+    return [*model.targets, *model.extras, *model.validated.values()]
+
+
 def needed_titles(model: Model) -> list[str]:
-    """The columns that the targets need."""
-    return [
+    """The columns that an answer should have, besides its run's number."""
+    titles = [
         title
-        for name, target in model.targets.items()
+        for name, target in all_targets(model).values()
         for title, needed in zip(cell_titles(name, target), counted(target).ravel(), strict=True)
         if needed
     ]
+    return list(dict.fromkeys([*titles, *model.extras]))
 
 
 def header_score(names: Sequence[str], row: Row) -> int:
@@ -79,7 +90,7 @@ class ColumnMatch:
     def __init__(self, table: RunTable, model: Model) -> None:
         self._table, self._model = table, model
         self._headers = [_unescaped(header) for header in table.headers]
-        self._names = {tidy(name) for name in (*model.space.all_names, *model.targets, *model.extras)}
+        self._names = {tidy(name) for name in (*model.space.all_names, *output_names(model))}
 
     def named(self, name: str) -> int:
         """The column of a name that has no labels."""
@@ -95,8 +106,8 @@ class ColumnMatch:
 
     @cached_property
     def targets(self) -> dict[str, Array]:
-        """For each target, the column of each cell."""
-        return {name: self._cells(name, target) for name, target in self._model.targets.items()}
+        """For each target, the column of each cell. A validation target's may be lacking."""
+        return {key: self._cells(name, target) for key, (name, target) in all_targets(self._model).items()}
 
     @cached_property
     def extras(self) -> dict[str, Extra]:
@@ -131,7 +142,8 @@ class ColumnMatch:
         """Each output, with a row for every run."""
         positions = self.targets | {name: extra.positions for name, extra in self.extras.items()}
         owners: dict[int, str] = {}
-        for name, own in positions.items():
+        for key, own in positions.items():
+            name = self._model.validated.get(key, key)
             for at in own[own >= 0].tolist():
                 if owners.setdefault(at, name) != name:
                     raise InputError(

@@ -11,8 +11,10 @@ import pandas as pd
 from bayescal.checks import listed, read_path
 from bayescal.errors import InputError, Notice
 from bayescal.files.formats.limits import CellCount, opened
+from bayescal.files.runs.answers import Answers
 from bayescal.files.runs.columns import ColumnMatch, cell_columns, header_score
 from bayescal.files.runs.reading import LIMIT, read_tables
+from bayescal.files.runs.record import Record
 from bayescal.files.runs.stored import RawRuns, stored_runs
 from bayescal.files.runs.table import RunTable
 from bayescal.fit import EarlierRuns
@@ -29,6 +31,14 @@ _SCORE_AT_A_BOUND = 4.5
 
 def read_earlier(source: Any, model: Model) -> tuple[EarlierRuns, list[Notice]]:
     """The runs that the problem can use, and a warning if some had to be left out."""
+    return usable_runs(*raw_runs(source, model), model)
+
+
+def raw_runs(source: Any, model: Model) -> tuple[str, list[RawRuns]]:
+    """What to call the source in messages, and its runs."""
+    if isinstance(source, list | tuple) and source and not any(isinstance(each, list | tuple) for each in source):
+        places, parts_of_each = zip(*(raw_runs(each, model) for each in source), strict=True)
+        return " and ".join(places), [part for own in parts_of_each for part in own]
     if isinstance(source, str | os.PathLike):
         place = str(path := read_path("runs", source))
         parts = _from_file(path, model)
@@ -40,12 +50,17 @@ def read_earlier(source: Any, model: Model) -> tuple[EarlierRuns, list[Notice]]:
     else:
         raise InputError(
             f"runs is {repr(source)[:80]}. Give a DataFrame with a row for each run, a result, or the path of a "
-            "table, a store or a saved result."
+            "table, a store or a saved result. Several of these may be given as a list."
         )
-    return _suited(place, parts, model)
+    return place, parts
 
 
 def _from_file(path: Path, model: Model) -> list[RawRuns]:
+    if path.is_dir() and (record := Record(path)).rounds:
+        if lacking := [name for name in model.space.names if name not in record.parameters]:
+            raise InputError(f"{path} holds runs without {listed(lacking)}. Give the folder of the same model.")
+        answers = Answers(record, model)
+        return [answers.as_earlier_runs(answers.runs)]
     with opened(path) as file:
         start = file.read(len(_SQLITE))
     if start == _SQLITE:
@@ -83,6 +98,8 @@ def _from_result(place: str, result: Any, model: Model) -> list[RawRuns]:
 def _from_tables(place: str, tables: list[RunTable], model: Model) -> list[RawRuns]:
     if not tables:
         raise InputError(f"{place} holds no table. Give one with a column for each parameter and each output cell.")
+    # One run fewer does no harm, and a number that was cut short would.
+    tables = [table.without_last_row() if table.ends_cut_short() else table for table in tables]
     matches = [ColumnMatch(table, model) for table in tables]
     lacking = [[*_lacking_parameters(match, model.space), *match.lacking()] for match in matches]
     whole = [(table, match) for table, match, own in zip(tables, matches, lacking, strict=True) if not own]
@@ -117,7 +134,7 @@ def _from_table(table: RunTable, match: ColumnMatch, space: ParameterSpace) -> R
     return RawRuns(params, outputs, match.labels)
 
 
-def _suited(place: str, parts: list[RawRuns], model: Model) -> tuple[EarlierRuns, list[Notice]]:
+def usable_runs(place: str, parts: list[RawRuns], model: Model) -> tuple[EarlierRuns, list[Notice]]:
     space, parts = model.space, [part for part in parts if len(part)]
     if not parts:
         raise InputError(f"{place} holds no runs. Give some, or leave runs= out.")
@@ -149,7 +166,8 @@ def _suited(place: str, parts: list[RawRuns], model: Model) -> tuple[EarlierRuns
     if not kept.all():
         outputs = {name: outputs.pop(name)[kept] for name in list(outputs)}
     labels = {name: own for name, own in parts[0].labels.items() if name in outputs}
-    return EarlierRuns(x[kept], outputs, x[failed & ~left_out], labels), notices
+    held_out = {key: outputs.pop(key) for key in model.validation if key in outputs}
+    return EarlierRuns(x[kept], outputs, x[failed & ~left_out], labels, held_out), notices
 
 
 def _joined(parts: list[RawRuns]) -> dict[str, Array]:

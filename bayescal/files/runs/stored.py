@@ -81,7 +81,8 @@ def _series(database: Database, number: int, description: Description, model: Mo
     outputs, labels, start = {}, {}, 0
     for name, form in stored.items():
         end = start + int(np.prod(form["shape"]))
-        if name in model.targets or (name in model.extras and "labels" in form):
+        validates = name in model.validation and _serves(form, model.validation[name])
+        if name in model.targets or validates or (name in model.extras and "labels" in form):
             cells = [numbers[sets * start : sets * end] for sets, numbers in blocks]
             outputs[name] = np.concatenate([np.empty(0), *cells]).reshape(len(x), *form["shape"])
         if name in model.extras and form.get("labels") is not None:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,15 @@ import numpy as np
 import pandas as pd
 
 from bayescal.errors import InputError
-from bayescal.files.sheet import Cell, Row, shown, tidy
-from bayescal.files.tables.numerals import is_ambiguous, is_missing, mark_implied_by, mark_shown_by, possible_values
+from bayescal.files.sheet import Cell, Row, as_text, shown, tidy
+from bayescal.files.tables.numerals import (
+    is_ambiguous,
+    is_missing,
+    is_numeral,
+    mark_implied_by,
+    mark_shown_by,
+    possible_values,
+)
 from bayescal.numerics.arrays import Array
 
 # What scripts and spreadsheets put in place of an output when a run fails.
@@ -22,6 +29,8 @@ _NUMBER_CHARACTERS = re.compile(r"[-+.\deE\n]*", re.ASCII)
 _COMMA_IN_A_NUMBER = re.compile(r"\d,|,\d")
 # A table's decimal mark is judged from this many distinct cells of each column.
 _CELLS_JUDGED = 200
+# A number that has this many digits has lost nothing that matters, unless it is its exponent.
+_ENOUGH_DIGITS = 5
 
 
 @dataclass
@@ -53,22 +62,51 @@ class RunTable:
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.place}, row {self.rows[row]}: {cause}")
 
-    def numbers(self, positions: Sequence[int]) -> Array:
-        """Those columns side by side. A cell is NaN if it is empty or marks a failure, or if its position is -1."""
+    def ends_cut_short(self) -> bool:
+        """Whether the last cell looks like the start of a number. Many scripts end a whole file with no line break."""
+        if not self.open_ended or not len(self):
+            return False
+        last = as_text(self.columns[-1][-1])
+        above = [as_text(cell) for cell in self.columns[-1][-_CELLS_JUDGED:-1] if is_numeral(cell)]
+        beside = [as_text(each[-1]) for each in self.columns[:-1] if is_numeral(each[-1])]
+        others = above or [text for text in beside if not text.isdigit()]
+        if not is_numeral(last):
+            return bool(others) and bool(re.fullmatch(r"[-+.,\deE]*|N|[Nn]a", last))
+        if not others:
+            return False
+        mantissa, _, exponent = last.lower().partition("e")
+        lost_fraction = last.lstrip("-").isdigit() and not any(text.lstrip("-").isdigit() for text in others)
+        sizes = [abs(next(iter(possible_values(text).values()))) for text in (last, *others)]
+        lost_exponent = (
+            len(exponent) < 3
+            and bool(re.fullmatch(r"-?[1-9]([.,]\d*)?", mantissa))
+            and any("e" in text.lower() for text in above)
+            and not min(sizes[1:]) <= sizes[0] <= max(sizes[1:])
+        )
+        return lost_fraction or lost_exponent or _digits(last) < min(_ENOUGH_DIGITS, *map(_digits, others))
+
+    def without_last_row(self) -> "RunTable":
+        return replace(self, columns=[each[:-1] for each in self.columns], rows=self.rows[:-1], open_ended=False)
+
+    def numbers(self, positions: Sequence[int], whole: bool = False) -> Array:
+        """Those columns side by side. A cell is NaN if it is empty or marks a failure, or if its position is -1.
+
+        `whole` says that they hold whole numbers, so that 123,456 has a thousands separator.
+        """
         numbers = np.full((len(self), len(positions)), np.nan)
         for place, at in enumerate(positions):
             if at >= 0:
-                numbers[:, place] = self._column(at)
+                numbers[:, place] = self._column(at, whole)
         return numbers
 
-    def _column(self, at: int) -> Array:
+    def _column(self, at: int, whole: bool) -> Array:
         cells = self.columns[at]
         if cells.dtype != object:
             return cells
         if self._shown_mark == "." and (plain := _plain_numbers(cells)) is not None:
             return plain
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-        mark = self._shown_mark or mark_implied_by(list(distinct), whole=False) or self._usual_mark
+        mark = self._shown_mark or mark_implied_by(list(distinct), whole) or self._usual_mark
         values = [self._value(cell, mark) for cell in distinct]
         if None in values:
             cell = distinct[values.index(None)]
@@ -85,7 +123,7 @@ class RunTable:
         if found := possible_values(cell):
             return found.get(mark or "") if is_ambiguous(cell) else next(iter(found.values()))
         text = str(cell)
-        if is_missing(cell) or _FAILURE.fullmatch(text):
+        if not text or marks_failure(text):
             return np.nan
         # R's logicals, and Fortran's exponents.
         return {"true": 1.0, "false": 0.0}.get(text.lower()) if text.isalpha() else _fortran(text)
@@ -116,6 +154,14 @@ def column_of(values: Any) -> Array:
     codes, distinct = pd.factorize(series.astype(object))
     cells = [float(each) if isinstance(each, int | float | np.number) else tidy(str(each)) for each in distinct]
     return np.array([*cells, "NA"], dtype=object)[codes]
+
+
+def marks_failure(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(cell) and (is_missing(cell) or bool(_FAILURE.fullmatch(cell)))
+
+
+def _digits(text: str) -> int:
+    return len(re.sub(r"\D", "", text.lower().partition("e")[0]).lstrip("0"))
 
 
 def _plain_numbers(cells: Array) -> Array | None:

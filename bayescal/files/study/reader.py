@@ -28,8 +28,17 @@ from bayescal.files.study.simulator import SIMULATOR_KEYS, read_simulator
 from bayescal.files.tables.options import SETTINGS, Options
 from bayescal.files.targets import read_file
 from bayescal.methods.base import Method
-from bayescal.methods.registry import METHODS, option_names, require_suited_noise, require_suited_priors, resolve
+from bayescal.methods.registry import (
+    METHODS,
+    in_few_rounds,
+    option_names,
+    require_suited_noise,
+    require_suited_priors,
+    require_suited_source,
+    resolve,
+)
 from bayescal.problem.definition import Problem
+from bayescal.simulators.batches import Batches
 from bayescal.simulators.microsimulation import Microsimulation
 from bayescal.targets.base import Target
 
@@ -62,6 +71,8 @@ class Study:
     title: str
     problem: Problem
     plan: Plan
+    # The files of earlier runs.
+    runs: list[Path] | None = None
 
 
 @contextmanager
@@ -76,18 +87,27 @@ def open_study(path: Path, overrides: dict[str, Any] | None = None) -> Iterator[
     with ExitStack() as resources:
         with within(str(path)):
             _require_format(document.get("format", _FORMAT_VERSION))
-            require_known(document, (*TOP_KEYS, *_SECTIONS), _other_places())
+            require_known(document, (*TOP_KEYS, "runs", *_SECTIONS), _other_places())
             title = as_text("title", document.get("title", "Calibration report"), '"My model"')
             plan = _read_plan(document, overrides or {})
             priors = read_study_priors(document.get("priors"), path.parent)
             targets = _read_study_targets(document.get("targets"), path.parent)
             held_out = document.get("validation", {})
             validation = None if held_out == {} else _read_study_targets(held_out, path.parent, "validation")
-            simulator = read_simulator(document.get("simulator"), folder, resources)
+            runs = _read_runs(document["runs"], folder) if "runs" in document else None
+            simulator = read_simulator(document.get("simulator"), folder, resources, optional=runs is not None)
             problem = Problem(priors=priors, targets=targets, validation=validation, **simulator)
             for each in plan.calibrations:
+                require_suited_source(each.method, problem.simulator, runs is not None)
                 _require_suited(each.method, problem)
-        yield Study(title, problem, plan)
+        yield Study(title, problem, plan, runs)
+
+
+def _read_runs(entry: Any, folder: Path) -> list[Path]:
+    names = entry if isinstance(entry, list) and entry else [entry]
+    return [
+        path_from(folder, as_text("runs", name, '"runs.csv", the name of a table of earlier runs')) for name in names
+    ]
 
 
 def _require_format(version: Any) -> None:
@@ -102,6 +122,8 @@ def _require_suited(method: Method, problem: Problem) -> None:
     """Check the method against the problem now, so that it does not fail after other methods have run."""
     if method.needs_microsimulation and not isinstance(problem.simulator, Microsimulation):
         raise InputError(f"the method {method.name!r} needs a bc.Microsimulation as its model. Choose another method.")
+    if isinstance(problem.simulator, Batches):
+        in_few_rounds(method)
     require_suited_priors(method, problem._model.space)
     require_suited_noise(method, problem.noise)
     with within(f"[options.{method.name}]"):

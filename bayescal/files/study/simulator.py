@@ -17,10 +17,11 @@ from bayescal.checks import listed, one_of, spelling_hint, working_folder
 from bayescal.errors import InputError
 from bayescal.files.formats.limits import read_bytes
 from bayescal.files.study.document import TO_THE_TOP, as_table, as_text, path_from, require_known, within
+from bayescal.simulators.batches import Batches
 from bayescal.simulators.command import Command
 from bayescal.simulators.r_function import RFunction
 
-_KINDS = ("python", "r", "command")
+_KINDS = ("python", "r", "command", "batches")
 _OF_THE_PROBLEM = ("n", "vectorized", "outputs", "noise")
 SIMULATOR_KEYS = (*_KINDS, *_OF_THE_PROBLEM, "args", "cwd", "constraint")
 _EXAMPLE = '[simulator]\npython = "model.py:simulate"    # or r = "model.R:run_model", or command = ["./model"]'
@@ -73,14 +74,19 @@ def _module_name(path: Path) -> str:
     return next(name for number in count() if (name := f"_study_model_{number}") not in sys.modules)
 
 
-def read_simulator(section: Any, folder: Path, resources: ExitStack) -> dict[str, Any]:
-    """`Problem`'s arguments but for priors and targets. A Python model's folder is current until `resources` closes."""
-    table = as_table("[simulator]", section, _EXAMPLE)
+def read_simulator(section: Any, folder: Path, resources: ExitStack, optional: bool = False) -> dict[str, Any]:
+    """`Problem`'s arguments but for priors and targets. A Python model's folder is current until `resources` closes.
+
+    The model is `optional` in a study that has a table of runs.
+    """
+    table = as_table("[simulator]", {} if optional and section is None else section, _EXAMPLE)
     with within("[simulator]"):
-        require_known(table, SIMULATOR_KEYS, {"targets": TO_THE_TOP})
+        require_known(table, SIMULATOR_KEYS, {"targets": TO_THE_TOP, "runs": TO_THE_TOP})
         kinds = [kind for kind in _KINDS if kind in table]
-        if len(kinds) != 1:
-            raise InputError(f"it has {listed(kinds) or 'no model'}. Give exactly one of python, r and command.")
+        if len(kinds) > 1 or not (kinds or optional):
+            raise InputError(
+                f"it has {listed(kinds) or 'no model'}. Give exactly one of python, r and command, or batches."
+            )
         cwd = (
             working_folder(path_from(folder, as_text("cwd", table["cwd"], '"model"')), folder)
             if "cwd" in table
@@ -88,10 +94,15 @@ def read_simulator(section: Any, folder: Path, resources: ExitStack) -> dict[str
         )
         args = as_table("args", table.get("args", {}), "args = { cycles = 30 }")
         loader = FunctionLoader(resources)
-        if kinds == ["command"]:
+        simulator: Callable[..., Any] | None = None
+        if not kinds or kinds == ["batches"]:
+            if args:
+                raise InputError("args are for a Python or R function. Delete them, or give them as fixed priors.")
+            simulator = Batches(path_from(folder, as_text("batches", table["batches"], '"work"'))) if kinds else None
+        elif kinds == ["command"]:
             if args:
                 raise InputError('a command takes no args. List its arguments: command = ["./model", "--fast"].')
-            simulator: Callable[..., Any] = Command(table["command"], cwd or folder)
+            simulator = Command(table["command"], cwd or folder)
         elif kinds == ["r"]:
             simulator = loader.r(*_file_and_function("r", table["r"], folder), args, cwd)
         else:

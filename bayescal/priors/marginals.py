@@ -159,12 +159,8 @@ class WholeMarginal(Marginal):
     def to_scores(self, values: Array) -> Array:
         return self.spread_scores(np.rint(values), np.array(0.5))
 
-    def snapped(self, scores: Array) -> Array:
-        """The score of the value that each score gives. Values too many to tabulate are as good as continuous."""
-        return self._middles[np.searchsorted(self._steps, scores)] if len(self._values) else scores
-
     def interpolated(self, scores: Array) -> Array:
-        """A smooth curve through the values at their own scores."""
+        """A smooth curve through the values at their own scores, for searches that follow slopes."""
         if not len(self._values):
             return self.from_scores(scores)
         middles, first = np.unique(self._middles, return_index=True)

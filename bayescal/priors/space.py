@@ -109,14 +109,11 @@ class ParameterSpace:
     def own_scores(self, scores: Array) -> tuple[Array, PullBack]:
         """Each parameter's score under its marginal prior, from which `smooth_values` gives x column by column.
 
-        The function that comes with them turns slopes in these into slopes in `scores`. It ignores the steps of a
-        whole number.
+        The function that comes with them turns slopes in these into slopes in `scores`.
         """
-        if not self.joint and not self.whole:
+        if not self.joint:
             return scores, lambda slopes: slopes
         own, pull_backs = scores.copy(), []
-        for column, prior in self._discrete:
-            own[:, column] = prior.snapped(scores[:, column])
         for key, block in self._blocks.items():
             columns = self._parts[key][0]
             own[:, columns], pull_back = block.own_scores(scores[:, columns])

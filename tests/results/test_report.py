@@ -51,16 +51,26 @@ def check_in_browser(page, path, figures):
 
 def test_a_comparison_with_hostile_names_opens_cleanly(page, posterior, optimum, tmp_path):
     path = bc.report({"<b>point</b>": optimum, "{{ 7 * 7 }}": posterior}, tmp_path / "report.html", title=TITLE)
-    check_in_browser(page, path, figures=7 + 2 + 1 + 2 + 2)
+    check_in_browser(page, path, figures=7 + 2 + 5 + 1 + 2 + 2)
     assert page.evaluate("document.title") == TITLE
     assert page.evaluate("document.querySelectorAll('script, b, [onerror]').length") == 0
     text = page.evaluate("document.body.innerText")
     assert all(name in text for name in (awkward.RATE, awkward.LEVEL, awkward.GROUPED, "<b>point</b>", "{{ 7 * 7 }}"))
     sections = page.evaluate("[...document.querySelectorAll('section')].map(section => section.id)")
-    assert sections == ["verdict", "estimates", "fit", "priors", "pairs", "comparison", "diagnostics", "methods"]
+    assert sections == [
+        "verdict",
+        "estimates",
+        "fit",
+        "priors",
+        "sensitivity",
+        "pairs",
+        "comparison",
+        "diagnostics",
+        "methods",
+    ]
 
 
-@pytest.mark.parametrize(("count", "figures"), [(1, 1 + 1 + 1), (30, 1 + 30 + 12 + 1)])
+@pytest.mark.parametrize(("count", "figures"), [(1, 1 + 1 + 2 + 1), (30, 1 + 30 + 12 + 1)])
 def test_one_parameter_and_thirty_open_cleanly(page, count, figures, tmp_path):
     check_in_browser(page, bc.report(sized(count), tmp_path / "report.html"), figures)
 

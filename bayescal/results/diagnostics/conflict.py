@@ -2,11 +2,13 @@
 
 A precise target that is wrong pulls the fit its way, so the residuals blame the others. Each target is therefore left
 out in turn, and the rest are fitted again. That costs no runs: the standardised residuals are taken as linear in the
-parameters' normal scores, with slopes from a regression over the draws.
+parameters' normal scores, with slopes from a regression over the draws. A conflict carries the fit far from where
+the rest would put it, so the likeliest targets are then tried again on a polynomial regression of all the runs.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
@@ -14,8 +16,9 @@ import scipy
 from bayescal.fit import Fit, Task
 from bayescal.numerics.arrays import Array
 from bayescal.results.nearby import regressed_outputs
-from bayescal.results.predictions import outputs_at, spread_rows
+from bayescal.results.predictions import Runs, outputs_at, spread_rows
 from bayescal.results.target_fit import residuals_by_run
+from bayescal.surrogates.regression import InputTable, OutputRegression, fit_regression
 
 # Draws for the regression: this many, or so many for each parameter if that is more.
 _DRAWS, _DRAWS_PER_PARAMETER = 400, 10
@@ -28,6 +31,12 @@ _CLEAR_MARGIN = 4.0
 _MOST_VALUES = 2e6
 # Where no residual raised an alarm, this test is made only for up to so many cells, since every calibration pays.
 _MOST_CELLS_UNPROMPTED = 300
+# The polynomial refits: how many targets get one, and the most runs, Gauss-Newton steps and slopes that they use.
+_RETRIED, _MOST_RUNS, _MOST_STEPS, _MOST_SLOPES = 4, 1500, 30, 20_000
+# The step of their forward differences, in normal scores.
+_STEP = 1e-6
+# A polynomial is used if its root mean square error is under this many standard errors, in the cells that are kept.
+_TOLERABLE_ERROR = 1.0
 
 
 def conflicting_targets(task: Task, fit: Fit, at_fit: Mapping[str, Array], prompted: bool) -> list[str]:
@@ -50,6 +59,9 @@ def conflicting_targets(task: Task, fit: Fit, at_fit: Mapping[str, Array], promp
     owners = np.repeat(np.arange(len(used)), sizes)
     whole = linear.refit(owners >= 0)
     left, counts = np.array([linear.refit(owners != at) for at in range(len(used))]), cells - sizes
+    if prompted and cells * task.space.size <= _MOST_SLOPES and (curved := _fit_to_all_runs(task, fit, used, whole)):
+        for at in np.argsort(left + 2 * sizes)[:_RETRIED]:
+            left[at] = curved.refit(owners != at, linear, instead=left[at])
     stands_out = scipy.special.chdtrc(sizes, np.maximum(whole - left, 0)) < level
     mends = (scipy.special.chdtrc(counts, left) > _LEVEL) | (left - counts < _SHARE_LEFT * (whole - cells))
     if not (stands_out & mends).any():
@@ -73,6 +85,60 @@ class _LinearResiduals:
         offsets, slopes = self.offsets[kept], self.slopes[kept]
         step = -np.linalg.solve(slopes.T @ slopes + np.eye(len(self.centre)), slopes.T @ offsets + self.centre)
         return float(((offsets + slopes @ step) ** 2 / self.weights[kept]).sum())
+
+
+@dataclass(frozen=True)
+class _PolynomialResiduals:
+    task: Task
+    used: Mapping[str, Array]
+    regression: OutputRegression
+
+    def __call__(self, scores: Array) -> Array:
+        runs = Runs(self.regression.misfits.outputs(self.regression(scores)), self.regression.table.params(scores))
+        by_target: dict[str, Any] = {name: residuals_by_run(self.task.targets[name], name, runs) for name in self.used}
+        return np.clip(
+            np.nan_to_num(np.hstack([by_target[name][:, cells] for name, cells in self.used.items()])), -1e6, 1e6
+        )
+
+    def refit(self, kept: Array, linear: _LinearResiduals, instead: float) -> float:
+        """As `linear.refit`. It gives `instead` if the regression is too rough for these cells."""
+        targets, columns = self.task.targets, self.regression.misfits.columns
+        errors = [
+            self.regression.error_sds[columns[name]][cells[targets[name]._present]] for name, cells in self.used.items()
+        ]
+        if np.mean(np.concatenate(errors)[kept] ** 2) > _TOLERABLE_ERROR**2:
+            return instead
+
+        def terms(scores: Array) -> Array:
+            return np.hstack([(self(scores) * np.sqrt(linear.weights))[:, kept], scores])
+
+        def slopes(point: Array) -> Array:
+            values = terms(point + _STEP * np.eye(len(point) + 1, len(point), k=-1))
+            return np.asarray((values[1:] - values[0]).T / _STEP)
+
+        found = scipy.optimize.least_squares(
+            lambda point: terms(point[None])[0], linear.centre, slopes, ftol=1e-3, max_nfev=_MOST_STEPS
+        )
+        return float((self(found.x[None])[0, kept] ** 2).sum())
+
+
+def _fit_to_all_runs(task: Task, fit: Fit, used: Mapping[str, Array], misfit: float) -> _PolynomialResiduals | None:
+    """A run counts in full if it fits worse than the best by no more than the conflict's own chi-square, `misfit`."""
+    ledger, space = task.evaluator.ledger, task.space
+    runs = np.flatnonzero(np.isfinite(ledger.log_likelihood))
+    runs = runs[spread_rows(len(runs), _MOST_RUNS)]
+    # A simulated residual is a rank, which has no slope.
+    if len(runs) < _DRAWS_PER_PARAMETER * space.size or any(task.targets[name]._family == "custom" for name in used):
+        return None
+    weights = 1 / (1 + (ledger.log_likelihood[runs].max() - ledger.log_likelihood[runs]) / max(misfit, 1)) ** 2
+    scores, outputs = space.to_scores(ledger.x[runs]), task.evaluator.outputs(runs)
+    if not np.isfinite(scores).all():
+        return None
+    with np.errstate(all="ignore"):
+        regression = fit_regression(
+            InputTable(space), task.targets, scores, outputs, weights, space.columns(fit.point[None])
+        )
+    return _PolynomialResiduals(task, used, regression)
 
 
 def _linearise(task: Task, fit: Fit, used: Mapping[str, Array]) -> _LinearResiduals | None:

@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 import warnings
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -66,23 +67,20 @@ def against_recalibration(seeds: int = 10) -> None:
 
 
 def naming_a_conflict(seeds: int = 20) -> None:
-    header("The wrong target", "Named alone", "Named with others", "Another named alone", "No warning")
-    for title, distance, precision in (
-        ("6 se off", 6, 1),
-        ("10 se off", 10, 1),
-        ("6 se off, and ten times as precise", 6, 10),
-    ):
+    header("Parameters", "Off by, in se", "Its precision", "Named alone", "With others", "Only others", "No warning")
+    for size, distance, precision in product((2, 3), (6, 10), (1, 10)):
         counts = np.zeros(4, dtype=int)
+        fixed = {"c": 0.0} if size == 2 else {}
         for seed in range(seeds):
             rng = np.random.default_rng(seed)
-            (truth, sds), wrong = data(rng), seed % 10
-            shift = distance * sds * (np.arange(10) == wrong)
-            sds[wrong] /= precision
-            result = bc.calibrate(problem_of(curve(truth) + shift + sds * rng.standard_normal(10), sds), seed=seed)
+            truth, wrong = curve(data(rng)[0] | fixed), np.arange(10) == seed % 10
+            sds = 0.1 * truth / np.where(wrong, precision, 1)
+            problem = problem_of(truth * (1 + 0.1 * distance * wrong) + sds * rng.standard_normal(10), sds)
+            result = bc.calibrate(dataclasses.replace(problem, priors=PRIORS | fixed), seed=seed)
             text = " ".join(each.text for each in ResultView(result).notices if each.code == "targets-missed")
             named = [name for name in NAMES if name in text]
-            counts[3 if not named else 2 if NAMES[wrong] not in named else int(len(named) > 1)] += 1
-        row([title, *counts.tolist()])
+            counts[3 if not named else 2 if NAMES[seed % 10] not in named else int(len(named) > 1)] += 1
+        row([size, distance, f"{precision}×", *counts.tolist()])
 
 
 def validation_alarms(seeds: int = 100) -> None:

@@ -22,6 +22,7 @@ from bayescal.evaluation.seeds import Seeds
 from bayescal.evaluation.store.database import Database
 from bayescal.evaluation.store.replay import Replay
 from bayescal.files.runs.earlier import raw_runs, usable_runs
+from bayescal.files.runs.precision import precision_notices
 from bayescal.files.runs.requests import write_next_runs
 from bayescal.files.runs.rounds import Rounds, StartAfresh, remembered_seed
 from bayescal.files.runs.stored import RawRuns
@@ -181,6 +182,8 @@ def _run(
         evaluator.first_runs.require_a_success()
         if fit.next_runs is not None:
             fit = _with_next_runs_written(fit, fit.next_runs, job, task, seeds)
+        if evaluator.in_rounds:
+            evaluator.notices.extend(precision_notices(evaluator))
         fit = review(task, replace(fit, notices=(*fit.notices, *evaluator.notices)))
         reviewed = len(evaluator.notices)
         forecasts = forecast(task, fit)

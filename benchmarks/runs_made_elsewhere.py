@@ -56,7 +56,9 @@ def reading() -> None:
     header("Rows", "Columns", "File (MB)", "CPU seconds")
     priors, target = {f"p{at}": (0, 1) for at in range(50)}, bc.targets.Normal(np.zeros(250), sd=1)
     model = bc.Problem(None, priors, {"y": target})._model
-    body = "".join(",".join(f"{each:.15g}" for each in run) + "\n" for run in np.random.default_rng(0).random((500, 300)))
+    body = "".join(
+        ",".join(f"{each:.15g}" for each in run) + "\n" for run in np.random.default_rng(0).random((500, 300))
+    )
     for rows in (50_000, 500_000, 700_000):
         with tempfile.TemporaryDirectory() as folder:
             with (path := Path(folder, "runs.csv")).open("w", encoding="ascii") as file:

@@ -141,7 +141,8 @@ def test_a_whole_file_needs_no_last_line_break(study, expected):
             lambda table: table.assign(total=table.total * 1.01),
             r"two different answers: total is .*b.csv, row 2.*a.csv",
         ),
-        (lambda table: table.assign(total=np.nan), "two different answers: it failed, and it worked"),
+        (lambda table: table.assign(total=np.nan), "b.csv has nothing under 'total'"),
+        (lambda table: table.assign(total="NA"), "two different answers: it failed, and it worked"),
         (lambda table: table.assign(run=table.run + 1000), "is not one of this study's"),
         (lambda table: table.assign(run=table.run.values[::-1]), "b.csv, row 2: it has p die = .* another study"),
         (lambda table: table.drop(columns="run"), "b.csv has no column 'run'"),
@@ -175,6 +176,26 @@ def test_a_corrected_answer_replaces_the_copy(study, expected):
     study.evaluations()
     shutil.rmtree(study.done)
     assert np.allclose(study.evaluations()["log_likelihood"], expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("decimals", "warned"), [(1, True), (2, False)])
+def test_too_few_digits_give_a_warning(study, decimals, warned):
+    study.save(study.bare.assign(total=study.bare.total.round(decimals)))
+    warnings = bc.calibrate(study.problem, "lhs", **DESIGN)["posterior"].attrs["warnings"]
+    assert ("coarse-answers: The answers give 'total' only to the nearest 0.1," in warnings) == warned
+
+
+def test_predictions_and_validation_targets(study):
+    study.save(study.answers.assign(**{"later[7]": study.answers.hr}))
+    of = problem(bc.Batches(study.folder), validation={"later": bc.targets.Normal([50], sd=1, index=[7])})
+    result = bc.calibrate(of, "lhs", **DESIGN)
+    assert "validation-missed" in result["posterior"].attrs["warnings"]
+    with pytest.raises(bc.RunsNeeded) as needed:
+        bc.predict(of, result)
+    answers = answers_to(needed.value.path)
+    study.save(answers.assign(total=answers.hr), "b.csv")
+    predicted = bc.predict(of, result)
+    assert np.allclose(predicted["model_outputs"]["total"], predicted["posterior"]["hr"])
 
 
 def test_a_damaged_or_later_record_is_refused(study):

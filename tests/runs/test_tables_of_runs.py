@@ -1,7 +1,9 @@
 """Tables of earlier runs: their sources, spellings and faults."""
 
 import gzip
+import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -160,6 +162,14 @@ def test_a_store_and_a_result(tmp_path, vectorized):
         assert np.array_equal(earlier.outputs["cost"], hr)
     with pytest.raises(bc.InputError, match="its runs lack 'age'"):
         read(tmp_path / "store.db", problem(priors=PRIORS | {"age": (0, 1)}))
+
+
+def test_a_store_of_the_first_release(tmp_path):
+    store = shutil.copy(Path(__file__).parents[1] / "evaluation" / "store_format_1.db", tmp_path)
+    of = bc.Problem(None, {"b": (-1, 1), "a": (-1, 1)}, {"y": bc.targets.Normal([0, 0], sd=1)}, outputs=["cost"])
+    earlier, _ = read_earlier(store, of._model)
+    assert (len(earlier.x), len(earlier.failed), earlier.labels) == (31, 9, {"cost": ["drug", "care"]})
+    assert np.array_equal(earlier.outputs["cost"][:, 0], 2 * earlier.x[:, 1])
 
 
 def test_further_outputs_keep_their_labels():

@@ -38,6 +38,8 @@ _COARSEST_ROUNDING = 5e-3
 _SINGLE_PRECISION = 1e-6
 # Empty rows at a table's end are taken to be unfinished, if failures would give as many by a smaller chance than this.
 _CHANCE = 1e-3
+# One or two rows with an empty cell are just runs that failed.
+_FEWEST_FOR_A_PATTERN = 3
 
 
 @dataclass(frozen=True)
@@ -170,6 +172,7 @@ class Answers:
             raise match.complaint(lacking)
         failed, cells = np.isin(np.arange(len(table)), list(marked)), np.empty((len(table), 0))
         if not lacking:
+            self._require_no_empty_column(table, match, ~failed)
             outputs = self._in_known_form(table, match)
             failed |= np.any([self._model.targets.unusable(name, outputs) for name in self._model.targets], axis=0)
             cells = np.hstack([outputs[name].reshape(len(table), -1) for name in self._shapes])
@@ -232,6 +235,17 @@ class Answers:
                     "or rename that column if it means something else.",
                 )
 
+    def _require_no_empty_column(self, table: RunTable, match: ColumnMatch, unmarked: Array) -> None:
+        """An output that was forgotten must not make every run a failure."""
+        rows = unmarked & ~_blank(table, match)
+        for name, target in self._model.targets.items() if rows.sum() >= _FEWEST_FOR_A_PATTERN else ():
+            for at in match.targets[name][counted(target)].tolist():
+                if (table.columns[at][rows].astype(object) == "").all():
+                    raise InputError(
+                        f"{table.place} has nothing under {table.headers[at]!r}, though its runs have other outputs. "
+                        "Fill that column in, or write NA there if they all failed."
+                    )
+
     def _in_known_form(self, table: RunTable, match: ColumnMatch) -> dict[str, Array]:
         outputs = in_known_order(match.outputs(), match.labels, self._labels)
         for name in self._model.extras:
@@ -246,7 +260,7 @@ class Answers:
         before = int(np.flatnonzero(~blank).max(initial=-1)) + 1
         tail, share = len(table) - before, (failed[:before].sum() + 1) / (before + 2)
         is_the_request = any(match.parameter(name) >= 0 for name in self._record.parameters)
-        if tail < 3 or share**tail > _CHANCE or not (before or is_the_request):
+        if tail < _FEWEST_FOR_A_PATTERN or share**tail > _CHANCE or not (before or is_the_request):
             return 0
         self.remarks.append(
             f"{table.place}: its last {tail:,} rows have no outputs, so it seems unfinished. If those runs failed, "

@@ -12,7 +12,7 @@ from bayescal.checks import listed, read_path
 from bayescal.errors import InputError, Notice
 from bayescal.files.formats.limits import CellCount, opened
 from bayescal.files.runs.answers import Answers
-from bayescal.files.runs.columns import ColumnMatch, cell_columns, header_score
+from bayescal.files.runs.columns import ColumnMatch, cell_columns, cell_titles, header_score
 from bayescal.files.runs.reading import LIMIT, read_tables
 from bayescal.files.runs.record import Record
 from bayescal.files.runs.stored import RawRuns, stored_runs
@@ -23,6 +23,7 @@ from bayescal.numerics.rounding import rounding_errors
 from bayescal.priors.space import ParameterSpace
 from bayescal.problem.model import Model
 from bayescal.results.view import ResultView
+from bayescal.targets.collection import counted
 
 _SQLITE, _NETCDF = b"SQLite format 3\0", b"\x89HDF"
 # A value on its prior's bound, as rounding or a grid puts it, has no finite normal score. It is moved to this one.
@@ -159,7 +160,7 @@ def usable_runs(place: str, parts: list[RawRuns], model: Model) -> tuple[Earlier
     kept = ~left_out & ~failed
     account = "; ".join(f"in {rows.sum():,}, {reason}" for reason, rows in reasons.items() if rows.any())
     if not kept.any():
-        why = account if left_out.all() and account else "each lacks a number for some output cell"
+        why = account if left_out.all() and account else f"each lacks a number, as for {_emptiest(outputs, model)!r}"
         raise InputError(f"{place}: none of its {len(x):,} runs can be used: {why}. Check the columns and their units.")
     text = f"{(left_out & known).sum():,} of the {len(x):,} earlier runs were left out: {account}."
     notices = [Notice("runs-left-out", f"{text} If you did not expect that, check their units.")] if account else []
@@ -170,10 +171,22 @@ def usable_runs(place: str, parts: list[RawRuns], model: Model) -> tuple[Earlier
     return EarlierRuns(x[kept], outputs, x[failed & ~left_out], labels, held_out), notices
 
 
+def _emptiest(outputs: dict[str, Array], model: Model) -> str:
+    """The column of the cell that is missing most often."""
+    counts = {
+        title: count
+        for name, target in model.targets.items()
+        for title, count in zip(
+            cell_titles(name, target), (np.isnan(outputs[name]).sum(axis=0) * counted(target)).ravel(), strict=True
+        )
+    }
+    return max(counts, key=counts.__getitem__)
+
+
 def _joined(parts: list[RawRuns]) -> dict[str, Array]:
     """The outputs that all parts have in the same form."""
     if len(parts) == 1:
-        return parts[0].outputs
+        return dict(parts[0].outputs)
 
     def form(part: RawRuns, name: str) -> object:
         return name in part.outputs and (part.outputs[name].shape[1:], part.labels.get(name))

@@ -92,6 +92,8 @@ class Fit:
         runs: The number of the run behind each draw, if there is one. Its outputs then fill the result.
         outputs: The outputs at the draws, each with a row for every draw, if the method knows them by other means.
         point_outputs: The outputs at `point`, each with one row.
+        held_out: Parameter sets and their outputs for validation, if the method knows them by other means than
+            `outputs`: `point` first, and then some of the draws.
         log_evidence: The log of the marginal likelihood, if the method estimates it.
         history: Entries for the result's group `history`, each as (dimensions, values).
         attrs: Numbers and strings for the posterior's attributes.
@@ -112,6 +114,7 @@ class Fit:
     runs: Array | None = None
     outputs: Columns | None = None
     point_outputs: Columns | None = None
+    held_out: tuple[Array, Columns] | None = None
     log_evidence: float | None = None
     history: History = field(default_factory=dict)
     attrs: Mapping[str, float | int | str] = field(default_factory=dict)

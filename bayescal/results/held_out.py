@@ -4,7 +4,7 @@ They were not fitted, so an observation is judged against the posterior predicti
 uncertainty of the parameters as well as the observation's own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,10 @@ def forecast(task: Task, fit: Fit) -> dict[str, Forecast]:
     if not targets:
         return {}
     fresh = _run_what_the_store_lacks(task, fit)
+    if fit.held_out:
+        x, outputs = fit.held_out
+        fresh = Runs(outputs, task.space.columns(x)).rows(np.arange(1, len(x)))
+        fit = replace(fit, point_outputs={name: values[:1] for name, values in outputs.items()})
     rows = spread_rows(fit.draws[..., 0].size, _MOST_DRAWS)
     at_draws = None if fit.draws_are == "point" else fresh or outputs_at(task, fit, rows, validation=True)
     found = {}

@@ -48,6 +48,16 @@ def test_it_costs_no_run_changes_no_draw_and_counts_the_parameters_uncertainty(m
     assert "later" not in result["observed_data"]
 
 
+def test_the_score_function_method_predicts_it_from_the_reweighted_lives():
+    growth = bc.models.tumor_growth(simulated=True)
+    result = calibrated(dataclasses.replace(growth, validation=growth.targets, n=5000), "score-function", max_runs=4)
+    fitted, predicted = (
+        result[group][name].sel(statistic="fitted").values
+        for group, name in (("target_fit", "size"), ("validation_fit", "size (validation)"))
+    )
+    assert predicted == pytest.approx(fitted)
+
+
 def test_a_miss_is_warned_of_and_has_a_section_of_its_own(tmp_path):
     with pytest.warns(bc.CalibrationWarning, match="validation-missed: The model does not predict later"):
         result = bc.calibrate(problem(5), seed=1, ess=400)

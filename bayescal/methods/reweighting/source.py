@@ -1,5 +1,6 @@
 """Samples of lives for a calibration, and the smooth model that reweighting them gives."""
 
+import math
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -34,6 +35,8 @@ _MOST_LIVES = 2_000_000
 
 # Sets that are reweighted in one pass over the lives. All their laws are in memory together.
 _SETS_AT_ONCE = 512
+# An optimiser's draws at which the validation targets are predicted: enough for a 95% band.
+_VALIDATION_DRAWS = 200
 
 
 class LifeSource:
@@ -185,6 +188,10 @@ class ReweightedModel:
             Notice(each.code, f"With each reweighted parameter set counted as a run, {each.text}") for each in failed
         )
         fit = replace(fit, notices=(*fit.notices, *said))
+        if evaluator.model.validation and fit.draws_are != "posterior":
+            draws = fit.draws.reshape(-1, len(fit.point))
+            made = evaluator.run(np.vstack([fit.point, draws[:: math.ceil(len(draws) / _VALIDATION_DRAWS)]]))
+            fit = replace(fit, held_out=(made.x, evaluator.outputs(made.runs, validation=True)))
         return (
             fit
             if fit.runs is None

@@ -27,7 +27,7 @@ from bayescal.targets.objectives import observed_variances
 # More lines only hide one another.
 _MOST_RUNS = 200
 # Positive values that span more than this factor get a log axis, or the data would lie flat along the bottom.
-_LOG_SPAN = 100
+_LOG_SPAN = 20
 
 
 def prior_runs_figure(targets: TargetSet, runs: Runs) -> Figure:

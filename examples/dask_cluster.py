@@ -1,6 +1,6 @@
 """Calibrate on a Dask cluster, keeping every run, and then resume without it. Needs bayescal[cluster].
 
-The cluster here is two processes on this machine. docs/long-runs.md shows one that is made of SLURM jobs.
+The cluster here is two processes on this machine. docs/how-to/long-runs.md shows one that is made of SLURM jobs.
 """
 
 import tempfile

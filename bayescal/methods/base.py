@@ -12,7 +12,7 @@ class Method:
     """A frozen set of options with one entry point. Check the options in `__post_init__`.
 
     The first line of a method's docstring is its summary in the command line's help and in the docs.
-    docs/architecture.md builds a whole method.
+    docs/explanation/architecture.md builds a whole method.
 
     Example:
         >>> from bayescal.methods.base import Method

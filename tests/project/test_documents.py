@@ -50,7 +50,7 @@ def programs():
     for manual in sorted(ROOT.glob("tests/project/release_*/manual.md")):
         for part in re.split(r"^## (?=\S+\.md$)", text_of(manual), flags=re.MULTILINE)[1:]:
             name, blocks = part.split()[0], code_of(part)
-            if found.get(name, [])[: len(blocks)] != blocks:
+            if not any(today[: len(blocks)] == blocks for today in found.values()):
                 found[f"{manual.parent.name}/{name}"] = blocks
     return {name: blocks for name, blocks in found.items() if blocks}
 
@@ -101,7 +101,7 @@ def test_the_readme_leads_to_every_page():
 
 
 def test_the_table_of_methods_follows_the_registry():
-    rows = dict(re.findall(r"^\| `([\w-]+)` \| (`\w+` \|.*)", text_of(ROOT / "docs/methods.md"), re.MULTILINE))
+    rows = dict(re.findall(r"^\| `([\w-]+)` \| (`\w+` \|.*)", text_of(ROOT / "docs/how-to/methods.md"), re.MULTILINE))
     assert list(rows) == list(METHODS)
     for name, kind in METHODS.items():
         class_name, _, options = rows[name].split("|")[:3]
@@ -111,7 +111,7 @@ def test_the_table_of_methods_follows_the_registry():
 
 def test_the_reference_has_every_public_name():
     reference, modules = (
-        text_of(ROOT / "docs/reference.md"),
+        text_of(ROOT / "docs/reference/api.md"),
         [bc, bc.priors, bc.targets, bc.laws, bc.models, bc.plots, bc.simest],
     )
     assert [name for module in modules for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []

@@ -1,4 +1,4 @@
-"""Imports point one way. The order is that of docs/architecture.md."""
+"""Imports point one way. The order is that of docs/explanation/architecture.md."""
 
 import ast
 import subprocess

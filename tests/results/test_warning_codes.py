@@ -17,6 +17,8 @@ def codes_in(source):
 
 def test_the_page_lists_each_code_of_the_package_once_with_a_remedy():
     raised = {code for file in (ROOT / "bayescal").rglob("*.py") for code in codes_in(file.read_text("utf-8"))}
-    rows = re.findall(rf"^\| `({CODE})` \| .+ \| .+ \|$", (ROOT / "docs/warnings.md").read_text("utf-8"), re.MULTILINE)
+    rows = re.findall(
+        rf"^\| `({CODE})` \| .+ \| .+ \|$", (ROOT / "docs/reference/warnings.md").read_text("utf-8"), re.MULTILINE
+    )
     assert "targets-missed" in raised
-    assert sorted(rows) == sorted(raised), "Give each warning code one row in docs/warnings.md."
+    assert sorted(rows) == sorted(raised), "Give each warning code one row in docs/reference/warnings.md."

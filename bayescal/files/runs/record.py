@@ -1,6 +1,7 @@
 """The record, in a folder of batches, of which parameter values each run number stands for.
 
-docs/runs-made-elsewhere.md describes the format. Each file is written once, whole, and before the user sees a request.
+docs/how-to/runs-made-elsewhere.md describes the format.
+Each file is written once, whole, and before the user sees a request.
 """
 
 import json

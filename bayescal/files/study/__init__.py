@@ -1,1 +1,1 @@
-"""The study file: a calibration described in TOML. docs/study-file.md describes its format."""
+"""The study file: a calibration described in TOML. docs/reference/study-file.md describes its format."""

@@ -155,6 +155,12 @@ def test_a_method_that_needs_slopes_refuses_whole_numbers_before_any_run(method,
     assert not calls
 
 
+def test_chains_converge_where_the_data_leave_a_whole_number_one_value():
+    problem = bc.Problem(lambda p: {"y": p["k"]}, {"k": stats.poisson(5)}, {"y": bc.targets.Normal(7, sd=0.05)})
+    posterior = bc.calibrate(problem, "mh", seed=1)["posterior"]
+    assert posterior.attrs["converged"] and (posterior["k"] == 7).all()
+
+
 def test_the_simulator_gets_integers_and_every_share():
     problem = whole_problem(lambda p: {"y": [len(range(p["k"])), 1]}, vectorized=False)
     assert problem.log_likelihood({"k": 8, "r": 1}) == pytest.approx(-np.log(2 * np.pi * 0.5 * 0.15))

@@ -16,6 +16,9 @@ from bayescal.methods.emulator.waves import emulated_proposal
 
 _SLOW_SECONDS = 1800
 
+# A smooth surrogate cannot follow a whole number's steps. With up to this many parameters it then saves no runs.
+_MOST_WITHOUT_SURROGATES = 12
+
 
 @dataclass(frozen=True, kw_only=True)
 class AMIS(Method):
@@ -58,7 +61,8 @@ class AMIS(Method):
         )
         first = emulated_proposal(task) if self.emulate else None
         density = SimulatorDensity(task)
-        found = sample(density, task.ess, task.rng, int(self.batch), first, surrogates=first is None)
+        stepped = bool(task.space.whole) and task.space.size <= _MOST_WITHOUT_SURROGATES
+        found = sample(density, task.ess, task.rng, int(self.batch), first, surrogates=first is None and not stepped)
         columns = zip(StageRecord._fields, zip(*found.stages, strict=True), strict=True)
         return weighted_fit(
             task,

@@ -6,7 +6,8 @@ sample clearly calls for them (Marzouk et al. 2016 describe such maps).
 """
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, permutations
+from math import comb
 
 import numpy as np
 
@@ -16,7 +17,11 @@ from bayescal.priors.joint import PullBack
 # Curved terms are products of scores that level off at this value, so that they stay tame beyond the sample.
 _PLATEAU = 4.0
 # More terms for one column would follow the sample's noise, and slow the map.
-_MOST_TERMS = 12
+_MOST_TERMS = 20
+# The highest degrees of the terms. Products of several columns are tried only while there are few enough.
+_MEAN_DEGREE, _SD_DEGREE, _MOST_CANDIDATES = 5, 4, 500
+# With up to this many columns, every order is tried.
+_MOST_PERMUTED = 4
 # Fisher scoring of a log-linear variance has settled by then.
 _SCORING_STEPS = 8
 
@@ -46,13 +51,16 @@ class _Conditional:
     mean_weights: Array
     sd_terms: list[Term]
     sd_weights: Array
+    # The least and the most log sd in the sample, beyond which a polynomial is not to be believed.
+    sd_limits: tuple[float, float]
     # Twice the negative log-likelihood of the sample, with a penalty for each term.
     cost: float
 
     def mean_and_sd(self, y: Array, levelled: Array) -> tuple[Array, Array]:
         # Plain sums, since BLAS rounds a row differently in batches of different sizes.
         mean = (y * self.linear).sum(axis=1) + (_products(levelled, self.mean_terms) * self.mean_weights).sum(axis=1)
-        return mean, np.exp((_products(levelled, self.sd_terms) * self.sd_weights).sum(axis=1))
+        log_sd = (_products(levelled, self.sd_terms) * self.sd_weights).sum(axis=1)
+        return mean, np.exp(np.clip(log_sd, *self.sd_limits))
 
 
 class TriangularMap:
@@ -63,7 +71,9 @@ class TriangularMap:
         # A parabola is a function one way round only, so the columns that curve most with the others go last.
         curved = [len(_fit(y, one, columns[:one] + columns[one + 1 :], effective).mean_terms) for one in columns]
         orders = [columns]
-        if max(curved) > 1:
+        if max(curved) > 1 and len(columns) <= _MOST_PERMUTED:
+            orders = [list(order) for order in permutations(columns)]
+        elif max(curved) > 1:
             orders += [columns[::-1], sorted(columns, key=curved.__getitem__)]
         fits = [[_fit(y, one, order[:at], effective) for at, one in enumerate(order)] for order in orders]
         self._conditionals = min(fits, key=lambda fit: sum(each.cost for each in fit))
@@ -80,7 +90,9 @@ class TriangularMap:
             for each in reversed(self._conditionals):
                 own = by_y[:, each.column].copy()
                 by_y += own[:, None] * each.linear
-                by_log_sd = own * sds[:, each.column] * scores[:, each.column]
+                least, most = np.exp(each.sd_limits)
+                varies = (sds[:, each.column] > least) & (sds[:, each.column] < most)
+                by_log_sd = own * sds[:, each.column] * scores[:, each.column] * varies
                 parts = ((own, each.mean_terms, each.mean_weights), (by_log_sd, each.sd_terms, each.sd_weights))
                 for outer, terms, weights in parts:
                     for term, weight in zip(terms, weights, strict=True):
@@ -103,12 +115,11 @@ class TriangularMap:
 
 def _fit(y: Array, column: int, earlier: list[int], effective: float) -> _Conditional:
     own, levelled = y[:, column], _levelled(y)
-    powers = [(other,) * power for other in earlier for power in (1, 3, 4)]
-    candidates = [*combinations_with_replacement(earlier, 2), *powers]
+    candidates = _candidates(earlier, _MEAN_DEGREE)
     mean_terms = [(), *_selected(own, y[:, earlier], levelled, candidates, effective)]
     design = np.c_[y[:, earlier], _products(levelled, mean_terms)]
     squares = (own - design @ np.linalg.lstsq(design, own)[0]) ** 2
-    candidates = [(other,) * power for other in earlier for power in (1, 2)]
+    candidates = _candidates(earlier, _SD_DEGREE)
     sd_terms = [(), *_selected(np.sqrt(squares), y[:, :0], levelled, candidates, effective)]
     sd_design = _products(levelled, sd_terms)
     sd_weights = np.r_[np.log(squares.mean()) / 2, np.zeros(len(sd_terms) - 1)]
@@ -121,7 +132,15 @@ def _fit(y: Array, column: int, earlier: list[int], effective: float) -> _Condit
     linear = np.zeros(y.shape[1])
     linear[earlier] = weights[: len(earlier)]
     cost = effective * (squares + 2 * np.log(sds)).mean() + np.log(effective) * len(mean_terms + sd_terms)
-    return _Conditional(column, linear, mean_terms, weights[len(earlier) :], sd_terms, sd_weights, float(cost))
+    limits = float((sd_design @ sd_weights).min()), float((sd_design @ sd_weights).max())
+    return _Conditional(column, linear, mean_terms, weights[len(earlier) :], sd_terms, sd_weights, limits, float(cost))
+
+
+def _candidates(columns: list[int], degree: int) -> list[Term]:
+    """Every column's powers up to `degree`, and all products up to the highest degree that leaves few enough."""
+    full = max(each for each in range(degree + 1) if each < 2 or comb(len(columns) + each, each) <= _MOST_CANDIDATES)
+    products = [term for each in range(1, full + 1) for term in combinations_with_replacement(columns, each)]
+    return products + [(column,) * power for column in columns for power in range(full + 1, degree + 1)]
 
 
 def _selected(values: Array, given: Array, levelled: Array, candidates: list[Term], effective: float) -> list[Term]:

@@ -27,6 +27,8 @@ from bayescal.results.wording import percent
 
 # The points of a density curve: about one for each pixel of a panel.
 _BINS = 256
+# Whole numbers over a wider range than this are drawn as a smooth curve.
+_MOST_STEPS = 60
 # In inches.
 _PANEL_SIZE = (2.7, 1.75)
 # A prior more than this many times as wide as the draws is shown in part, or the posterior would be a spike.
@@ -74,10 +76,12 @@ def _draw_marginal(view: ResultView, name: str, row: Any, ax: Any) -> None:
     draws, prior = view.column(name), view.prior[:, view.names.index(name)]
     logarithmic = is_logarithmic(prior) and bool(draws.min() > 0)
     ends, whole = _axis_limits(prior, draws, logarithmic)
-    x, heights = _prior_density(view, name, ends, logarithmic)
+    steps = _is_whole(prior) and not logarithmic
+    x, heights = _steps(prior) if steps else _prior_density(view, name, ends, logarithmic)
+    ends = (ends[0] - 0.5, ends[1] + 0.5) if steps else ends
     ax.fill_between(x, heights, facecolor=PALE_GREY, edgecolor=GREY, linewidth=0.6, label="Prior")
     if view.draws_are != "point":
-        x, heights = density(draws, logarithmic)
+        x, heights = _steps(draws) if steps else density(draws, logarithmic)
         ax.fill_between(x, heights, facecolor=(BLUE, 0.45), edgecolor=BLUE, label=DRAWS[view.draws_are])
     has_interval = view.draws_are not in ("point", "best-fitting")
     ax.plot([row.estimate], [-0.07], "o", color=INK, markersize=3.5, label="Estimate", clip_on=False)
@@ -93,6 +97,17 @@ def _draw_marginal(view: ResultView, name: str, row: Any, ax: Any) -> None:
     ax.set_xlabel(wrapped("; ".join(notes).capitalize(), 44), color="#555555", fontsize=7.5)
     ax.spines["left"].set_visible(False)
     numeric_axis(ax.xaxis, logarithmic)
+
+
+def _is_whole(values: Array) -> bool:
+    return bool((values % 1 == 0).all() and np.ptp(values) <= _MOST_STEPS)
+
+
+def _steps(values: Array) -> tuple[Array, Array]:
+    """The outline of a histogram with a bar for each whole number, and its peak at 1."""
+    edges = np.arange(values.min() - 0.5, values.max() + 1)
+    counts = np.histogram(values, edges)[0]
+    return edges.repeat(2)[1:-1], counts.repeat(2) / counts.max()
 
 
 def _axis_limits(prior: Any, draws: Any, logarithmic: bool) -> tuple[tuple[float, float], bool]:

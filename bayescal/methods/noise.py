@@ -81,14 +81,14 @@ def is_stochastic(evaluator: Evaluator, run: int | None = None) -> bool:
     run = _best_run(evaluator) if run is None else run
     if run is None:
         return suspected
-    matches, rounding = 0, _ROUNDING_IN_BLOCKS if model.vectorized and not suspected else _ROUNDING
+    matches = 0
     for _ in range(3):
         again = evaluator.run(ledger.x[[run]], n=int(ledger.n[run]) or None).runs
         if not len(again):
             break
         if int(again[0]) in ledger.failures:
             continue
-        if _differ(evaluator, run, int(again[0]), rounding):
+        if differ(evaluator, run, int(again[0])):
             return True
         matches += 1
         if not suspected:
@@ -185,7 +185,10 @@ def _best_run(evaluator: Evaluator) -> int | None:
     return int(runs[ledger.log_likelihood[runs].argmax()]) if len(runs) else None
 
 
-def _differ(evaluator: Evaluator, run: int, other: int, rounding: float) -> bool:
+def differ(evaluator: Evaluator, run: int, other: int) -> bool:
+    """Whether two runs' outputs differ by more than rounding."""
+    model = evaluator.model
+    rounding = _ROUNDING_IN_BLOCKS if model.vectorized and not model.takes_rng and model.n is None else _ROUNDING
     outputs = evaluator.outputs(np.array([run, other]))
     for name, target in evaluator.model.targets.items():
         first, second = (np.asarray(values)[counted(target)] for values in outputs[name])

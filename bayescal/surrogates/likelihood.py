@@ -75,6 +75,10 @@ class MisfitLikelihood:
         open_ended = self.is_interval & ~np.isfinite(self.high - self.low)
         return np.where(open_ended, 3 * self.beyond(misfits), misfits * self.counts)
 
+    def order_of_fit(self, outputs: Columns) -> Array:
+        """The runs' positions, by their sums of squared residuals."""
+        return np.argsort((self.residuals(self.misfits(outputs)) ** 2).sum(axis=1), kind="stable")
+
     def precisions(self, point: Array) -> Array:
         """Each misfit's precision at these normal scores. It is 1 unless the target names a parameter."""
         precisions, params = np.ones(self.misfits.size), self._params(point[None].repeat(3, axis=0))

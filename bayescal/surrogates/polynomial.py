@@ -119,6 +119,48 @@ def fit_polynomial(inputs: Array, outputs: Array, weights: Array, tolerance: flo
     return replace(polynomial, intercept=solution[0], linear=solution[1:]), errors
 
 
+class SameTerms:
+    """Weighted least squares with the terms that `polynomial` has, for any other values at these inputs."""
+
+    def __init__(self, polynomial: Polynomial, inputs: Array, weights: Array) -> None:
+        self._polynomial, self._root = polynomial, np.sqrt(weights)[:, None]
+        standard = (inputs - polynomial.centre) / polynomial.scale
+        design = np.column_stack([np.ones(len(inputs)), standard]) * self._root
+        self._to_plane = np.linalg.pinv(design, rcond=1e-12)
+        self._columns = _products(polynomial._variables(standard), polynomial.terms).T * self._root
+        self._planes = self._to_plane @ self._columns
+        self._columns -= design @ self._planes
+        self._inputs = inputs
+        gram, coefficients = self._columns.T @ self._columns, polynomial.coefficients
+        # Each set of terms, with the outputs that use it.
+        groups: list[tuple[Array, Any]] = [(np.arange(len(gram)), slice(None))]
+        if not isinstance(coefficients, np.ndarray):
+            by_output = coefficients.tocsc()
+            groups = [(own, [at]) for at, own in enumerate(np.split(by_output.indices, by_output.indptr[1:-1]))]
+        self._groups = [(own, outputs, _inverse(gram[np.ix_(own, own)])) for own, outputs in groups if len(own)]
+
+    def __call__(self, values: Array) -> Polynomial:
+        polynomial, weighted = self._polynomial, values * self._root
+        loadings = polynomial.loadings
+        products = self._columns.T @ (weighted if loadings is None else weighted @ loadings.T)
+        higher = np.zeros(products.shape)
+        for own, outputs, inverse in self._groups:
+            block = np.ix_(own, np.arange(products.shape[1])[outputs])
+            higher[block] = inverse @ products[block]
+        plane = self._to_plane @ weighted - self._planes @ (higher if loadings is None else higher @ loadings)
+        coefficients = higher if isinstance(polynomial.coefficients, np.ndarray) else scipy.sparse.csr_array(higher)
+        return replace(polynomial, intercept=plane[0], linear=plane[1:], coefficients=coefficients)
+
+    def fitted(self, values: Array) -> Array:
+        return self(values)(self._inputs)
+
+
+def _inverse(gram: Array) -> Array:
+    lengths = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    scales = np.outer(lengths, lengths)
+    return np.linalg.inv(gram / scales + 1e-12 * np.eye(len(gram))) / scales
+
+
 def _empty_polynomial(inputs: Array, outputs: int, weights: Array) -> tuple[Polynomial, Array]:
     """A polynomial of 0 with the data's standardisation, and its variables at the data."""
     size, shares = inputs.shape[1], weights / weights.sum()

@@ -6,7 +6,7 @@ whichever makes the misfits most nearly linear. A polynomial then fits the rest 
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -16,7 +16,7 @@ from bayescal.numerics.arrays import Array, Columns
 from bayescal.priors.joint import PullBack
 from bayescal.priors.space import ParameterSpace
 from bayescal.surrogates.polynomial import Polynomial, fit_polynomial
-from bayescal.surrogates.scales import OutputScale
+from bayescal.surrogates.scales import NOISE_SOFTNESS, OutputScale
 from bayescal.targets.collection import TargetSet
 
 SCORE, VALUE, LOG_VALUE = range(3)
@@ -26,6 +26,8 @@ _LAST_SCORE, _SPACING = 8.0, 1 / 32
 _NEGLIGIBLE_ERROR = 0.02
 # A link or an input is changed only for this much less squared error, so that noise does not decide.
 _CLEARLY_BETTER = 0.9
+# The offset in a log, in sds of the noise. It bounds the weight of a run whose fitted mean is near 0.
+_OFFSET_FOR_NOISE = 0.5
 
 
 class InputTable:
@@ -70,6 +72,16 @@ class Misfits:
     def __call__(self, outputs: Columns) -> Array:
         return np.hstack([scale.misfits(outputs[name]) for name, scale in self.scales.items()])
 
+    def starting(self, outputs: Columns) -> Array:
+        return np.hstack([scale.starting_misfits(outputs[name]) for name, scale in self.scales.items()])
+
+    def working_residuals(self, outputs: Columns, misfits: Array) -> Array:
+        parts = [
+            scale.working_residuals(outputs[name], misfits[:, self.columns[name]])
+            for name, scale in self.scales.items()
+        ]
+        return np.hstack(parts)
+
     def outputs(self, misfits: Array) -> dict[str, Array]:
         return {name: scale.outputs(misfits[:, self.columns[name]]) for name, scale in self.scales.items()}
 
@@ -97,13 +109,23 @@ class OutputRegression:
 
 
 def fit_regression(
-    table: InputTable, targets: TargetSet, scores: Array, outputs: Columns, weights: Array, params: Columns
+    table: InputTable,
+    targets: TargetSet,
+    scores: Array,
+    outputs: Columns,
+    weights: Array,
+    params: Columns,
+    pairs: Array | None = None,
 ) -> OutputRegression:
-    """`weights` are 1 where the fit matters most. `params` set the standard errors that name a parameter."""
+    """`weights` are 1 where the fit matters most. `params` set the standard errors that name a parameter.
+
+    `pairs` are the rows of a stochastic simulator's runs at the same point.
+    """
+    noise = partial(_noise_offsets, pairs, weights)
     by_kind = np.stack([table(scores, kind)[0] for kind in (SCORE, VALUE, LOG_VALUE)])
     space, best = table.space, int(weights.argmax())
     kinds = np.where(np.isfinite(space.low) & np.isfinite(space.high), VALUE, SCORE)
-    scales = {name: OutputScale(target, outputs[name], best, params) for name, target in targets.items()}
+    scales = {name: OutputScale(target, outputs[name], best, params, noise) for name, target in targets.items()}
     planes = _Planes(by_kind, weights)
     linked = Misfits(scales)
     kinds, error = planes.best_kinds(linked(outputs), kinds, table.has_log)
@@ -126,6 +148,13 @@ def fit_regression(
     polynomial, errors = fit_polynomial(inputs, values, weights, _NEGLIGIBLE_ERROR / np.sqrt(misfits.size))
     spreads = np.sqrt(shares @ (values - shares @ values) ** 2)
     return OutputRegression(table, kinds, misfits, polynomial, errors, shares, spreads)
+
+
+def _noise_offsets(pairs: Array | None, weights: Array, cells: Array) -> Array | float:
+    if pairs is None or not len(pairs):
+        return 0.0
+    variances = np.average((cells[pairs[:, 0]] - cells[pairs[:, 1]]) ** 2, axis=0, weights=weights[pairs[:, 0]]) / 2
+    return _OFFSET_FOR_NOISE * np.sqrt(variances) / NOISE_SOFTNESS
 
 
 def _may_be_linear(family: str) -> bool:

@@ -23,6 +23,8 @@ _ROUNDING = 1e-9
 SOFTNESS = 0.1
 # The offset is also at least this many noise sds, so that the mean of noisy logs is near the log of their mean.
 NOISE_SOFTNESS = 8.0
+# An output above this multiple of its fitted mean counts by the log of its excess.
+_LARGEST_RESIDUAL = 50.0
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,25 @@ class OutputScale:
         outputs[:, self._target._present] = cells
         return self._with_common_total(outputs)
 
+    def starting_misfits(self, outputs: Array) -> Array:
+        """For a regression of the mean: misfits in which an output of 0 is half of the least that is above 0."""
+        cells = self._cells(outputs)
+        if self.link.positive:
+            cells = np.maximum(cells, _least_positive(cells) / 2)
+        if self.link.below_one:
+            cells = np.minimum(cells, 1 - _least_positive(1 - cells) / 2)
+        return (self.link.forward(cells) - self._origin) / self._unit
+
+    def working_residuals(self, outputs: Array, misfits: Array) -> Array:
+        """The outputs less those of `misfits`, in misfits to first order. Their mean is 0 at the mean output."""
+        means = self.link.backward(self._origin + self._unit * misfits)
+        linked = (self._cells(outputs) - means) * self.link.slope(means)
+        if self.link.positive:
+            # Where the fit is far off, the first order overshoots.
+            excess = np.maximum(np.abs(linked) / _LARGEST_RESIDUAL, 1)
+            linked = linked * (1 + np.log(excess)) / excess
+        return linked / self._unit
+
     def limits(self) -> tuple[Array, Array]:
         """The ends of an interval target as misfits. An end that the link's range never passes is infinite."""
         target: Any = self._target
@@ -137,6 +158,10 @@ class OutputScale:
         if self._target._family not in _CATEGORIES:
             return outputs
         return outputs * (self._total / totals(self._target, outputs))
+
+
+def _least_positive(cells: Array) -> Array:
+    return np.where((cells > 0).any(axis=0), np.where(cells > 0, cells, np.inf).min(axis=0), 0)
 
 
 def totals(target: Target, outputs: Array) -> Array:

@@ -70,6 +70,15 @@ class BatchScheduler:
         wanted = min(wanted, max(self.batch // 2, shared // 2)) if shared else wanted
         return max(-(-(shared + wanted) // self.batch), 1) * self.batch - shared
 
+    def run_about(self, size: int, scores: Array) -> Points:
+        """About `size` of the points, in whole batches. Give a batch more than that, to fill the last."""
+        parts, done = list[Points](), 0
+        while not parts or (done < min(size - self.batch // 2, len(scores)) and self._density.remaining > 0):
+            room = self.room(max(size - done - self.batch // 2, 1))
+            parts.append(self.run(scores[done : done + room]))
+            done += room
+        return Points.joined(parts)
+
     def run(self, scores: Array) -> Points:
         points, own = self._density.evaluate(np.concatenate([scores, self._asked])), len(scores)
         if self._search and len(points) == own + len(self._asked):

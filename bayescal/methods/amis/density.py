@@ -31,7 +31,7 @@ class Points:
 
     scores: Array
     log_likelihood: Array
-    # The simulator's run numbers, or -1.
+    # The simulator's run numbers; -1 for a point that was not run; and from -2 down, the user's earlier runs.
     runs: Array
     # Where the likelihood is zero, how far the point is from having any; inf where that is unknown.
     miss: Array
@@ -61,8 +61,10 @@ class Density:
     dimensions: int
     # Whether repeating a point gives another value, as far as is known.
     noisy = False
-    # Whether a repeat of the best early run gave the very same value.
+    # Whether repeats of the best early runs gave the very same values.
     repeated_exactly = False
+    # Whether the noise belongs in the answer, as it does under noise="process". The weights are then random.
+    keeps_noise = False
 
     @property
     def remaining(self) -> int:
@@ -79,6 +81,9 @@ class Density:
     def values(self, scores: Array) -> Array:
         """The points on the scale on which the answer is reported."""
         return scores
+
+    def note_repeats(self, first: Points, again: Points) -> None:
+        """Learn from two evaluations of the same points whether there is noise."""
 
     def reduce_noise(self, points: Points) -> bool:
         """Measure the noise at these points, and raise `n` if need be. If so, True: earlier values are then stale."""
@@ -145,7 +150,8 @@ class SimulatorDensity(_Constrained):
         super().__init__(task.space)
         self.noise: noise.Noise | None = None
         self._task, self._evaluator, self.targets = task, task.evaluator, task.targets
-        self._noise_known = False
+        self._noise_known, self.keeps_noise = False, task.evaluator.model.noise == "process"
+        self.repeats: tuple[Points, Points] | None = None
         # With the user's own `max_runs`, a search that looks hopeless still goes on to the end.
         self.has_own_cap = task.max_runs is not None
         # Runs of the budget that are kept back for later.
@@ -155,31 +161,80 @@ class SimulatorDensity(_Constrained):
     def remaining(self) -> int:
         return self._evaluator.remaining - self.reserved
 
+    @property
+    def may_be_noisy(self) -> bool:
+        """Equal repeats do not clear a simulator that asks for random numbers, since small counts repeat by chance."""
+        model = self._evaluator.model
+        return not self.repeated_exactly or model.takes_rng or model.n is not None
+
     def evaluate(self, scores: Array) -> Points:
         batch = self._evaluator.run(
             self.space.from_scores(scores[: max(self.remaining, 0)] if self.reserved else scores)
         )
-        miss = np.where(batch.log_likelihood > -np.inf, 0, np.inf)
-        missed = np.flatnonzero((miss > 0) & (batch.runs >= 0))
-        if len(missed) and self._task.targets.has_data:
-            distances = self._task.targets.miss(self._evaluator.outputs(batch.runs[missed]))
-            miss[missed] = np.where(distances > 0, distances, np.inf)
-        return Points(scores[: len(batch)], batch.log_likelihood, batch.runs, miss)
+        return self._with_misses(scores[: len(batch)], batch.log_likelihood, batch.runs)
+
+    def all_runs(self) -> Points:
+        ledger = self._evaluator.ledger
+        log_likelihood = np.nan_to_num(ledger.log_likelihood, nan=-np.inf, neginf=-np.inf)
+        return self._with_misses(self.space.to_scores(ledger.x), log_likelihood, np.arange(ledger.count))
+
+    def earlier(self) -> Points:
+        """The runs that the user gave. Their law is unknown, so they can only train a surrogate."""
+        earlier = self._task.earlier
+        if earlier is None:
+            return self._with_misses(np.empty((0, self.dimensions)), np.empty(0), np.empty(0, dtype=int))
+        log_likelihood = self.targets.log_likelihood(earlier.outputs, self.space.columns(earlier.x))
+        return self._with_misses(self.space.to_scores(earlier.x), log_likelihood, -2 - np.arange(len(earlier.x)))
+
+    def _with_misses(self, scores: Array, log_likelihood: Array, runs: Array) -> Points:
+        points = Points(scores, log_likelihood, runs, np.where(log_likelihood > -np.inf, 0, np.inf))
+        missed = np.flatnonzero((points.miss > 0) & (runs != -1))
+        if len(missed) and self.targets.has_data:
+            distances = self.targets.miss(self.outputs(points[missed]))
+            points.miss[missed] = np.where(distances > 0, distances, np.inf)
+        return points
 
     def outputs(self, points: Points) -> Columns:
-        return self._evaluator.outputs(points.runs)
+        """NaN where there are none, as for a further output that the earlier runs lack."""
+        earlier, rows = self._task.earlier, np.flatnonzero(points.runs < -1)
+        outputs = self._evaluator.outputs(points.runs)
+        for name, values in earlier.outputs.items() if earlier and len(rows) else ():
+            if name not in outputs:
+                outputs[name] = np.full((len(points), *values.shape[1:]), np.nan)
+            outputs[name][rows] = values[-2 - points.runs[rows]]
+        return outputs
 
     def worked(self, points: Points) -> Array:
         """Which points were run and gave outputs, whatever their likelihood."""
-        return (points.runs >= 0) & ~np.isin(points.runs, list(self._evaluator.ledger.failures))
+        return (points.runs != -1) & ~np.isin(points.runs, list(self._evaluator.ledger.failures))
+
+    def lives(self, points: Points) -> Array:
+        """Each run's `n`, or 1 where the problem has none."""
+        own = self._evaluator.ledger.n[np.maximum(points.runs, 0)] if self._evaluator.runs else 0
+        return np.maximum(np.where(points.runs >= 0, own, self._evaluator.model.n or 1), 1)
+
+    def note_repeats(self, first: Points, again: Points) -> None:
+        both = self.worked(first) & self.worked(again)
+        first, again = first[both], again[both]
+        pairs = zip(first.runs.tolist(), again.runs.tolist(), strict=True)
+        self.noisy = self.noisy or any(noise.differ(self._evaluator, *pair) for pair in pairs)
+        self.repeated_exactly, self.repeats = bool(len(first)) and not self.noisy, (first, again)
+
+    def record_noise(self, first: Points, again: Points) -> None:
+        """Take these pairs of runs near the fit as the measure of the noise that the result reports."""
+        both, self._noise_known = Points.joined([first, again]), True
+        if self.noisy and len(first):
+            self.noise = noise.Noise(both.log_likelihood, both.runs, self._evaluator.n, len(first))
 
     def reduce_noise(self, points: Points) -> bool:
         if self._noise_known or self.remaining <= 0:
             return False
-        self._noise_known, model = True, self._evaluator.model
-        cleared = self.repeated_exactly and not model.takes_rng and model.n is None
-        self.noisy = not cleared and noise.is_stochastic(self._evaluator, int(points.runs[0]))
+        self._noise_known = True
+        self.noisy = self.noisy or (self.may_be_noisy and noise.is_stochastic(self._evaluator, int(points.runs[0])))
         if not self.noisy:
+            return False
+        if self.keeps_noise:
+            self.noise = noise.measure(self._evaluator, self.space.from_scores(points.scores))
             return False
         lives = self._evaluator.n
         self._evaluator.notices += _enlarge_samples(self._evaluator, int(points.runs[0]))

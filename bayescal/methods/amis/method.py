@@ -6,16 +6,18 @@ import numpy as np
 
 from bayescal.checks import true_or_false, whole_number
 from bayescal.errors import Notice
-from bayescal.fit import Fit, Task
+from bayescal.fit import Fit, History, Task
 from bayescal.methods.amis.density import SimulatorDensity
-from bayescal.methods.amis.outcome import heavy_tail_notice, short_of_ess, weighted_fit
+from bayescal.methods.amis.noisy import average_noise, hopeless_notice, noise_limit
+from bayescal.methods.amis.outcome import heavy_tail_notice, nearest_sets, short_of_ess, weighted_fit
 from bayescal.methods.amis.sampler import BATCH, LEAST_ESS, Sample, StageRecord, sample
 from bayescal.methods.amis.weights import tail_is_light
 from bayescal.methods.base import Method, budget_notice
 from bayescal.methods.emulator.waves import emulated_proposal
 
 _SLOW_SECONDS = 1800
-
+# Where random weights would need more runs than this, a larger budget is no remedy.
+_TOO_MANY_RUNS = 100_000
 # A smooth surrogate cannot follow a whole number's steps. With up to this many parameters it then saves no runs.
 _MOST_WITHOUT_SURROGATES = 12
 
@@ -60,26 +62,42 @@ class AMIS(Method):
             "and workers= shares the runs out.",
         )
         first = emulated_proposal(task) if self.emulate else None
-        density = SimulatorDensity(task)
-        stepped = bool(task.space.whole) and task.space.size <= _MOST_WITHOUT_SURROGATES
-        found = sample(density, task.ess, task.rng, int(self.batch), first, surrogates=first is None and not stepped)
+        density, batch = SimulatorDensity(task), int(self.batch)
+        learn_from = density.earlier() if first is None and _surrogates_help(task) else None
+        found = sample(density, task.ess, task.rng, batch, first, learn_from, noise_limit(task))
+        if found.too_noisy:
+            averaged = average_noise(task, density, batch)
+            if averaged.fit and not averaged.needs_weights:
+                return averaged.fit
+            found = sample(density, task.ess, task.rng, batch, averaged.guess, averaged.learn_from)
+            if averaged.fit and not found.converged:
+                return averaged.fit
         columns = zip(StageRecord._fields, zip(*found.stages, strict=True), strict=True)
-        return weighted_fit(
-            task,
-            density,
-            found.points,
-            found.log_weights,
-            _faults(task, found),
-            history={
-                **{name: (("stage",), np.array(values)) for name, values in columns},
-                "pareto_k": ((), found.tail_shape),
-            },
-        )
+        history: History = {
+            **{name: (("stage",), np.array(values)) for name, values in columns},
+            "pareto_k": ((), found.tail_shape),
+        }
+        if not (found.log_weights > -np.inf).any() and (nearest := nearest_sets(task, history)):
+            return nearest
+        attrs = {"noise_method": "weighted"} if density.noisy else {}
+        faults = _faults(task, density, found)
+        return weighted_fit(task, density, found.points, found.log_weights, faults, history=history, attrs=attrs)
 
 
-def _faults(task: Task, found: Sample) -> list[Notice]:
+def _surrogates_help(task: Task) -> bool:
+    model = task.evaluator.model
+    stepped = bool(task.space.whole) and task.space.size <= _MOST_WITHOUT_SURROGATES
+    return not stepped or task.earlier is not None or model.noise is not None or model.takes_rng
+
+
+def _faults(task: Task, density: SimulatorDensity, found: Sample) -> list[Notice]:
     if found.converged:
         return []
+    if density.noisy and density.keeps_noise and found.ess * _TOO_MANY_RUNS < task.ess * task.evaluator.runs:
+        return [
+            hopeless_notice(task, found.ess),
+            *([short_of_ess(task, found.ess, task.ess)] if density.remaining <= 0 else []),
+        ]
     if found.ess < (goal := max(task.ess, LEAST_ESS)):
         return [short_of_ess(task, found.ess, goal)]
     faults = [budget_notice(task, "before its checks for heavy weights and lost modes had passed")]

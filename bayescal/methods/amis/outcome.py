@@ -7,16 +7,21 @@ from typing import Any
 import numpy as np
 
 from bayescal.errors import InputError, Notice
-from bayescal.fit import Fit, Task, in_chains
+from bayescal.fit import Fit, History, Task, in_chains
 from bayescal.methods.amis.density import Points, SimulatorDensity, noise_goal
 from bayescal.methods.base import budget_notice
 from bayescal.methods.failures import why_no_likelihood
 from bayescal.methods.noise import noise_notice
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.weights import effective_size, log_sum_exp, resample
+from bayescal.targets.collection import counted
 
 # In multiples of the goal. Noise widens the posterior by about 8% at the first, and 15% at the second.
 _NOISE_TO_MENTION, _NOISE_THAT_SPOILS = 1.4, 2.0
+# How many sets are returned if none meets the intervals.
+_NEAREST_SETS = 100
+# An interval takes part in a clash if the nearest sets' squared miss of it is this share of the worst.
+_CLASHING_SHARE = 0.05
 
 
 def require_likelihood(task: Task, points: Points) -> None:
@@ -32,6 +37,53 @@ def require_likelihood(task: Task, points: Points) -> None:
         f"None of {evaluator.runs:,} runs had any likelihood: {', '.join(causes) or 'the constraint left none'}. "
         + f"{why_no_likelihood(evaluator)} Check the targets' units, widen them or move the priors. ".lstrip()
         + "A larger max_runs searches for longer, and bc.check(problem) shows such faults in a few dozen runs."
+    )
+
+
+def nearest_sets(task: Task, history: History) -> Fit | None:
+    """If interval targets have ruled out every run: the runs that came nearest, and the targets that they miss."""
+    evaluator, ledger = task.evaluator, task.evaluator.ledger
+    intervals = [name for name, target in task.targets.items() if target._family == "interval"]
+    runs = np.setdiff1d(np.arange(ledger.count), list(ledger.failures))
+    if not len(runs) or any(evaluator.ruled_out_by[name] == len(runs) for name in set(task.targets) - set(intervals)):
+        return None
+    misses = np.concatenate(
+        [task.targets.miss(evaluator.outputs(part)) for part in np.array_split(runs, len(runs) // 1000 + 1)]
+    )
+    if not intervals or not (misses > 0).any():
+        return None
+    nearest = runs[misses > 0][np.argsort(misses[misses > 0], kind="stable")[:_NEAREST_SETS]]
+    picks = in_chains(nearest[np.arange(task.draws) * len(nearest) // task.draws])
+    return Fit(
+        draws=ledger.x[picks],
+        draws_are="best-fitting",
+        point=ledger.x[nearest[0]].copy(),
+        converged=False,
+        ess=len(nearest),
+        runs=picks,
+        point_outputs=evaluator.outputs(nearest[:1]),
+        history=history,
+        notices=(_clash_notice(task, intervals, nearest),),
+    )
+
+
+def _clash_notice(task: Task, intervals: list[str], nearest: Array) -> Notice:
+    outputs, cells = task.evaluator.outputs(nearest[: _NEAREST_SETS // 5]), []
+    for name in intervals:
+        target = task.targets[name]
+        squares = np.where(counted(target), target._miss(outputs[name]) ** 2, 0).mean(axis=0)
+        cells += [(squares[cell], f"{name!r}{target._place(cell)}") for cell in np.ndindex(squares.shape)]
+    cells.sort(key=lambda cell: -cell[0])
+    clashing = [text for square, text in cells if square > _CLASHING_SHARE * cells[0][0]]
+    named = "; ".join(clashing[:8]) + (f"; and {len(clashing) - 8} more" if len(clashing) > 8 else "")
+    cause = (
+        f"These clash with each other or with the priors: {named}" if len(clashing) > 1 else f"The model misses {named}"
+    )
+    return Notice(
+        "zero-likelihood",
+        f"None of {task.evaluator.runs:,} runs met all the intervals, so the draws are the {len(nearest)} sets that "
+        f"came nearest, and not a posterior. {cause}. Check the units, and widen the intervals or the priors. "
+        "With max_runs, it searches until that many runs are spent.",
     )
 
 
@@ -79,13 +131,13 @@ def _with_noise(fit: Fit, density: SimulatorDensity) -> Fit:
     if noise is None or not np.isfinite(noise.sd):
         return fit
     fit = replace(fit, attrs={**fit.attrs, **noise.attrs})
-    if noise.sd <= _NOISE_TO_MENTION * goal:
+    if noise.sd <= _NOISE_TO_MENTION * goal or density.keeps_noise:
         return fit
     notice = noise_notice(
         noise,
         goal,
         "the posterior is wider than the data warrant",
-        otherwise='Or use "emulator", which smooths it.',
+        otherwise='Or use "amis", which averages it.' if density.targets.has_data else "",
     )
     return replace(
         fit, converged=fit.converged and noise.sd <= _NOISE_THAT_SPOILS * goal, notices=(*fit.notices, notice)

@@ -21,6 +21,7 @@ from bayescal.numerics.mixtures import Mixture
 from bayescal.numerics.quadratic import term_count
 from bayescal.numerics.threads import one_thread
 from bayescal.numerics.weights import effective_size, log_sum_exp, normalised
+from bayescal.surrogates.likelihood import MisfitLikelihood
 from bayescal.surrogates.polynomial import FEW_INPUTS
 
 BATCH = 64
@@ -54,6 +55,12 @@ _TRIAL, _DISAPPOINTING = 256, 0.85
 _LOST_TEMPERATURE = 0.3
 # Each time that tempering stalls, the draws for a fit are doubled, at most this often.
 _MOST_STALLS = 4
+# Earlier runs count as a sample of the prior if every parameter's normal scores have this sd.
+_SPREAD_OUT = 0.8
+# So many of the first runs are repeated, to detect noise.
+_REPEATS = 2
+# Random weights are given up after this many runs, if the goal would take this multiple of the budget.
+_NOISY_TRIAL, _HOPELESS = 10_000, 2.0
 # Quantiles of the likelihood. The first is out of order because its run alone is repeated to detect noise.
 _TYPICAL_SHARES = (0.3, 0.1, 0.2, 0.4, 0.5, 0.6, 0.7, 0.8)
 
@@ -76,6 +83,8 @@ class Sample:
     stages: list[StageRecord]
     # The column of a parameter that the draws cover thinly at one end.
     thin_parameter: int | None = None
+    # Whether it stopped because the noise passed the limit that it was given.
+    too_noisy: bool = False
 
     @property
     def ess(self) -> float:
@@ -92,20 +101,28 @@ def sample(
     rng: np.random.Generator,
     batch: int = BATCH,
     first: Proposal | Mixture | None = None,
-    surrogates: bool = False,
+    learn_from: Points | None = None,
+    noise_limit: float | None = None,
 ) -> Sample:
     """Weighted draws from the posterior, `ess` effective ones if the budget allows.
 
     `first` is a guess at the posterior. It takes the place of the prior, and of the search for lost modes.
-    `surrogates` lets it learn from the simulator's outputs, if there are any.
+    With `learn_from`, surrogates learn from the simulator's outputs, those of these earlier runs included.
+    It stops as soon as the sd of the log-likelihood's noise is found to be above `noise_limit`.
     """
-    return _Sampler(density, max(ess, LEAST_ESS), rng, batch, first, surrogates).run()
+    return _Sampler(density, max(ess, LEAST_ESS), rng, batch, first, learn_from, noise_limit).run()
 
 
 def typical_points(points: Points, log_weights: Array) -> Points:
     """Draws across the range of likelihoods. One alone may lie at the mode, where noise hardly shows."""
     order = np.argsort(points.log_likelihood)
     return points[order[np.searchsorted(np.cumsum(normalised(log_weights)[order]), _TYPICAL_SHARES)]]
+
+
+def spread_over_prior(points: Points) -> Points:
+    """Enough of the first points for the mode search, if they are as spread out as the prior is. Otherwise none."""
+    first = points[: 4 * _FIRST_SAMPLE]
+    return first if len(first) > BATCH and first.scores.std(axis=0).min() > _SPREAD_OUT else first[:0]
 
 
 class _Sampler:
@@ -118,7 +135,8 @@ class _Sampler:
         rng: np.random.Generator,
         batch: int,
         first: Proposal | Mixture | None,
-        surrogates: bool,
+        learn_from: Points | None,
+        noise_limit: float | None,
     ) -> None:
         self.density, self.goal, self.rng = density, ess, rng
         self.dimensions, self.budget = density.dimensions, density.remaining
@@ -131,16 +149,23 @@ class _Sampler:
         self.stages: list[StageRecord] = []
         self.surrogates: SurrogateStages | None = None
         self.search: SurrogateSearch | None = None
+        # The last surrogate's likelihood, on whose scale the noise is judged.
+        self.scale: MisfitLikelihood | None = None
+        self.noise_limit, self.repeated_near_fit = noise_limit, False
         self.density.report("searching the prior", 1.3 * ess + 30 * self.dimensions)
-        if surrogates and isinstance(density, SimulatorDensity) and density.targets.has_data:
-            self._start_pool(max(_FIRST_SAMPLE_FOR_SURROGATES, 3 * self.dimensions))
-            self.surrogates = SurrogateStages(density, self.pool.points, rng)
+        if learn_from is not None and isinstance(density, SimulatorDensity) and density.targets.has_data:
+            spread = spread_over_prior(learn_from)
+            self._start_pool(
+                max(_FIRST_SAMPLE_FOR_SURROGATES - len(spread), 3 * self.dimensions - len(learn_from), BATCH)
+            )
+            self.surrogates = SurrogateStages(density, Points.joined([self.pool.points, learn_from]), rng)
+            self.early = Points.joined([self.pool.points, spread])
         else:
             self._start_pool(max(_FIRST_SAMPLE, _FIRST_A_PARAMETER * self.dimensions, self._stage_size()))
-        self.early = self.pool.points
+            self.early = self.pool.points
 
     def run(self) -> Sample:
-        self.scheduler.start_search(self._repeat_the_best())
+        self._repeat_the_best()
         while True:
             if self.surrogates and self.surrogates.is_hopeless and self.may_give_up and self._no_new_mode():
                 return self._sample(self.pool.log_weights())
@@ -154,9 +179,13 @@ class _Sampler:
             self.stages.append(StageRecord(self._runs(), tempered.temperature, len(self.fitted.mixture), ess))
             if self.density.remaining > 0 and self._lowered_noise(tempered):
                 continue
-            if diagnostics and diagnostics.suffices_for(self.goal) and self._no_mode_is_lost():
+            too_noisy = self._is_too_noisy(tempered)
+            done = not too_noisy and diagnostics and diagnostics.suffices_for(self.goal) and self._no_mode_is_lost()
+            if too_noisy or (done and self._is_too_noisy(tempered)):
+                return replace(self._sample(self.pool.log_weights()), too_noisy=True)
+            if diagnostics and done:
                 return self._sample(diagnostics.log_weights, converged=True)
-            if self.density.remaining <= 0:
+            if self.density.remaining <= 0 or self._noisy_weights_are_hopeless():
                 # With so few effective draws, the lower variance of the pooled weights outweighs their bias.
                 if diagnostics and ess > LEAST_ESS:
                     return replace(self._sample(diagnostics.log_weights), thin_parameter=diagnostics.thin_parameter)
@@ -183,6 +212,7 @@ class _Sampler:
             self.searched = self.searched and not new
         with one_thread():
             surrogates.refit()
+        self.scale = surrogates.likelihood
         self.fitted, proposal = surrogates.fitted, surrogates.proposal(heavy)
         self.proposal = self.fitted.widened(*_FOR_THE_ANSWER)
         ready = surrogates.temperature > 0.5 or surrogates.is_stalling
@@ -269,12 +299,7 @@ class _Sampler:
     def _run_all(self, scores: Array) -> Points:
         """Points that have no known density, and so do not join the pool. More from the mixture fill the batch."""
         spare = DrawSequence(Bounded.around(self.fitted, self.fitted), self.density, self.rng)
-        parts, done = list[Points](), 0
-        while not parts or (done < len(scores) - self.scheduler.batch // 2 and self.density.remaining > 0):
-            own = scores[done : done + (room := self.scheduler.room(len(scores) - done))]
-            parts.append(self.scheduler.run(np.concatenate([own, spare.peek(room - len(own))])))
-            done += room
-        return Points.joined(parts)
+        return self.scheduler.run_about(len(scores), np.concatenate([scores, spare.peek(self.scheduler.batch)]))
 
     def _find_some_likelihood(self) -> None:
         """Stay with the prior for as long as there is nothing to steer by."""
@@ -305,7 +330,11 @@ class _Sampler:
     def _diagnostics(self) -> WeightDiagnostics:
         points = self.pool.points
         return WeightDiagnostics(
-            points, self.density.values(points.scores), self.pool.fresh_log_weights(), self.pool.log_weights()
+            points,
+            self.density.values(points.scores),
+            self.pool.fresh_log_weights(),
+            self.pool.log_weights(),
+            self.density.noisy and self.density.keeps_noise,
         )
 
     def _fresh_ess(self) -> float:
@@ -341,21 +370,45 @@ class _Sampler:
 
     # Noise.
 
-    def _repeat_the_best(self) -> Search[list[Mode]]:
-        """A test for noise. It shares the next batch, since on its own it would keep all workers but one waiting."""
-        points = self.pool.points
-        # Runs with no likelihood are told apart by how far they miss.
-        fits = np.where(points.log_likelihood > -np.inf, points.log_likelihood, -points.miss)
-        order = np.lexsort((-fits, points.miss))[:2]
-        # Where runs tie, a noisy one might tie too.
-        if len(order) == 2 and fits[order[0]] > -np.inf and fits[order[0]] != fits[order[1]]:
-            again = yield points.scores[order[:1]]
-            fit = again.log_likelihood[0] if again.log_likelihood[0] > -np.inf else -again.miss[0]
-            self.density.repeated_exactly = bool(np.isclose(fit, fits[order[0]], 1e-12, 1e-10))
+    def _repeat(self, points: Points) -> Search[list[Mode]]:
+        """A test for noise. It shares the next batch, since on its own it would keep most workers waiting."""
+        if len(points):
+            self.density.note_repeats(points, (yield points.scores))
         return []
+
+    def _repeat_the_best(self) -> None:
+        points = self.pool.points[self.pool.points.runs >= 0]
+        # Runs with no likelihood are told apart by how far they miss.
+        self.scheduler.start_search(self._repeat(points[np.lexsort((-points.log_likelihood, points.miss))[:_REPEATS]]))
+
+    def _is_too_noisy(self, tempered: Tempered) -> bool:
+        """Whether the outputs' noise is too large for weights. It is judged at the start, and again near the fit."""
+        density = self.density
+        if self.noise_limit is None or self.scale is None or not isinstance(density, SimulatorDensity):
+            return False
+        if self.repeated_near_fit and not self.noise_checked and density.repeats and not self.scheduler.searching:
+            self.noise_checked = True
+            density.record_noise(*density.repeats)
+        near = tempered.temperature == 1 or (self._stalled(2) and not self.surrogates)
+        if near and density.may_be_noisy and not self.repeated_near_fit:
+            self.repeated_near_fit = True
+            self.scheduler.start_search(self._repeat(typical_points(self.pool.points, tempered.log_weights)))
+        if not density.noisy or not density.repeats or not len(density.repeats[0]):
+            return False
+        first, again = (self.scale.misfits(density.outputs(points)) for points in density.repeats)
+        # Near the fit the misfits are about 1, so this is about the variance of the log-likelihood.
+        return bool((((first - again) * self.scale.counts) ** 2).sum(axis=1).mean() / 2 > self.noise_limit**2)
+
+    def _noisy_weights_are_hopeless(self) -> bool:
+        if not (self.density.noisy and self.density.keeps_noise and self.may_give_up):
+            return False
+        needed = self._runs() * self.goal / max(effective_size(self.pool.log_weights()), 1)
+        return self._runs() > _NOISY_TRIAL and needed > _HOPELESS * self.budget
 
     def _lowered_noise(self, tempered: Tempered) -> bool:
         """Noise is judged once, near the fit: on reaching it, or when noise may be what stalls the tempering."""
+        if self.noise_limit is not None and self.scale is not None:
+            return False
         if self.noise_checked or not (tempered.temperature == 1 or (self._stalled(2) and not self.surrogates)):
             return False
         self.noise_checked = True
@@ -369,7 +422,7 @@ class _Sampler:
 
     def _start_mode_search(self) -> None:
         self.searched = True
-        if self.density.noisy:
+        if self.density.noisy and not self.surrogates:
             return
         if self.surrogates:
             self.search = SurrogateSearch(self.surrogates, self.early)

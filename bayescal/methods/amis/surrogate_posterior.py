@@ -50,30 +50,37 @@ _LEAST_SQUARES_STEPS = 30
 class SurrogatePosterior:
     """prior × tempered surrogate likelihood, where `allowed` is true.
 
-    `precisions` are those of the misfits, which are 1 unless a standard error is itself calibrated.
+    `precisions` are those of the misfits, which are 1 unless a standard error is itself calibrated. `width` tempers
+    the likelihood at least so far as makes the posterior that many times as wide.
     """
 
     def __init__(
         self,
         regression: OutputRegression,
         likelihood: MisfitLikelihood,
-        precisions: Array,
         allowed: Callable[[Array], Array],
+        precisions: Array | float = 1.0,
+        width: float = 1.0,
     ) -> None:
-        self.regression, self.likelihood, self.allowed = regression, likelihood, allowed
+        self.regression, self.likelihood, self.allowed, self._width = regression, likelihood, allowed, width
         variances = regression.error_sds**2 * precisions * likelihood.counts
         # An error adds to a cell's variance. Errors that the cells share shift them all at once, so count twice.
         scaled = regression.errors * np.sqrt(regression.shares)[:, None] * np.sqrt(precisions / (1 + variances))
         shared = _largest_eigenvalue(scaled * likelihood.counts)
         powers = 1 / ((1 + variances) * (1 + shared))
         self.temperature = float(1 / ((1 + variances.mean()) * (1 + shared)))
-        self.powers = np.where(powers > 1 - _SLIGHT_TEMPERING, 1, powers)
+        self.powers = np.minimum(np.where(powers > 1 - _SLIGHT_TEMPERING, 1, powers), width**-2)
         self.root_weights = np.sqrt(self.powers * precisions)
-        self._edges = np.maximum(regression.error_sds, _SHARPEST_EDGE * np.minimum(regression.spreads, 1))
+        self._edges = np.maximum(
+            regression.error_sds, (width - 1) / 2 + _SHARPEST_EDGE * np.minimum(regression.spreads, 1)
+        )
         # The chains need softer edges. Each adds about its softness to the share of their draws that is rejected.
         edges = min(likelihood.is_interval.sum(), 1.5 * len(regression.kinds))
         gentle = np.clip(1.7 * regression.spreads, 1e-6, 1) / (edges + 4)
         self._softness = np.hypot(gentle, 1.3 * self._edges)
+
+    def with_precisions(self, precisions: Array) -> "SurrogatePosterior":
+        return SurrogatePosterior(self.regression, self.likelihood, self.allowed, precisions, self._width)
 
     def residuals(self, scores: Array) -> Array:
         """Whose sum of squares is about twice the negative log-likelihood."""

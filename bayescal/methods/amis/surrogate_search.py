@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from bayescal.methods.amis.density import Points
+from bayescal.methods.amis.local_surrogate import one_normal
 from bayescal.methods.amis.mode_search import Mode, distinct_modes, locally_best
 from bayescal.methods.amis.surrogate_posterior import SurrogatePosterior, likelihood_only, normal_at
 from bayescal.methods.amis.surrogate_stages import NEGLIGIBLE_LOG_MASS, RANKING_SOFTNESS, SurrogateStages
@@ -18,7 +19,7 @@ from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import farthest_first
 from bayescal.numerics.least_squares import Linearisation, least_squares
 from bayescal.numerics.lockstep import Search, in_lockstep, side_by_side, with_values
-from bayescal.numerics.mixtures import standard_normal_log_density
+from bayescal.numerics.mixtures import Mixture, standard_normal_log_density
 from bayescal.surrogates.likelihood import MisfitLikelihood
 
 # Starts of each of the two kinds. A step costs one run for each, so more parameters can afford more.
@@ -56,10 +57,32 @@ class SurrogateSearch:
         if not suspects:
             return []
         scores = np.array([point for _, point in sorted(suspects, key=lambda suspect: suspect[0])])
+        if stages.density.noisy:
+            return self._guessed_modes(scores[np.sort([value for value, _ in suspects]) < self._usual_squares()])
         count = max(_LEAST_ASCENTS, _RUNS_A_STEP * (1 + stages.is_stalling) // (scores.shape[1] + 1))
         scores = scores[: 2 * count]
         modes = yield from side_by_side([self._ascend(start) for start in scores[farthest_first(scores, count)]])
         return distinct_modes([mode for mode in modes if mode])
+
+    def _usual_squares(self) -> float:
+        """A generous limit on the sum of squares of a run in a mode that matters."""
+        stages, posterior = self._stages, next(iter(self._stages.posteriors.values()))
+        recent = stages.points[-stages.training_size :]
+        squares = _squares(self._residuals(posterior, recent)) + _squares(recent.scores)
+        return float(np.quantile(squares, 0.9)) + NEGLIGIBLE_LOG_MASS
+
+    def _guessed_modes(self, scores: Array) -> list[Mode]:
+        """Noise rules out least squares. Each start gets a surrogate, which will merge or vanish if it is no mode."""
+        stages = self._stages
+        root = (
+            stages.fitted.mixture.factors[0]
+            if not stages.fitted.transport.layers
+            else one_normal(stages.fitted).factors[0]
+        )
+        starts = scores[farthest_first(scores, _LEAST_ASCENTS)] if len(scores) else scores
+        return distinct_modes(
+            [Mode(Mixture.single(start, root), stages.log_mass - NEGLIGIBLE_LOG_MASS / 2) for start in starts]
+        )
 
     def _starts(self) -> Points:
         stages, early = self._stages, self._early

@@ -27,6 +27,8 @@ _HARMLESS_VARIANCE_SHARE = 0.02
 _END = (0.1, 3.0)
 # The same for the very highest densities, which a sound proposal covers best of all.
 _PEAK = (0.025, 2.3)
+# Random weights may be this many times as heavy.
+_RANDOM_ALLOWANCE = 3.0
 # Above this Pareto shape, importance sampling is unreliable (Vehtari et al. 2024).
 _LARGEST_SHAPE = 0.7
 # The shape does not matter if no draw holds more than this share of the weight, or this many draws' efficiency.
@@ -131,9 +133,10 @@ class WeightDiagnostics:
         values: The same, on the user's scale.
         fresh: Their log weights in the answer.
         pooled: Their deterministic-mixture log weights.
+        random: Whether the likelihood is itself random. One heavy draw then says nothing of the place where it lies.
     """
 
-    def __init__(self, points: Points, values: Array, fresh: Array, pooled: Array) -> None:
+    def __init__(self, points: Points, values: Array, fresh: Array, pooled: Array, random: bool = False) -> None:
         scores = points.scores
         self.log_weights, self.ess = fresh, effective_size(fresh)
         self._weights = normalised(fresh)
@@ -143,7 +146,9 @@ class WeightDiagnostics:
         # of missed mass, so a draw must be far out on both scales.
         squares = np.minimum(self._squares, 2 * _squared_standard_scores(scores, self._weights)).max(axis=1)
         self.influence = np.maximum(squares / (6 + 2 * np.log(values.shape[1])), 1)
-        self._heaviness = normalised(pooled) * effective_size(pooled) * self.influence
+        self._heaviness = (
+            normalised(pooled) * effective_size(pooled) * self.influence / (_RANDOM_ALLOWANCE if random else 1)
+        )
         self._variance_shares = normalised(pooled) * squares
         self.thinness, self.thin_parameter = _thin_ends(points, normalised(pooled))
 

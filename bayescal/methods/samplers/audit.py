@@ -29,7 +29,7 @@ def reference_sample(task: Task, density: SimulatorDensity, share: float = 1.0) 
     left = task.evaluator.remaining
     density.reserved = left - max(min(int(share * left), 30_000 + 1000 * task.space.size), 1)
     try:
-        return sample(density, max(task.ess / 2, 500), task.rng)
+        return sample(density, max(task.ess / 2, 500), task.rng, learn_from=density.earlier())
     finally:
         density.reserved = 0
 

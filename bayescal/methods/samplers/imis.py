@@ -66,7 +66,9 @@ class IncrementalMixture:
         offsets = self._coordinates - self._coordinates[heaviest]
         nearest = np.argsort(((offsets / self._prior_sd) ** 2).sum(axis=1), kind="stable")[:size]
         shares = weights[nearest] + 1 / len(weights)
-        rows = offsets[nearest] * np.sqrt(shares / shares.sum())[:, None]
+        shares /= shares.sum()
+        # The unbiased form of a weighted covariance, as R's cov.wt has it.
+        rows = offsets[nearest] * np.sqrt(shares / max(1 - shares @ shares, 1e-12))[:, None]
         # A tiny multiple of the prior's sds keeps the normal regular when the neighbours are few.
         factor = root_of(np.vstack([rows, 1e-12 * np.diag(self._prior_sd)]))
         centre = self.points.scores[heaviest]

@@ -1,0 +1,243 @@
+"""What the default method does with a simulator whose noise is too large for plain weights.
+
+Under noise="monte-carlo" it averages the noise through the surrogate, until the Monte Carlo error of the posterior
+means is small. Under noise="process" the same stages use a synthetic likelihood. That is the answer only where the
+noise is near normal and single runs' weights, which are exact, would need too many runs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal.errors import Notice
+from bayescal.fit import Fit, History, Task, in_chains
+from bayescal.methods.amis.batches import BatchScheduler
+from bayescal.methods.amis.density import Points, SimulatorDensity, noise_goal
+from bayescal.methods.amis.noisy_stages import LACK_OF_FIT, NoisyAnswer, NoisyStages
+from bayescal.methods.amis.proposal import Proposal
+from bayescal.methods.amis.sampler import StageRecord, spread_over_prior
+from bayescal.methods.amis.surrogate_search import SurrogateSearch
+from bayescal.methods.base import budget_notice
+from bayescal.methods.noise import meaning_notice, raise_n
+from bayescal.numerics.threads import one_thread
+from bayescal.targets.binned import Binned
+
+# Under "process", weights are kept up to this sd of the log-likelihood's noise. About a third of the runs then count.
+_PROCESS_NOISE = 1.0
+# The Monte Carlo error of a posterior mean, in posterior sds, at which it stops. It falls as the root of `ess`.
+_ERROR_AT_1000 = 0.1
+# It is worth a warning if the other meaning of the noise would make a posterior this many times as wide.
+_MEANING_MATTERS = 1.15
+# Exact weights are preferred to a synthetic likelihood if they would give this many effective draws a run.
+_USEFUL_WEIGHTS = 0.1
+# A stage makes this share more runs than the error seems to need, and at most this multiple of the runs so far.
+_MARGIN, _MOST_GROWTH = 0.1, 3.0
+# With this many runs, and this many more for each parameter, more lives serve as well as more runs, and cost less.
+_AMPLE_RUNS, _AMPLE_A_PARAMETER = 400, 30
+# It gives up after this many stages that did not settle, or this many narrowings that left a lack of fit.
+_MOST_UNSETTLED, _MOST_NARROWINGS = 16, 4
+# It also narrows the design after every so many stages that did not settle.
+_PATIENCE = 5
+# Up to this many parameters, mixtures need no help from surrogates.
+_FEW_FOR_MIXTURES = 8
+# The first runs are spread over the prior.
+_EARLY_RUNS = 256
+# The draws on which the error is estimated before the end.
+_TRIAL_DRAWS = 2000
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """The answer, if there is one. With `needs_weights`, the sampler should try to better it, from what follows."""
+
+    fit: Fit | None
+    needs_weights: bool = False
+    guess: Proposal | None = None
+    learn_from: Points | None = None
+
+
+def noise_limit(task: Task) -> float | None:
+    """The noise in the log-likelihood above which `average_noise` takes over. None if it cannot."""
+    # A Binned target allows for the size of each run's sample, which averaging would not enlarge.
+    if not task.targets.has_data or any(isinstance(target, Binned) for target in task.targets.values()):
+        return None
+    return _PROCESS_NOISE if task.evaluator.model.noise == "process" else noise_goal(task.space.size)
+
+
+def hopeless_notice(task: Task, ess: float) -> Notice:
+    return Notice(
+        "noisy-simulator",
+        f"Single runs so seldom come near the data that {task.evaluator.runs:,} of them gave {ess:,.0f} effective "
+        "draws, and their noise does not suit a synthetic likelihood. Give the observations a wider model, such as "
+        "NegativeBinomial in place of Poisson, or Normal with a discrepancy. Or calibrate to fewer or coarser targets, "
+        "such as a total, a peak and its time.",
+    )
+
+
+def average_noise(task: Task, density: SimulatorDensity, batch: int) -> Averaged:
+    """Go on from all the runs so far."""
+    if density.keeps_noise and any(target._family == "interval" or target._named for target in task.targets.values()):
+        return Averaged(None, needs_weights=True)
+    return _Averager(task, density, batch).run()
+
+
+class _Averager:
+    def __init__(self, task: Task, density: SimulatorDensity, batch: int) -> None:
+        self.task, self.density, self.scheduler = task, density, BatchScheduler(density, batch)
+        self.stages = NoisyStages(density, Points.joined([density.all_runs(), density.earlier()]), task.rng)
+        self.goal = _ERROR_AT_1000 * np.sqrt(1000 / task.ess)
+        self.searched, self.unsettled, self.narrowings = False, 0, 0
+        # The noise's variance when `n` was last raised.
+        self.variance_before = np.inf
+        self.records: list[tuple[int, float, int, float]] = []
+
+    def run(self) -> Averaged:
+        stages = self.stages
+        while True:
+            stages.add_modes(stages.new_among(self.scheduler.modes))
+            self.searched, self.scheduler.modes = self.searched and not self.scheduler.modes, []
+            with one_thread():
+                stages.refit()
+                if stages.has_too_few_runs:
+                    return Averaged(None, needs_weights=True)
+                last = self.density.remaining <= 0 or self.unsettled >= _MOST_UNSETTLED
+                answer = (
+                    stages.answer(_TRIAL_DRAWS) if stages.is_settled or (last and stages.all_modes_fitted) else None
+                )
+            error = answer.errors.max() if answer else np.inf
+            self.records.append((self.task.evaluator.runs, stages.temperature, len(stages.posteriors), error**-2))
+            if answer and (averaged := self._verdict(answer, last)):
+                return averaged
+            if last and not answer:
+                return Averaged(None, needs_weights=True)
+            self.unsettled += answer is None
+            if not answer and self.unsettled % _PATIENCE == 0:
+                stages.narrow()
+            if not self.searched and stages.all_modes_fitted and len(self.records) > 1:
+                self._start_search()
+            if not self.scheduler.modes:
+                self._run_stage(answer)
+
+    def _verdict(self, answer: NoisyAnswer, last: bool) -> Averaged | None:
+        """None if more runs are needed."""
+        stages, meaning = self.stages, self.task.evaluator.model.noise
+        counts = stages.main.likelihood.counts
+        if meaning != "monte-carlo" and stages.main.noisy.has_two_regimes(counts):
+            return self._by_weights(None) if meaning else Averaged(self._fit([meaning_notice(None, two_regimes=True)]))
+        if meaning == "process" and not stages.is_normal(answer):
+            return self._by_weights(None)
+        misfit = meaning != "process" and stages.lack_of_fit > LACK_OF_FIT
+        if misfit:
+            self.narrowings += 1
+            stages.narrow()
+        if self.density.remaining <= 0 and (misfit or answer.errors.max() > self.goal or not stages.is_settled):
+            unfinished = (
+                f"with a Monte Carlo error of {answer.errors.max():.2f} posterior sds, where it needs {self.goal:.2f}"
+            )
+            return Averaged(self._fit([budget_notice(self.task, unfinished)]))
+        if self.narrowings > _MOST_NARROWINGS or (last and not stages.is_settled):
+            return self._irregular()
+        if misfit or answer.errors.max() > self.goal or not self._no_mode_is_lost():
+            return None
+        fit = self._fit([])
+        if meaning == "process" and stages.efficiency_of_weights() > _USEFUL_WEIGHTS and self.density.remaining > 0:
+            return self._by_weights(fit)
+        return Averaged(fit)
+
+    def _by_weights(self, fit: Fit | None) -> Averaged:
+        """Mixtures start from the prior, unless the parameters are too many for that."""
+        if self.density.dimensions <= _FEW_FOR_MIXTURES:
+            return Averaged(fit, needs_weights=True, guess=self.stages.fitted if fit else None)
+        return Averaged(fit, needs_weights=True, learn_from=self.stages.points)
+
+    def _irregular(self) -> Averaged:
+        """Weights can still serve if more lives will lower the noise."""
+        text = (
+            "The mean outputs are too irregular near the fit for their noise to be averaged. Simulate more lives in "
+            "each run, or give the simulator an argument `n` and set Problem(n=...), so that exact weights can be used."
+        )
+        if self.density.keeps_noise:
+            return self._by_weights(None)
+        return Averaged(self._fit([Notice("noisy-simulator", text)]), needs_weights=self.task.evaluator.n is not None)
+
+    def _start_search(self) -> None:
+        self.searched, stages = True, self.stages
+        early = Points.joined([self.density.all_runs()[:_EARLY_RUNS], spread_over_prior(self.density.earlier())])
+        self.scheduler.start_search(SurrogateSearch(stages, early).find_modes())
+
+    def _no_mode_is_lost(self) -> bool:
+        if not self.searched:
+            self._start_search()
+        self.scheduler.finish_search()
+        self.scheduler.modes = self.stages.new_among(self.scheduler.modes)
+        return not self.scheduler.modes
+
+    def _run_stage(self, answer: NoisyAnswer | None) -> None:
+        stages, error = self.stages, answer.errors.max() if answer else np.inf
+        size = least = max(2 * stages.training_size, self.task.evaluator.runs // 8)
+        if error < np.inf:
+            rows = stages.main.noisy.weights.sum()
+            needed = rows * ((1 + _MARGIN) * (error / self.goal) ** 2 - 1)
+            size = int(np.clip(needed / self._more_lives(needed), least, _MOST_GROWTH * rows + least))
+            self.density.report(f"Monte Carlo error {error:.2f} of {self.goal:.2f} sds", max(needed, size))
+        else:
+            self.density.report("averaging the noise", 6 * size)
+        with one_thread():
+            scores = stages.design(size + self.scheduler.batch, answer)
+        stages.learn(self.scheduler.run_about(size, scores), 0.0)
+
+    def _more_lives(self, needed: float) -> float:
+        """Raise `n` in place of most of `needed` runs, unless that did not help before. Returns the factor."""
+        evaluator, noisy = self.task.evaluator, self.stages.main.noisy
+        ample, before = _AMPLE_RUNS + _AMPLE_A_PARAMETER * self.density.dimensions, evaluator.n
+        variance = noisy.variances.sum()
+        if self.density.keeps_noise or before is None or needed < 2 * ample or variance > 0.8 * self.variance_before:
+            return 1.0
+        self.variance_before = variance
+        raise_n(evaluator, needed / ample)
+        return (evaluator.n or before) / before
+
+    def _fit(self, faults: list[Notice]) -> Fit:
+        task, stages, model = self.task, self.stages, self.task.evaluator.model
+        with one_thread():
+            answer = stages.answer(task.draws)
+            outputs = stages.outputs(answer)
+        if not answer.exact:
+            text = "The posterior of the averaged outputs could not be sampled reliably. Reparameterise the model."
+            faults = [*faults, Notice("not-converged", text)]
+        # Each draw is moved by one of the errors that the regression may have, so the intervals include them.
+        moves = answer.shifts[task.rng.integers(len(answer.shifts), size=task.draws)]
+        moved = answer.scores + moves * task.rng.choice([-1, 1], (task.draws, 1))
+        x = task.space.from_scores(np.where(self.density.allowed(moved)[:, None], moved, answer.scores))
+        order, best = task.rng.permutation(task.draws), stages.log_posterior(answer).argmax(keepdims=True)
+        main = stages.main
+        pairs = main.noisy.pairs[main.noisy.weights[main.noisy.pairs[:, 0]] > 0.5]
+        self.density.record_noise(main.points[pairs[:, 0]], main.points[pairs[:, 1]])
+        unsaid = model.noise is None and model.n is None and all(each.code != "noise-meaning" for each in faults)
+        remarks = [meaning_notice(answer.sd_ratio)] if unsaid and answer.sd_ratio > _MEANING_MATTERS else []
+        return Fit(
+            draws=in_chains(x[order]),
+            draws_are="posterior",
+            point=task.space.from_scores(answer.scores[best])[0],
+            converged=not faults,
+            ess=task.draws,
+            outputs={name: values[order] for name, values in outputs.items()},
+            point_outputs={name: values[best] for name, values in outputs.items()},
+            log_evidence=answer.log_evidence - float(np.log(task.space.allowed_share)),
+            history=self._history(answer),
+            attrs={
+                **(self.density.noise.attrs if self.density.noise else {}),
+                "noise_method": "synthetic" if self.density.keeps_noise else "averaged",
+                "monte_carlo_error": float(answer.errors.max()),
+            },
+            notices=(*faults, *remarks),
+        )
+
+    def _history(self, answer: NoisyAnswer) -> History:
+        """A stage's `ess` is the number of independent draws that would give its Monte Carlo error."""
+        columns = zip(StageRecord._fields, zip(*self.records, strict=True), strict=True)
+        return {
+            **{name: (("stage",), np.array(values)) for name, values in columns},
+            "pareto_k": ((), np.nan),
+            "monte_carlo_error": (("parameter",), answer.errors),
+        }

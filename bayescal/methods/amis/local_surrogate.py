@@ -85,7 +85,7 @@ class LocalSurrogate:
         return np.concatenate([chains.advance(2) for _ in range(-(-size // CHAINS))])
 
     def _stay_near(self, best: Array) -> None:
-        """A poor surrogate may lead far into the prior's tails. Its draws then go only a little beyond the best runs."""
+        """A poor surrogate may lead far into the prior's tails, so its draws go only a little beyond the best runs."""
         limit = np.maximum(USUAL_SCORE, _STEP_OUT * np.abs(best).max(axis=0))
         middle = np.median(self.training, axis=0)
         if (back := np.clip(middle, -limit, limit) - middle).any():

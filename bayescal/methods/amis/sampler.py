@@ -186,20 +186,26 @@ class _Sampler:
             if diagnostics and done:
                 return self._sample(diagnostics.log_weights, converged=True)
             if self.density.remaining <= 0 or self._noisy_weights_are_hopeless():
-                # With so few effective draws, the lower variance of the pooled weights outweighs their bias.
-                if diagnostics and ess > LEAST_ESS:
-                    return replace(self._sample(diagnostics.log_weights), thin_parameter=diagnostics.thin_parameter)
-                return self._sample(self.pool.log_weights())
-            if self.surrogates:
-                self._surrogate_stage(self.surrogates, diagnostics)
-            elif self.scheduler.modes:
-                self._add_modes()
-            elif diagnostics:
-                self._answer_stage(tempered, diagnostics)
-            else:
-                self._tempering_stage(tempered)
+                return self._unfinished(diagnostics)
+            self._next_stage(tempered, diagnostics)
 
-    # The three kinds of stage.
+    def _unfinished(self, diagnostics: WeightDiagnostics | None) -> Sample:
+        if diagnostics and diagnostics.ess > LEAST_ESS:
+            return replace(self._sample(diagnostics.log_weights), thin_parameter=diagnostics.thin_parameter)
+        # With so few effective draws, the lower variance of the pooled weights outweighs their bias.
+        return self._sample(self.pool.log_weights())
+
+    # The kinds of stage.
+
+    def _next_stage(self, tempered: Tempered, diagnostics: WeightDiagnostics | None) -> None:
+        if self.surrogates:
+            self._surrogate_stage(self.surrogates, diagnostics)
+        elif self.scheduler.modes:
+            self._add_modes()
+        elif diagnostics:
+            self._answer_stage(tempered, diagnostics)
+        else:
+            self._tempering_stage(tempered)
 
     def _surrogate_stage(self, surrogates: SurrogateStages, diagnostics: WeightDiagnostics | None) -> None:
         ess = diagnostics.ess if diagnostics else 0.0

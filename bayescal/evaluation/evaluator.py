@@ -156,6 +156,7 @@ class Evaluator:
         archive.held_back = tuple(model.validation)
         self._blocks = BlockSizer(model.vectorized)
         self._repeatability = RepeatabilityCheck(model, self.ledger, archive)
+        self._drew_on_generator = bool(getattr(runner, "drew_on_generator", False))
         self._early_check_at = math.inf
         self._interim: tuple[float, Callable[[Evaluator], str]] | None = None
 
@@ -234,16 +235,31 @@ class Evaluator:
         notice = check.infer() if needed and not affordable else None
         for _ in range(affordable):
             runs = self.ledger.open(call.x, call.n)
-            (after,) = self._execute([call])
-            if after.failure is None:
-                self._score(runs, call.x, in_known_order(after.outputs, after.labels, self.output_labels))
-            else:
-                for run in runs.tolist():
-                    self.ledger.fail(run, after.failure)
-            if notice := check.compare(call, before, after):
+            check.same_seed_runs.update(runs.tolist())
+            if notice := check.compare(call, before, self._run_again(runs, call)):
                 break
         if notice:
             self.notices.append(notice)
+
+    @property
+    def seen_stochastic(self) -> bool | None:
+        """Whether runs of one parameter set have differed. None if no set has been run under two seeds."""
+        return self._repeatability.stochastic()
+
+    def resets_generator(self, point: Array) -> bool:
+        """Whether R's generator ends in the same state under two seeds. It costs two runs, if the model draws on it."""
+        if not self._drew_on_generator or self.remaining < 2:
+            return False
+        states = []
+        for _ in range(2):
+            runs = self.ledger.open(point[None], self.n)
+            call = Call(point[None], self._seeds.of_runs(runs)[0], self.n)
+            outcome = self._run_again(runs, call)
+            # A store keeps only the outputs.
+            if outcome.generator_state is None and hasattr(self._runner, "afresh"):
+                outcome = self._runner.afresh(call)
+            states.append(outcome.generator_state)
+        return states[0] is not None and states[0] == states[1]
 
     def check_repeatable_after(self, seconds: float) -> None:
         """If the job lasts this long, repeat one run outside the budget, and show at once if it differs."""
@@ -265,6 +281,16 @@ class Evaluator:
     @property
     def _known_unrepeatable(self) -> bool:
         return any(notice.code == "not-repeatable" for notice in self.notices)
+
+    def _run_again(self, runs: Array, call: Call) -> Outcome:
+        """Make one call for runs that have been numbered, and record its outcome."""
+        (outcome,) = self._execute([call])
+        if outcome.failure is None:
+            self._score(runs, call.x, in_known_order(outcome.outputs, outcome.labels, self.output_labels))
+        else:
+            for run in runs.tolist():
+                self.ledger.fail(run, outcome.failure)
+        return outcome
 
     def _check_early(self) -> None:
         if self._repeatability.candidate is not None:
@@ -332,6 +358,7 @@ class Evaluator:
 
     def _check_outcome(self, call: Call, outcome: Outcome) -> None:
         """Check the shapes of extra outputs, and count failures until the first success."""
+        self._drew_on_generator |= outcome.generator_state is not None
         if self.model.extras and outcome.failure is None:
             self._archive.check_shapes(outcome.outputs)
         if self.first_runs.succeeded:

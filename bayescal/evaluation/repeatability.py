@@ -27,6 +27,8 @@ class RepeatabilityCheck:
         # The latest of the smallest calls that worked, with its outcome.
         self.candidate: tuple[Call, Outcome] | None = None
         self._unseeded_runs: set[int] = set()
+        # Runs that were given an earlier run's seed, and so say nothing of noise.
+        self.same_seed_runs: set[int] = set()
 
     def note(self, run: int, call: Call, outcome: Outcome) -> None:
         """Record a call that worked."""
@@ -41,6 +43,11 @@ class RepeatabilityCheck:
         if not differed:
             return int(if_unknown)
         return 0 if not any(differed) else 1 if all(differed) else _REPEATS_OF_SMALL_COUNTS
+
+    def stochastic(self) -> bool | None:
+        """Whether runs of one parameter set have differed. None if no set has been run under two seeds."""
+        differed = [how is not None for *runs, how in self._pairs() if how or self.same_seed_runs.isdisjoint(runs)]
+        return any(differed) if differed else None
 
     def compare(self, call: Call, before: Outcome, after: Outcome) -> Notice | None:
         """The warning, if a repeated call gave another outcome. A timeout or a crash shows nothing."""

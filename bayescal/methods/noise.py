@@ -77,7 +77,7 @@ def is_stochastic(evaluator: Evaluator, run: int | None = None) -> bool:
     repeat by chance. With no run to repeat, or none left to spend, the answer is whether it asks for them.
     """
     model, ledger = evaluator.model, evaluator.ledger
-    suspected = model.takes_rng or model.n is not None
+    suspected = model.takes_rng or model.takes_seed or model.n is not None
     run = _best_run(evaluator) if run is None else run
     if run is None:
         return suspected

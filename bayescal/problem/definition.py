@@ -30,7 +30,8 @@ class Problem:
 
     Args:
         simulator: The model: a function from a dict of parameters to a dict with an entry for each target.
-            If it has an argument `rng`, it gets a seeded NumPy generator. `bc.Batches` stands for one that is run
+            If it has an argument `rng`, it gets a seeded NumPy generator, and if it has `seed`, an integer.
+            `bc.Batches` stands for one that is run
             elsewhere. None makes a problem that serves only
             the method "emulator", with a table of earlier runs.
         priors: For each parameter's name, a uniform range (low, high), a prior from `bayescal.priors`, a
@@ -159,7 +160,7 @@ class Problem:
             return -math.inf
         run_seed = secrets.randbits(63) if seed is None else whole_number("seed", seed, minimum=0) % 2**64
         with global_generators_kept():
-            outputs, failure, _ = model(Call(x, run_seed, self.n))
+            outputs, failure, *_ = model(Call(x, run_seed, self.n))
         if failure is not None:
             if failure.kind == "bug":
                 raise SimulatorError(f"The simulator raised {failure.message}") from failure.exception

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from numbers import Integral
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from bayescal.errors import InputError, SimulatorError
 from bayescal.numerics.arrays import Array
 from bayescal.priors.space import ParameterSpace
 from bayescal.problem.outputs import Labels, OutputReader, validation_keys
-from bayescal.problem.outside import OutsideSimulator, RunFailed
+from bayescal.problem.outside import GENERATOR_STATE, OutsideSimulator, RunFailed, integer_seed
 from bayescal.problem.process_state import ErrorSettings, call_contained
 from bayescal.targets.collection import TargetSet
 
@@ -64,6 +65,8 @@ class Outcome(NamedTuple):
     failure: Failure | None = None
     # The labels of those extra outputs that came as a Series.
     labels: Labels | None = None
+    # A digest of the state in which the call left R's generator, if it drew on that and the digest was kept.
+    generator_state: float | None = None
 
 
 class UnseededOutcome(Outcome):
@@ -90,7 +93,8 @@ class Model:
     ) -> None:
         self.simulator, self.space, self.targets = simulator, space, targets
         self.extras, self.vectorized, self.n, self.noise = extras, vectorized, n, noise
-        self.takes_rng = _check_signature(simulator, n)
+        self.takes_seed = _takes_seed(simulator)
+        self.takes_rng = _check_signature(simulator, n, self.takes_seed)
         # The user's, while a job runs under our own.
         self.error_settings = ErrorSettings({})
         # The validation targets by the keys of their outputs, and each key's name among the simulator's outputs.
@@ -137,6 +141,9 @@ class Model:
         keywords: dict[str, Any] = {} if call.n is None else {"n": call.n}
         if self.takes_rng:
             keywords["rng"] = np.random.default_rng(call.seed)
+        if self.takes_seed:
+            keywords["seed"] = integer_seed(np.random.default_rng(call.seed))
+        GENERATOR_STATE.set(None)
         params = self.space.columns(call.x) if self.vectorized else self.space.params(call.x[0])
         try:
             returned = call_contained(partial(self._simulate, params, **keywords), self.error_settings, own_process)
@@ -147,8 +154,8 @@ class Model:
         except (Exception, SystemExit) as error:
             return Outcome({}, Failure.of(error))
         outputs, labels = self._reader.read(returned, len(call.x) if self.vectorized else None)
-        unseeded = watch and not _drew_on_seed(call.seed, keywords.get("rng"))
-        return (UnseededOutcome if unseeded else Outcome)(outputs, None, labels)
+        unseeded = watch and not self.takes_seed and not _drew_on_seed(call.seed, keywords.get("rng"))
+        return (UnseededOutcome if unseeded else Outcome)(outputs, None, labels, GENERATOR_STATE.get())
 
 
 def _drew_on_seed(seed: int, rng: Any) -> bool:
@@ -177,7 +184,30 @@ def global_generators_kept() -> Iterator[None]:
         random.setstate(python_state)
 
 
-def _check_signature(simulator: Callable, n: int | None) -> bool:
+def _takes_seed(simulator: Callable) -> bool:
+    """Whether it has a further argument `seed` that the user has not bound, and that could be a whole number."""
+    try:
+        arguments = list(inspect.signature(simulator).parameters.values())[1:]
+        # A decorator may show the arguments of the function that it wraps, and not pass them on.
+        inspect.signature(simulator, follow_wrapped=False).bind_partial(seed=0)
+    except (TypeError, ValueError):
+        return False
+    layer: Any = simulator
+    while layer is not None:
+        if isinstance(layer, partial) and "seed" in layer.keywords:
+            return False
+        layer = layer.func if isinstance(layer, partial) else getattr(layer, "__wrapped__", None)
+    return any(
+        each.name == "seed"
+        and each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+        # In an epidemic model, seed=0.001 is the share who are infected at the start.
+        and (each.default is each.empty or isinstance(each.default, Integral | None))
+        and not isinstance(each.default, bool)
+        for each in arguments
+    )
+
+
+def _check_signature(simulator: Callable, n: int | None, takes_seed: bool) -> bool:
     """Refuse a simulator that could not be called, and say whether it takes `rng`."""
     if not callable(simulator):
         raise InputError(f"The simulator is {repr(simulator)[:80]}. Give a function of the parameters, uncalled.")
@@ -188,6 +218,8 @@ def _check_signature(simulator: Callable, n: int | None) -> bool:
     given: dict[str, Any] = {} if n is None else {"n": n}
     if "rng" in signature.parameters:
         given["rng"] = None
+    if takes_seed:
+        given["seed"] = 0
     try:
         signature.bind({}, **given)
     except TypeError as error:
@@ -196,6 +228,9 @@ def _check_signature(simulator: Callable, n: int | None) -> bool:
         elif n is not None and "n" not in signature.parameters:
             remedy = f"Add an argument `n` for the number of lives, or drop n={n} from the problem."
         else:
-            remedy = "It gets one dict of parameters, and `rng` and `n` by keyword; bind others with functools.partial."
+            remedy = (
+                "It gets one dict of parameters, and `rng`, `seed` and `n` by keyword; "
+                "bind others with functools.partial."
+            )
         raise InputError(f"The simulator, with arguments {signature}, cannot be called: {error}. {remedy}") from None
     return "rng" in given

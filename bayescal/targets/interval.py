@@ -13,6 +13,8 @@ from bayescal.targets.base import Target
 _SOLVER_SHARE, _SOLVER_ERROR = 1e-4, 1e-8
 # At any other end, only the relative error of floating-point arithmetic is.
 _ARITHMETIC_ERROR = 1e-13
+# A range with one end has no width, so noise is judged against this share of that end.
+_OPEN_RANGE_SPREAD = 0.05
 
 
 class Interval(Target):
@@ -65,6 +67,13 @@ class Interval(Target):
 
     def log_likelihood(self, predicted: Array, params: Columns) -> Array:
         return np.where((predicted >= self._floor) & (predicted <= self._ceiling), 0.0, -np.inf)
+
+    @property
+    def _spread(self) -> Array:
+        """What stands in for a standard error: the sd of a uniform over the range, or a share of its one end."""
+        width = self.high - self.low
+        end = np.where(self.observed == 0, 1, np.abs(self.observed))
+        return np.where(np.isfinite(width), width / np.sqrt(12), _OPEN_RANGE_SPREAD * end)
 
     def _settled(self, predicted: Array) -> Array:
         accepted = (predicted >= self._floor) & (predicted <= self._ceiling)

@@ -61,7 +61,7 @@ class ChunkResult(NamedTuple):
     def split(self) -> list[Outcome]:
         if not self.joined:
             return self.outcomes
-        ((outputs, _, labels),) = self.outcomes
+        ((outputs, _, labels, *_),) = self.outcomes
         by_run = zip(*(values[:, None] for values in outputs.values()), strict=True)
         return [Outcome(dict(zip(outputs, rows, strict=True)), None, labels) for rows in by_run]
 

@@ -61,6 +61,9 @@ class Replay:
         # Runs that worked come first, so that a refusal leaves the store as it was.
         usable.sort(key=lambda series: not series.holds_outputs)
         self._series = {series.number: series for series in usable if check.confirm(series)}
+        self.drew_on_generator = check.drew_on_generator
+        if check.seeded_otherwise and not any(series.holds_outputs for series in self._series.values()):
+            notices.append(_other_seeds_notice(database))
         self._series_by_form: dict[tuple, int] = {}
         self._writer = Writer(database)
         self._warned_of_damage = self.replayed_without_validation = False
@@ -86,6 +89,10 @@ class Replay:
         except FileRaceError:
             self._writer.withdraw()
             raise
+
+    def afresh(self, call: Call) -> Outcome:
+        """Run the simulator itself, and store nothing."""
+        return repeat(self._runner, [call])[0]
 
     def close(self) -> None:
         self._writer.close()
@@ -129,6 +136,7 @@ class SimulatorChangeCheck:
 
     def __init__(self, database: Database, index: Index, model: Model, runner: Runner, source: str) -> None:
         self._database, self._index, self._model, self._runner, self._source = database, index, model, runner, source
+        self.drew_on_generator = self.seeded_otherwise = False
 
     def confirm(self, series: Series) -> bool:
         """Whether the series may be used: False if it has no run that could show a change, or was misread.
@@ -185,17 +193,26 @@ class SimulatorChangeCheck:
             if how := difference(self._as_read_now(series, row, now), now):
                 if series.may_be_misread and self._differs_in_order(series.outcome(row), now):
                     return False
+                if series.may_be_misread and self._takes_seed:
+                    self.seeded_otherwise = True
+                    return False
                 raise self._refusal(row, now, how)
         if rows and not compared:
             raise SetupError(
                 f"{self._database} holds a run that now gives {lost}, so the simulator may have changed. "
                 "Allow it the time and memory that it had, or give a new store."
             )
-        if series.may_be_misread and reorderable and len(rows) == 1:
-            # The order of such labels can change from run to run, so one run that agrees is not enough.
+        if series.may_be_misread and len(rows) == 1 and (reorderable or self._takes_seed):
+            # The order of such labels can change from run to run, and small counts can agree under two seeds.
             more = [row for row in self._extremes(series) if row not in rows]
             return len(more) < 2 or self._require_the_same(series, more)
         return True
+
+    @property
+    def _takes_seed(self) -> bool:
+        """Version 0.1 left the argument `seed` at its default, so such a simulator's runs were seeded otherwise."""
+        simulator = self._model.simulator
+        return simulator._takes_seed() if isinstance(simulator, OutsideSimulator) else self._model.takes_seed
 
     def _differs_in_order(self, stored: Outcome, now: Outcome) -> bool:
         def in_order(outcome: Outcome) -> Outcome:
@@ -231,7 +248,18 @@ class SimulatorChangeCheck:
         return [rows[number] for number in ids.tolist() if number in rows]
 
     def _repeat(self, rows: Sequence[StoredRun]) -> list[Outcome]:
-        return repeat(self._runner, [row.call(self._model.space.size) for row in rows]) if rows else []
+        outcomes = repeat(self._runner, [row.call(self._model.space.size) for row in rows]) if rows else []
+        self.drew_on_generator |= any(each.generator_state is not None for each in outcomes)
+        return outcomes
+
+
+def _other_seeds_notice(database: Database) -> Notice:
+    return Notice(
+        "runs-left-out",
+        f"{database} holds runs from bayescal 0.1, which left the simulator's argument `seed` at its default. Each run "
+        "now gets a seed of its own, so those runs were kept but not used. Nothing needs doing, unless `seed` is no "
+        "random seed: then rename it.",
+    )
 
 
 def _fingerprint(simulator: Any) -> str:

@@ -1,0 +1,92 @@
+"""The warning `fixed-seed`: a stochastic model that sets its own seed passes for deterministic, and is not."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from bayescal.errors import Notice
+from bayescal.evaluation.evaluator import Evaluator
+from bayescal.methods.noise import is_stochastic
+from bayescal.methods.roughness import FEWEST_RUNS, Neighbourhood, Roughness
+from bayescal.numerics.arrays import Array
+from bayescal.simulators.microsimulation import Microsimulation
+
+# A frozen error of this many standard errors in each target moves the posterior by about as many of its sds.
+_BIASING = 0.2
+# `is_stochastic` may take this many runs.
+_REPEATS = 3
+
+_REMEDY = (
+    "Take out the line that sets the seed, or give the simulator an argument `seed` and set the seed from that, "
+    "without binding it to a value."
+)
+_HARM = "One sample of lives then passes for the truth, so the estimates are displaced and the intervals too narrow."
+
+# What the search found, and whether that can bias the answer, so that no job pays for it twice.
+_found: WeakKeyDictionary[Evaluator, tuple[Notice | None, bool]] = WeakKeyDictionary()
+
+
+def fixed_seed_notice(evaluator: Evaluator) -> Notice | None:
+    """The warning, if a fixed seed can bias the answer. A method that gets it should stop, and report it.
+
+    Call it once a few hundred runs have been made. It costs nothing unless they look rough, and then at most 50 runs.
+    """
+    notice, biased = find_fixed_seed(evaluator)
+    return notice if biased else None
+
+
+def find_fixed_seed(evaluator: Evaluator, *, always: bool = False) -> tuple[Notice | None, bool]:
+    """The warning, and whether the answer can be biased. `always` makes new runs even if the old ones look smooth."""
+    if evaluator in _found:
+        return _found[evaluator]
+    stochastic, runs = evaluator.seen_stochastic, _runs_from_the_best(evaluator)
+    if stochastic or len(runs) < 2 or isinstance(evaluator.model.simulator, Microsimulation):
+        return None, False
+    near = Neighbourhood(evaluator, runs)
+    spare = 0 if getattr(evaluator, "in_rounds", False) else evaluator.remaining
+    resets = spare > 0 and evaluator.resets_generator(near.point)
+    if not (always or resets or near.looks_rough()):
+        return None, False
+    stochastic = evaluator.seen_stochastic
+    if stochastic is None and spare >= _REPEATS:
+        stochastic = is_stochastic(evaluator, int(runs[0]))
+    if stochastic is not False:
+        return None, False
+    if min(spare, evaluator.remaining) < FEWEST_RUNS:
+        return _verdict(near.roughness_without_runs(), resets)
+    _found[evaluator] = _verdict(near.roughness(evaluator.remaining), resets)
+    return _found[evaluator]
+
+
+def _runs_from_the_best(evaluator: Evaluator) -> Array:
+    """The runs that worked and had the present number of lives."""
+    ledger = evaluator.ledger
+    usable = ~np.isnan(ledger.log_likelihood) & (ledger.n == (evaluator.n or 0))
+    usable[list(ledger.failures)] = False
+    runs = np.flatnonzero(usable)
+    if len(runs) and not np.isfinite(ledger.log_likelihood[runs]).any():
+        return runs[np.argsort(evaluator.model.targets.miss(evaluator.outputs(runs)), kind="stable")]
+    return runs[np.argsort(-ledger.log_likelihood[runs], kind="stable")]
+
+
+def _verdict(roughness: Roughness | None, resets: bool) -> tuple[Notice | None, bool]:
+    large = roughness is not None and roughness.size >= _BIASING
+    if not (large or resets):
+        return None, False
+    if resets:
+        finding = "The model resets R's random number generator, so every run draws the same numbers."
+    else:
+        finding = "The simulator's runs repeat exactly, yet it seems to be a stochastic model that sets its own seed."
+    if roughness is None:
+        size = f"The error that this freezes into the outputs could not be measured. {_HARM}"
+    elif large:
+        size = (
+            f"Its outputs, most of all {roughness.target!r}, are jagged in the parameters, with an error of roughly "
+            f"{roughness.size:.1f} of the targets' standard errors. {_HARM}"
+        )
+    else:
+        size = "The error that this freezes into the outputs seems small beside the targets' standard errors."
+    otherwise = (
+        "" if resets else "If it draws no random numbers, tighten its solver's tolerances, or round less inside it."
+    )
+    return Notice("fixed-seed", f"{finding} {size} {_REMEDY} {otherwise}"), large or roughness is None

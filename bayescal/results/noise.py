@@ -13,8 +13,9 @@ from bayescal.simulators.microsimulation import Microsimulation
 # and widens the posterior under "process" by √(1 + s²). A fifth wider is s² = 0.44.
 _MATTERS = 0.44
 
-_MEANINGS = {
-    "monte-carlo": "The simulator's noise is taken as Monte Carlo error, so the data are compared with its mean output.",
+NOISE_MEANINGS = {"monte-carlo": "Monte Carlo error", "process": "part of the process"}
+_REMARKS = {
+    "monte-carlo": "The simulator's noise is taken as Monte Carlo error: the data are compared with its mean output.",
     "process": "The data are taken as one realisation of the simulator, so the intervals include its own randomness.",
 }
 _NOISE_METHODS = {
@@ -49,7 +50,7 @@ def review_noise(task: Task, fit: Fit) -> Fit:
 
 def noise_in_words(view: ResultView) -> str:
     """Which posterior a result holds, and how well. Empty if its simulator was not found to be stochastic."""
-    sentences = [_MEANINGS.get(view.attrs.get("noise", "")), _NOISE_METHODS.get(view.attrs.get("noise_method", ""))]
+    sentences = [_REMARKS.get(view.attrs.get("noise", "")), _NOISE_METHODS.get(view.attrs.get("noise_method", ""))]
     error = float(view.attrs.get("monte_carlo_error", math.nan))
     if sentences[0] and math.isfinite(error):
         sentences.append(

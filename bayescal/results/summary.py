@@ -32,6 +32,7 @@ def compare(results: Any) -> pd.DataFrame:
         point method's optimum. `lower` and `upper` are the ends of the 95% interval, and `interval` says what
         kind it is. `mean` and `sd` are those of the draws. `narrowed` is 1 less the ratio of the draws' 95%
         width to the prior's. `runs`, `seconds`, `converged` and `warnings` describe the whole calibration.
+        If a simulator was stochastic, `noise` says which posterior its result holds: "monte-carlo" or "process".
 
     Example:
         >>> targets = {"cases": bc.targets.Binomial(12, n=100)}
@@ -90,5 +91,6 @@ def _costs(view: ResultView) -> dict[str, Any]:
         "runs": int(view.attrs["simulator_runs"]),
         "seconds": float(view.attrs["seconds"]),
         "converged": view.converged,
+        **({"noise": view.attrs["noise"]} if "noise" in view.attrs else {}),
         "warnings": ", ".join(dict.fromkeys(notice.code for notice in view.notices)),
     }

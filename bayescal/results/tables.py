@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayescal.results.noise import NOISE_MEANINGS
 from bayescal.results.summary import INTERVALS, between_modes, summaries
 from bayescal.results.view import ResultView
 from bayescal.results.wording import estimate_and_interval, number, percent, printable, seconds, to_precision
@@ -161,7 +162,11 @@ def costs_table(views: Mapping[str, ResultView]) -> TextTable:
         [label, INTERVALS[each.draws_are], f"{each.attrs['simulator_runs']:,}", seconds(each.attrs["seconds"])]
         for label, each in views.items()
     ]
-    return TextTable(["Calibration", "Kind of interval", "Runs", "Time"], rows, text_columns=2)
+    if not any("noise" in each.attrs for each in views.values()):
+        return TextTable(["Calibration", "Kind of interval", "Runs", "Time"], rows, text_columns=2)
+    for row, each in zip(rows, views.values(), strict=True):
+        row.insert(2, NOISE_MEANINGS.get(each.attrs.get("noise", ""), ""))
+    return TextTable(["Calibration", "Kind of interval", "Noise taken as", "Runs", "Time"], rows, text_columns=3)
 
 
 def targets_table(tables: Sequence[FitTable]) -> TextTable:

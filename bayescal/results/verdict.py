@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bayescal.errors import Notice
+from bayescal.results.noise import noise_in_words
 from bayescal.results.summary import estimates
 from bayescal.results.view import ResultView
 from bayescal.results.wording import counted, joined, percent
@@ -42,6 +43,7 @@ def verdict(view: ResultView) -> Verdict:
             [
                 _cost_remark(view),
                 _INTERVAL_REMARKS[view.draws_are],
+                noise_in_words(view),
                 _fit_remark(view),
                 *_validation_remarks(view),
                 *_prior_remarks(view),

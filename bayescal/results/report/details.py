@@ -9,6 +9,7 @@ from bayescal.methods.registry import METHODS
 from bayescal.numerics.convergence import chain_statistics
 from bayescal.priors.descriptions import PriorSummary
 from bayescal.priors.marginals import recorded_summaries
+from bayescal.results.noise import noise_in_words
 from bayescal.results.report.provenance import stopping_rule
 from bayescal.results.tables import TextTable
 from bayescal.results.view import ResultView
@@ -29,6 +30,8 @@ _FIGURES = {
     "failed_runs": "Failed runs",
     "ess": "Effective draws",
     "log_evidence": "Log evidence",
+    "noise": "Meaning of the noise",
+    "monte_carlo_error": "Monte Carlo error, in sds",
 }
 
 
@@ -45,6 +48,7 @@ def methods_paragraph(view: ResultView) -> str:
         stopping_rule(view),
         "A constraint ruled out part of the prior." if settings["constraint"] else "",
         f"The problem asked for {counted(settings['n'], 'individual')} in each run." if settings["n"] else "",
+        noise_in_words(view),
         f"The calibration took {counted(int(view.attrs['simulator_runs']), 'simulator run')}, of which "
         f"{int(view.attrs['failed_runs']) or 'none'} failed, and "
         f"{'converged' if view.converged else 'did not converge'}.",

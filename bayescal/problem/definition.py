@@ -31,9 +31,8 @@ class Problem:
     Args:
         simulator: The model: a function from a dict of parameters to a dict with an entry for each target.
             If it has an argument `rng`, it gets a seeded NumPy generator, and if it has `seed`, an integer.
-            `bc.Batches` stands for one that is run
-            elsewhere. None makes a problem that serves only
-            the method "emulator", with a table of earlier runs.
+            `bc.Batches` stands for one that is run elsewhere. None makes a problem that serves only the method
+            "emulator", with a table of earlier runs.
         priors: For each parameter's name, a uniform range (low, high), a prior from `bayescal.priors`, a
             frozen SciPy distribution, or a number to hold it fixed. A joint prior stands under a tuple of names.
         targets: For each output to fit, its data in a family from `bayescal.targets` or a class of your own.

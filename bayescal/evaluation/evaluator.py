@@ -156,7 +156,6 @@ class Evaluator:
         archive.held_back = tuple(model.validation)
         self._blocks = BlockSizer(model.vectorized)
         self._repeatability = RepeatabilityCheck(model, self.ledger, archive)
-        self._drew_on_generator = bool(getattr(runner, "drew_on_generator", False))
         self._early_check_at = math.inf
         self._interim: tuple[float, Callable[[Evaluator], str]] | None = None
 
@@ -247,8 +246,8 @@ class Evaluator:
         return self._repeatability.stochastic()
 
     def resets_generator(self, point: Array) -> bool:
-        """Whether R's generator ends in the same state under two seeds. It costs two runs, if the model draws on it."""
-        if not self._drew_on_generator or self.remaining < 2:
+        """Whether R's generator ends in the same state under two seeds. It costs an R model one or two runs."""
+        if not getattr(self.model.simulator, "_reports_generator", False) or self.remaining < 2:
             return False
         states = []
         for _ in range(2):
@@ -258,8 +257,10 @@ class Evaluator:
             # A store keeps only the outputs.
             if outcome.generator_state is None and hasattr(self._runner, "afresh"):
                 outcome = self._runner.afresh(call)
+            if outcome.generator_state is None:
+                return False
             states.append(outcome.generator_state)
-        return states[0] is not None and states[0] == states[1]
+        return states[0] == states[1]
 
     def check_repeatable_after(self, seconds: float) -> None:
         """If the job lasts this long, repeat one run outside the budget, and show at once if it differs."""
@@ -358,7 +359,6 @@ class Evaluator:
 
     def _check_outcome(self, call: Call, outcome: Outcome) -> None:
         """Check the shapes of extra outputs, and count failures until the first success."""
-        self._drew_on_generator |= outcome.generator_state is not None
         if self.model.extras and outcome.failure is None:
             self._archive.check_shapes(outcome.outputs)
         if self.first_runs.succeeded:

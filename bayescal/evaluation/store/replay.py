@@ -61,7 +61,6 @@ class Replay:
         # Runs that worked come first, so that a refusal leaves the store as it was.
         usable.sort(key=lambda series: not series.holds_outputs)
         self._series = {series.number: series for series in usable if check.confirm(series)}
-        self.drew_on_generator = check.drew_on_generator
         if check.seeded_otherwise and not any(series.holds_outputs for series in self._series.values()):
             notices.append(_other_seeds_notice(database))
         self._series_by_form: dict[tuple, int] = {}
@@ -136,7 +135,7 @@ class SimulatorChangeCheck:
 
     def __init__(self, database: Database, index: Index, model: Model, runner: Runner, source: str) -> None:
         self._database, self._index, self._model, self._runner, self._source = database, index, model, runner, source
-        self.drew_on_generator = self.seeded_otherwise = False
+        self.seeded_otherwise = False
 
     def confirm(self, series: Series) -> bool:
         """Whether the series may be used: False if it has no run that could show a change, or was misread.
@@ -248,9 +247,7 @@ class SimulatorChangeCheck:
         return [rows[number] for number in ids.tolist() if number in rows]
 
     def _repeat(self, rows: Sequence[StoredRun]) -> list[Outcome]:
-        outcomes = repeat(self._runner, [row.call(self._model.space.size) for row in rows]) if rows else []
-        self.drew_on_generator |= any(each.generator_state is not None for each in outcomes)
-        return outcomes
+        return repeat(self._runner, [row.call(self._model.space.size) for row in rows]) if rows else []
 
 
 def _other_seeds_notice(database: Database) -> Notice:

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint bench
+.PHONY: demo test test-oldest lint docs docs-output bench
 
 demo: $(VENV)/.has-bayescal
 	$(BIN)/bayescal demo
@@ -21,6 +21,13 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The site is build/site/index.html. Any warning, such as one of a broken link, fails the build.
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --conf-dir docs/site --doctree-dir build/doctrees . build/site
+
+docs-output: $(VENV)/.has-bayescal
+	$(BIN)/python -m docs.site.outputs
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks

@@ -1,5 +1,6 @@
-"""Calibrate on a Dask cluster, keeping every run, and then resume without it. Needs bayescal[cluster].
+"""Calibrate on a Dask cluster, keeping every run, and then resume without it.
 
+It needs Dask: pip install distributed
 The cluster here is two processes on this machine. docs/how-to/long-runs.md shows one that is made of SLURM jobs.
 """
 

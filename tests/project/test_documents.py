@@ -1,31 +1,33 @@
 """The README's and the manual's code runs, the examples run, and what the pages list is what the package has."""
 
+import ast
 import os
 import re
 import runpy
 import subprocess
 import sys
 from dataclasses import fields
-from pathlib import Path
 
 import pytest
 
 import bayescal as bc
 from bayescal.methods.registry import METHODS
+from docs.site.outputs import PAGES, ROOT, blocks_of, run_page
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"(<!-- not run: .*? -->\n+)?```python\n(.*?)```", re.DOTALL)
+WARNING = re.compile(r"^CalibrationWarning: ([a-z-]+):", re.MULTILINE)
 # What a piece of code needs of the machine, by a word in it.
-NEEDS = {"RFunction(": "Rscript", '"cc"': "cc"}
+NEEDS = {"RFunction(": "Rscript", '"cc"': "cc", "$ Rscript": "Rscript", "$ cp ": "sh", "$ cat ": "sh", "$ head ": "sh"}
 
 
 def text_of(path):
     return path.read_text(encoding="utf-8")
 
 
-def code_of(text):
-    return [code for excuse, code in BLOCK.findall(text) if not excuse]
+def code_of(path):
+    """A file's content. A Python file's docstring and comments do not count."""
+    if path.suffix != ".py":
+        return text_of(path)
+    return [ast.dump(statement) for statement in ast.parse(text_of(path)).body[1:]]
 
 
 def relative(path):
@@ -45,14 +47,14 @@ def workplace(tmp_path, monkeypatch, program):
 
 
 def programs():
-    """The blocks of code of each page. An earlier release's page is among them once its code has been changed."""
-    found = {relative(page): code_of(text_of(page)) for page in PAGES}
+    """The pages that hold code. An earlier release's page is among them once its code has been changed."""
+    found = {relative(page): text_of(page) for page in PAGES}
+    today = {code for text in found.values() for code in blocks_of(text)}
     for manual in sorted(ROOT.glob("tests/project/release_*/manual.md")):
         for part in re.split(r"^## (?=\S+\.md$)", text_of(manual), flags=re.MULTILINE)[1:]:
-            name, blocks = part.split()[0], code_of(part)
-            if not any(today[: len(blocks)] == blocks for today in found.values()):
-                found[f"{manual.parent.name}/{name}"] = blocks
-    return {name: blocks for name, blocks in found.items() if blocks}
+            if not today.issuperset(blocks_of(part)):
+                found[f"{manual.parent.name}/{part.split()[0]}"] = part
+    return {name: text for name, text in found.items() if blocks_of(text)}
 
 
 def examples():
@@ -60,17 +62,18 @@ def examples():
     changed = [
         path.with_suffix(".py")
         for path in ROOT.glob("tests/project/release_*/examples/*.*")
-        if not (today := ROOT / "examples" / path.name).exists() or text_of(today) != text_of(path)
+        if not (today := ROOT / "examples" / path.name).exists() or code_of(today) != code_of(path)
     ]
     return sorted({*(ROOT / "examples").glob("*.py"), *changed})
 
 
-@pytest.mark.parametrize(("page", "blocks"), programs().items(), ids=list(programs()))
-def test_a_pages_code_runs(page, blocks, workplace):
-    workplace("".join(blocks))
-    names = {"__name__": "__main__"}
-    for code in blocks:
-        exec(compile(code, page, "exec"), names)
+@pytest.mark.parametrize(("page", "text"), programs().items(), ids=list(programs()))
+def test_a_pages_code_runs(page, text, workplace):
+    workplace("".join(blocks_of(text)))
+    fresh = run_page(text, page)
+    # Digits differ between machines, but a page must not show a warning that its code no longer gives, or hide one.
+    if "```text" in text:
+        assert set(WARNING.findall(fresh)) == set(WARNING.findall(text)), "Run `make docs-output`, and read the page."
 
 
 @pytest.mark.parametrize("example", examples(), ids=relative)

@@ -14,7 +14,7 @@ from scipy import stats
 import bayescal as bc
 from bayescal.fit import Fit, Task
 from bayescal.methods.registry import METHODS
-from benchmarks.problems.cohorts import COHORTS, Cohort
+from benchmarks.problems.cohorts import COHORTS, NOISY_COHORTS, Cohort
 from benchmarks.problems.known import draws_of
 from benchmarks.tables import header, row
 
@@ -63,7 +63,7 @@ def main(methods: list[str] | None = None) -> None:
     warnings.simplefilter("ignore", bc.CalibrationWarning)
     header("Method", "Model", "Converged", "50% interval", "95% interval", "p", "Verdict")
     for name in methods or [*(name for name, kind in METHODS.items() if kind.kind == "posterior"), "overconfident"]:
-        for model, cohort in COHORTS.items():
+        for model, cohort in (COHORTS | (NOISY_COHORTS if name == "amis" else {})).items():
             found = ranks(Overconfident() if name == "overconfident" else name, cohort, DATA_SETS)
             levels = (f"{found.coverage(level):.1%}" for level in (0.5, 0.95))
             verdict = "passes" if found.p_value > LEVEL else "fails"

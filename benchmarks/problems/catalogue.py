@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.problems import deceptive, large, shapes, simulators
+from benchmarks.problems import deceptive, large, noisy, shapes, simulators
 from benchmarks.problems.bundled import SMALL, bundled
 from benchmarks.problems.known import Known
 
@@ -42,6 +42,7 @@ HARD: dict[str, Callable[[], Known]] = {
     "ripples, 6": partial(deceptive.ripples, 6),
     "noise, with n": simulators.noisy,
     "noise, without n": partial(simulators.noisy, 400, raisable=False),
+    **noisy.NOISY,
 }
 
 LARGE: dict[str, Callable[[], Known]] = {

@@ -1,7 +1,8 @@
 """Three small models that make their own data, for simulation-based calibration."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ class Cohort:
     people: int
     # If given, the simulator is stochastic: it counts this many simulated lives.
     lives: int | None = None
+    # If given, no method can raise `lives`. Under "process" the people are sampled from one run's lives.
+    noise: str | None = None
 
     def chances(self, params: dict) -> Array:
         alive = self.survival({name: np.asarray(value)[..., None] for name, value in params.items()}, _EDGES)
@@ -35,7 +38,8 @@ class Cohort:
     def case(self, rng: np.random.Generator, as_lives: bool) -> tuple[Array, bc.Problem]:
         """Parameters from the prior, and the problem of finding them again from data that they made."""
         truth = {name: law.rvs(random_state=rng) for name, law in self.priors.items()}
-        targets = {"bands": bc.targets.Multinomial(rng.multinomial(self.people, self.chances(truth)))}
+        chances = self.counted(truth, rng, self.lives)["bands"] if self.noise == "process" else self.chances(truth)
+        targets = {"bands": bc.targets.Multinomial(rng.multinomial(self.people, chances))}
         if as_lives:
             bands = np.eye(len(_EDGES) + 1)
             simulator = bc.Microsimulation(
@@ -44,6 +48,9 @@ class Cohort:
                 lambda means, _: means,
             )
             problem = bc.Problem(simulator, self.priors, targets, n=8192)
+        elif self.noise:
+            simulator = partial(self.counted, n=self.lives)
+            problem = bc.Problem(simulator, self.priors, targets, vectorized=True, noise=self.noise)
         elif self.lives:
             problem = bc.Problem(self.counted, self.priors, targets, vectorized=True, n=self.lives)
         else:
@@ -80,4 +87,12 @@ COHORTS = {
         people=80,
         lives=2000,
     ),
+}
+
+# The noise is as large as the data's own error, or larger. In the last, weights from single runs are nearly hopeless.
+NOISY_COHORTS = {
+    "cure, monte-carlo": replace(COHORTS["cure"], lives=100, noise="monte-carlo"),
+    "Weibull, monte-carlo": replace(COHORTS["stochastic Weibull"], people=1000, lives=300, noise="monte-carlo"),
+    "cure, process": replace(COHORTS["cure"], lives=100, noise="process"),
+    "Weibull, process": replace(COHORTS["stochastic Weibull"], people=20_000, lives=2000, noise="process"),
 }

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special, stats
 
 import bayescal as bc
 from bayescal.numerics.arrays import Array
@@ -115,3 +116,24 @@ def by_metropolis(problem: bc.Problem, start: Array, steps: int = 3000, chains: 
         if step >= steps // 2 and step % 25 == 0:
             kept.append(scores.reshape(chains, -1).copy())
     return Known.from_draws(problem, model.space.from_scores(np.concatenate(kept)))
+
+
+def by_importance(problem: bc.Problem, log_likelihood: Callable[[dict], Array], draws: int = 40_000) -> Known:
+    """A posterior with one mode, from a log-likelihood that is known by other means, or from an unbiased estimate.
+
+    A Student t in the priors' normal scores is fitted to small samples with tempered weights, and then drawn from.
+    """
+    space, rng = problem._model.space, np.random.default_rng(0)
+    centre, shape = np.zeros(space.size), np.eye(space.size)
+    for size in [500] * 8 + [draws]:
+        proposal = stats.multivariate_t(centre, shape, df=6)
+        scores = proposal.rvs(size, random_state=rng).reshape(size, -1)
+        x = space.from_scores(scores)
+        logs = np.concatenate([log_likelihood(space.columns(part)) for part in np.array_split(x, size // 500)])
+        logs += -(scores**2).sum(axis=1) / 2 - proposal.logpdf(scores)
+        tempered = (special.softmax(0.8**step * logs) for step in range(200))
+        weights = next(each for each in tempered if size * (each @ each) < 10)
+        centre, shape = weights @ scores, np.cov(scores.T, aweights=weights)
+    if not np.array_equal(weights, special.softmax(logs)):
+        raise RuntimeError("The proposal does not cover the posterior.")
+    return Known.from_draws(problem, x, weights=weights)

@@ -14,6 +14,7 @@ from bayescal.evaluation.parallel.pool import WorkerPool
 from bayescal.evaluation.parallel.serialisation import SerialisedModel
 from bayescal.evaluation.runner import InProcess, Runner
 from bayescal.problem.model import Model
+from bayescal.problem.outside import BatchingSimulator
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,9 @@ class ExecutionSettings:
 
     def open(self, model: Model, notices: list[Notice], resources: ExitStack) -> Runner:
         """A runner that lasts until `resources` closes. A timeout needs a worker process, which can be killed."""
+        if isinstance(model.simulator, BatchingSimulator) and model.simulator._has_own_workers:
+            own = resources.enter_context(closing(InProcess(model)))
+            return FileRaceCheck(own, model, notices) if self.workers > 1 else own
         if self.executor is None and self.workers == 1 and self.timeout is None:
             return resources.enter_context(closing(InProcess(model)))
         if self.executor is not None:

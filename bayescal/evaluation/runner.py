@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from bayescal.problem.many_runs import run_in_parts
 from bayescal.problem.model import Call, Model, Outcome
 
 # Tolerances for calling two outputs equal: relative to each value, and to the output's largest value.
@@ -22,7 +23,10 @@ class Runner(Protocol):
 
 
 class InProcess:
-    """Runs calls one by one in the caller's process, where debuggers and closures work."""
+    """Runs calls in the caller's process, where debuggers and closures work."""
+
+    # Unlike workers, it does not watch for that.
+    used_files = False
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -32,8 +36,9 @@ class InProcess:
         if not self._started:
             self._started = True
             self._model.start()
-        for position, call in enumerate(calls):
-            yield position, self._model(call, watch=len(calls) == 1)
+        with closing(run_in_parts(self._model, calls)) as parts:
+            for part in parts:
+                yield from part
 
     def close(self) -> None:
         self._model.stop()

@@ -249,7 +249,10 @@ class ParameterSpace:
 
     def _answers(self, constraint: Callable, x: Array) -> Array:
         try:
-            if self._vectorized:
+            if hasattr(constraint, "_verdicts"):
+                # A function in R takes all the sets in one request.
+                answers = constraint._verdicts(self.columns(x), self._vectorized)
+            elif self._vectorized:
                 answers = np.asarray(constraint(self.columns(x)))
             else:
                 answers = np.array([constraint(self.params(point)) for point in x])

@@ -16,7 +16,14 @@ from bayescal.errors import InputError, SimulatorError
 from bayescal.numerics.arrays import Array
 from bayescal.priors.space import ParameterSpace
 from bayescal.problem.outputs import Labels, OutputReader, validation_keys
-from bayescal.problem.outside import GENERATOR_STATE, OutsideSimulator, RunFailed, integer_seed
+from bayescal.problem.outside import (
+    GENERATOR_STATE,
+    BatchingSimulator,
+    Needs,
+    OutsideSimulator,
+    RunFailed,
+    integer_seed,
+)
 from bayescal.problem.process_state import ErrorSettings, call_contained
 from bayescal.targets.collection import TargetSet
 
@@ -103,8 +110,19 @@ class Model:
         self.wanted = tuple(dict.fromkeys([*targets, *extras, *self.validated.values()]))
         self._reader = OutputReader(targets, extras, validation)
         self._simulate = simulator
-        if isinstance(simulator, OutsideSimulator):
+        if isinstance(simulator, BatchingSimulator):
+            self._simulate = partial(simulator._outputs_for, self.needs)
+        elif isinstance(simulator, OutsideSimulator):
             self._simulate = partial(simulator._outputs, self.wanted if targets.has_data else None)
+
+    @property
+    def needs(self) -> Needs:
+        sizes = {name: self.targets[name].observed.size if name in self.targets else None for name in self.wanted}
+        targets = [*self.targets.values(), *self.validation.values()]
+        spare = tuple(name for target in targets for name in target._named.values())
+        # A class of the user's own may read any parameter.
+        known = all(type(target).__module__.startswith("bayescal.") for target in targets)
+        return Needs(sizes if self.targets.has_data else None, spare if targets and known else None)
 
     def __call__(
         self, call: Call, seed_globals: bool = True, stopped: Callable[[], bool] = lambda: False, watch: bool = False

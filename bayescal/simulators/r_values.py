@@ -1,4 +1,4 @@
-"""Values as they cross to and from R, in binary so that no digit is lost. r_driver.R is the other side.
+"""Values as they cross to and from R, in binary so that no digit is lost. r_code/values.R is the other side.
 
 A value is its kind, its length and its number of attributes, as 32-bit integers. Then come its items,
 and then the name and the value of each attribute. Text is its length in bytes, or -1 for NA, and then UTF-8.
@@ -19,7 +19,7 @@ import pandas as pd
 from bayescal.errors import InputError
 from bayescal.problem.outputs import NamedArray
 
-_NULL, _NUMBERS, _TEXT, _LIST, _LOGICAL, _INTEGERS = range(6)
+_NULL, _NUMBERS, _TEXT, _LIST, _LOGICAL, _INTEGERS, _RAW = range(7)
 _HEAD = struct.Struct("<iii")
 _LENGTH = struct.Struct("<i")
 # R's NA is the NaN whose lower word is 1954.
@@ -33,6 +33,8 @@ def encode(value: Any) -> bytes:
     """Dicts become named lists, Series named vectors, arrays matrices, and DataFrames data frames."""
     if value is None:
         return _value(_NULL, 0, b"", {})
+    if isinstance(value, bytearray):
+        return _value(_RAW, len(value), bytes(value), {})
     if isinstance(value, pd.DataFrame):
         return _data_frame(value)
     if isinstance(value, pd.Series):
@@ -258,7 +260,7 @@ def _text(text: Any) -> bytes:
 
 
 class Decoder:
-    """Gives None, a NamedArray, a tuple of strings, a list, or a dict for a named list."""
+    """Gives None, a NamedArray, a tuple of strings, bytes, a list, or a dict for a named list."""
 
     def __init__(self, data: bytes) -> None:
         self._data, self._at = data, 0
@@ -288,6 +290,9 @@ class Decoder:
             self._at += numbers.nbytes
             # R's NA is a signalling NaN, of which NumPy would warn at each use.
             return np.where(np.isnan(numbers), np.nan, numbers)
+        if kind == _RAW:
+            self._at += length
+            return self._data[self._at - length : self._at]
         if kind == _TEXT:
             return tuple(self._text() for _ in range(length))
         return [self.value() for _ in range(length)] if kind == _LIST else None

@@ -29,6 +29,7 @@ from bayescal.evaluation.parallel.chunks import CallQueue, Chunk, ChunkResult, C
 from bayescal.evaluation.parallel.file_races import watching_files
 from bayescal.evaluation.parallel.pool import WorkerPool
 from bayescal.evaluation.parallel.serialisation import Definitions, SerialisedModel, findable
+from bayescal.problem.many_runs import run_in_parts
 from bayescal.problem.model import Call, Model, Outcome
 from bayescal.problem.outside import SetupError
 
@@ -293,8 +294,8 @@ class WorkerModel:
             if not threaded:
                 stack.enter_context(self._libraries.limit(limits=1))
                 stack.enter_context(findable(self._definitions))
-            for call in calls:
-                outcomes.append(model(call, not threaded, lambda: self._stopped, watch=len(calls) == 1))
+            for part in run_in_parts(model, calls, not threaded, lambda: self._stopped):
+                outcomes += [outcome for _, outcome in part]
                 if self._stopped or time.perf_counter() - started > _MAX_CHUNK_SECONDS:
                     break
         report = ChunkResult.of(outcomes, time.perf_counter() - started, bool(used_files))

@@ -17,6 +17,7 @@ from bayescal.errors import InputError, SimulatorError
 from bayescal.evaluation.parallel.chunks import Chunk, ChunkResult
 from bayescal.evaluation.parallel.file_races import watching_files
 from bayescal.evaluation.parallel.serialisation import findable
+from bayescal.problem.many_runs import run_in_parts
 from bayescal.problem.model import Model, Outcome
 
 _LENGTH = struct.Struct("<Q")
@@ -94,16 +95,19 @@ def _print_to_standard_error() -> None:
 
 def _run(model: Model, chunk: Chunk, outbox: "_Outbox", report_each: bool) -> None:
     started = last = time.perf_counter()
+    calls = chunk.calls()
+    # Under a timeout each run has its own clock, so none may wait in a batch.
+    in_turn = ([(at, model(call, watch=len(calls) == 1))] for at, call in enumerate(calls))
     with watching_files() as used_files:
-        for number, call in enumerate(chunk.calls()):
-            if number and report_each:
-                outbox.report("more")
-            outcome = model(call, watch=len(chunk.seeds) == 1)
+        for part in in_turn if report_each else run_in_parts(model, calls):
             now = time.perf_counter()
-            outbox.add(outcome, now - last, bool(used_files))
+            for _, outcome in part:
+                outbox.add(outcome, (now - last) / len(part), bool(used_files))
             last = now
-            if now - started > _CHUNK_SECONDS:
+            if now - started > _CHUNK_SECONDS or part[-1][0] == len(calls) - 1:
                 break
+            if report_each:
+                outbox.report("more")
     with suppress(OSError, ValueError):
         sys.stdout.flush()
     outbox.report("done")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bayescal.calibrate import read_seed
-from bayescal.checks import listed, one_of, positive_number, spelling_hint, whole_number
+from bayescal.checks import listed, one_of, positive_number, spelling_hint, true_or_false, whole_number
 from bayescal.errors import CalibrationWarning, InputError
 from bayescal.files.study.document import (
     LIMITS,
@@ -41,6 +41,7 @@ from bayescal.problem.definition import Problem
 from bayescal.simulators.batches import Batches
 from bayescal.simulators.microsimulation import Microsimulation
 from bayescal.targets.base import Target
+from bayescal.targets.collection import GivenLogLikelihood
 
 _TARGETS_EXAMPLE = '[targets]\nsurvival = "survival.csv"'
 _FILE_KEYS = ("file", "table", "family", "columns", "sd", "where", *SETTINGS)
@@ -91,7 +92,7 @@ def open_study(path: Path, overrides: dict[str, Any] | None = None) -> Iterator[
             title = as_text("title", document.get("title", "Calibration report"), '"My model"')
             plan = _read_plan(document, overrides or {})
             priors = read_study_priors(document.get("priors"), path.parent)
-            targets = _read_study_targets(document.get("targets"), path.parent)
+            targets = _read_fitted_targets(document, path.parent)
             held_out = document.get("validation", {})
             validation = None if held_out == {} else _read_study_targets(held_out, path.parent, "validation")
             runs = _read_runs(document["runs"], folder) if "runs" in document else None
@@ -138,6 +139,22 @@ def _other_places() -> dict[str, str]:
         for option in option_names(method)
     }
     return options | dict.fromkeys(SIMULATOR_KEYS, "It goes under [simulator].")
+
+
+def _read_fitted_targets(document: dict[str, Any], folder: Path) -> dict[str, Any]:
+    simulator = document.get("simulator")
+    own = simulator.get("log_likelihood", False) if isinstance(simulator, dict) else False
+    if true_or_false("[simulator] log_likelihood", own):
+        if "targets" in document or "outputs" in document["simulator"]:
+            raise InputError("with log_likelihood = true the model gives one number. Drop the targets and outputs.")
+        return {"log_likelihood": GivenLogLikelihood()}
+    try:
+        return _read_study_targets(document.get("targets"), folder)
+    except InputError as error:
+        if "targets" in document:
+            raise
+        remedy = "If the model returns its own log-likelihood, write log_likelihood = true under [simulator] instead."
+        raise InputError(f"{error}\n{remedy}") from None
 
 
 def _read_study_targets(section: Any, folder: Path, key: str = "targets") -> dict[str, Target]:

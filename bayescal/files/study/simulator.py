@@ -2,6 +2,7 @@
 
 import importlib.util
 import inspect
+import re
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack, chdir
@@ -11,19 +12,17 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
 from bayescal.checks import listed, one_of, spelling_hint, working_folder
 from bayescal.errors import InputError
 from bayescal.files.formats.limits import read_bytes
 from bayescal.files.study.document import TO_THE_TOP, as_table, as_text, path_from, require_known, within
 from bayescal.simulators.batches import Batches
 from bayescal.simulators.command import Command
-from bayescal.simulators.r_function import RFunction
+from bayescal.simulators.r_function import IN_A_PACKAGE, RFunction
 
 _KINDS = ("python", "r", "command", "batches")
 _OF_THE_PROBLEM = ("n", "vectorized", "outputs", "noise")
-SIMULATOR_KEYS = (*_KINDS, *_OF_THE_PROBLEM, "args", "cwd", "constraint")
+SIMULATOR_KEYS = (*_KINDS, *_OF_THE_PROBLEM, "args", "cwd", "constraint", "log_likelihood")
 _EXAMPLE = '[simulator]\npython = "model.py:simulate"    # or r = "model.R:run_model", or command = ["./model"]'
 
 
@@ -43,8 +42,11 @@ class FunctionLoader:
             raise InputError(f"{path} defines no function {name!r}. {spelling_hint(name, functions)}")
         return defined[name]
 
-    def r(self, path: Path, name: str, args: dict[str, Any] | None = None, cwd: Path | None = None) -> RFunction:
-        function = RFunction(path, name, args, cwd)
+    def r(self, key: str, value: Any, folder: Path, args: dict[str, Any], cwd: Path | None) -> RFunction:
+        if isinstance(value, str) and IN_A_PACKAGE.fullmatch(value.strip()):
+            function = RFunction(value.strip(), args=args, cwd=cwd or folder)
+        else:
+            function = RFunction(*_file_and_function(key, value, folder), args, cwd)
         self._resources.callback(function._stop)
         return function
 
@@ -104,7 +106,7 @@ def read_simulator(section: Any, folder: Path, resources: ExitStack, optional: b
                 raise InputError('a command takes no args. List its arguments: command = ["./model", "--fast"].')
             simulator = Command(table["command"], cwd or folder)
         elif kinds == ["r"]:
-            simulator = loader.r(*_file_and_function("r", table["r"], folder), args, cwd)
+            simulator = loader.r("r", table["r"], folder, args, cwd)
         else:
             path, name = _file_and_function("python", table["python"], folder)
             # A missing folder is reported as the missing file that it should hold.
@@ -117,7 +119,9 @@ def read_simulator(section: Any, folder: Path, resources: ExitStack, optional: b
 
 def _file_and_function(key: str, value: Any, folder: Path) -> tuple[Path, str]:
     example = '"model.R:run_model"' if key == "r" else '"model.py:simulate"'
-    file, _, name = as_text(key, value, example).rpartition(":")
+    # The last single colon, since R's own names may hold two.
+    parts = re.fullmatch(r"(.*[^:]):([^:].*)", as_text(key, value, example))
+    file, name = parts.groups() if parts else ("", "")
     if not file.strip() or not name.strip():
         raise InputError(f"{key} is {value!r}. Give the file and the function, with a colon between: {example}.")
     path = path_from(folder, file.strip())
@@ -137,16 +141,8 @@ def _with_arguments(function: Callable[..., Any], args: dict[str, Any]) -> Calla
 
 
 def _constraint(value: Any, folder: Path, cwd: Path | None, loader: FunctionLoader) -> Callable[..., Any]:
-    path, name = _file_and_function("constraint", value, folder)
-    if path.suffix.lower() != ".r":
-        return loader.python(path, name)
-    function = loader.r(path, name, cwd=cwd)
-
-    def allowed(params: dict[str, Any]) -> Any:
-        verdicts = function(params)
-        # R hands a parameter's name on to a comparison with it.
-        verdicts = next(iter(verdicts.values())) if isinstance(verdicts, dict) and len(verdicts) == 1 else verdicts
-        # TRUE and FALSE arrive as 1 and 0. Anything else goes on to be refused as it is.
-        return np.asarray(verdicts, bool) if np.isin(verdicts, (0, 1)).all() else verdicts
-
-    return allowed
+    if not (isinstance(value, str) and IN_A_PACKAGE.fullmatch(value.strip())):
+        path, name = _file_and_function("constraint", value, folder)
+        if path.suffix.lower() != ".r":
+            return loader.python(path, name)
+    return loader.r("constraint", value, folder, {}, cwd)

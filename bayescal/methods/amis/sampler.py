@@ -431,7 +431,7 @@ class _Sampler:
         if self.density.noisy and not self.surrogates:
             return
         if self.surrogates:
-            self.search = SurrogateSearch(self.surrogates, self.early)
+            self.search = SurrogateSearch(self.surrogates, self.early, self.scheduler.batch)
             self.scheduler.start_search(self.search.find_modes())
             return
         points, early = (each[each.log_likelihood > -np.inf] for each in (self.pool.points, self.early))

@@ -17,7 +17,7 @@ from bayescal.methods.amis.surrogate_posterior import SurrogatePosterior, likeli
 from bayescal.methods.amis.surrogate_stages import NEGLIGIBLE_LOG_MASS, RANKING_SOFTNESS, SurrogateStages
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import farthest_first
-from bayescal.numerics.least_squares import Linearisation, least_squares
+from bayescal.numerics.least_squares import DIFFERENCE, Linearisation, least_squares
 from bayescal.numerics.lockstep import Search, in_lockstep, side_by_side, with_values
 from bayescal.numerics.mixtures import Mixture, standard_normal_log_density
 from bayescal.surrogates.likelihood import MisfitLikelihood
@@ -33,12 +33,26 @@ _CONTRACTION = 0.6
 # twice as many if the surrogates are stalling, as they do on the wrong side of a ridge.
 _LEAST_ASCENTS, _RUNS_A_STEP, _MOST_STEPS = 3, 32, 25
 
+# From this size on, a batch is taken to cost the user more than its runs do. The search then takes fewer steps: one
+# of defect correction, and least squares that tries several lengths of step at once, from up to twice as many starts.
+_LARGE_BATCH, _CORRECTIONS_IF_LARGE, _MOST_TRIALS = 200, 1, 4
+# Those trials fill at most this share of a batch.
+_SHARE_OF_BATCH = 0.75
+# Such batches often come back in files, with six digits or fewer, so their differences need a longer step.
+_DIFFERENCE_IF_LARGE = 0.005
+
 
 class SurrogateSearch:
-    """`early` are runs spread over the prior."""
+    """`early` are runs spread over the prior, and `batch` is the size of the batches that the search will share."""
 
-    def __init__(self, stages: SurrogateStages, early: Points) -> None:
+    def __init__(self, stages: SurrogateStages, early: Points, batch: int = 1) -> None:
         self._stages, self._early = stages, early[stages.density.worked(early)]
+        # Noise rules out least squares, which leaves it all to defect correction.
+        hurried = batch >= _LARGE_BATCH and not stages.density.noisy
+        self._corrections = _CORRECTIONS_IF_LARGE if hurried else _CORRECTIONS
+        self._difference = _DIFFERENCE_IF_LARGE if hurried else DIFFERENCE
+        # The linearisations that one batch has room for.
+        self._room = int(_SHARE_OF_BATCH * batch) // (stages.density.dimensions + 1) if hurried else 0
         # Where starts came to rest inside a known mode.
         self._ends = list[Array]()
 
@@ -60,8 +74,9 @@ class SurrogateSearch:
         if stages.density.noisy:
             return self._guessed_modes(scores[np.sort([value for value, _ in suspects]) < self._usual_squares()])
         count = max(_LEAST_ASCENTS, _RUNS_A_STEP * (1 + stages.is_stalling) // (scores.shape[1] + 1))
-        scores = scores[: 2 * count]
-        modes = yield from side_by_side([self._ascend(start) for start in scores[farthest_first(scores, count)]])
+        scores, trials = scores[: 2 * count], int(np.clip(self._room // count, 1, _MOST_TRIALS))
+        starts = scores[farthest_first(scores, max(count, self._room // trials))]
+        modes = yield from side_by_side([self._ascend(start, trials) for start in starts])
         return distinct_modes([mode for mode in modes if mode])
 
     def _usual_squares(self) -> float:
@@ -106,14 +121,14 @@ class SurrogateSearch:
         stages, suspects = self._stages, list[tuple[float, Array]]()
         scores, residuals = points.scores, self._residuals(posterior, points)
         best, least = scores.copy(), _squares(residuals) + _squares(scores)
-        for step in range(_CORRECTIONS + 1):
+        for step in range(self._corrections + 1):
             ends = self._corrected_optima(posterior, scores, residuals)
             known = np.array([stages.knows(end) for end in ends])
             self._ends += list(ends[known])
             nearer = stages.fitted.distances(ends).min(axis=0) / stages.fitted.distances(scores).min(axis=0)
             going = ~known & ((step == 0) | (nearer > _CONTRACTION**2))
             scores, best, least = ends[going], best[going], least[going]
-            if step == _CORRECTIONS or not going.any():
+            if step == self._corrections or not going.any():
                 break
             residuals = self._residuals(posterior, (yield scores))
             values = _squares(residuals) + _squares(scores)
@@ -139,15 +154,13 @@ class SurrogateSearch:
         assert self._stages.likelihood is not None
         return np.where(likelihood_only(here, self._stages.likelihood), self._stages.centre, point)
 
-    def _ascend(self, start: Array) -> Search[Mode | None]:
+    def _ascend(self, start: Array, trials: int) -> Search[Mode | None]:
         """Least squares on the simulator. It gives up once it is heading for a known mode."""
         stages = self._stages
         likelihood = stages.likelihood
         assert likelihood is not None
         to_misfits = partial(self._misfits, likelihood)
-        search = least_squares(
-            start, _MOST_STEPS, lambda here: stages.knows(self._completed(here, here.point + here.step()))
-        )
+        search = least_squares(start, _MOST_STEPS, self._heads_for_a_known_mode, trials, self._difference)
         end = yield from with_values(search, lambda points: likelihood.residuals(to_misfits(points)))
         if end is None:
             return None
@@ -156,6 +169,9 @@ class SurrogateSearch:
         peak = standard_normal_log_density(normal.means) + likelihood(misfits, normal.means, softness=RANKING_SOFTNESS)
         log_mass = float(peak[0] - normal.log_heights[0, 0])
         return Mode(normal, log_mass) if log_mass > stages.log_mass - NEGLIGIBLE_LOG_MASS else None
+
+    def _heads_for_a_known_mode(self, here: Linearisation) -> bool:
+        return self._stages.knows(self._completed(here, here.point + here.step()))
 
     def _residuals(self, posterior: SurrogatePosterior, points: Points) -> Array:
         return posterior.likelihood.residuals(self._misfits(posterior.likelihood, points)) * posterior.root_weights

@@ -82,23 +82,30 @@ class NoisyRegression:
 
 
 def refit_under_noise(
-    first: OutputRegression, scores: Array, outputs: Columns, weights: Array, of_mean: bool
+    first: OutputRegression,
+    scores: Array,
+    outputs: Columns,
+    weights: Array,
+    of_mean: bool,
+    outlying: Array | None = None,
 ) -> NoisyRegression:
     """Refit `first` to all these runs. Its own runs came first among them, and it is on those that terms are chosen.
 
-    With `of_mean` it fits the misfit of the mean output, and otherwise the mean of the misfits.
+    With `of_mean` it fits the misfit of the mean output, and otherwise the mean of the misfits. The runs marked
+    `outlying` inform the fit's shape, but not its level.
     """
     inputs, scales, chosen = first.table(scores, first.kinds)[0], first.misfits, len(first.shares)
     misfits, polynomial, errors = scales(outputs), first.polynomial, first.errors
-    same_terms, values = SameTerms(polynomial, inputs, weights), scales.starting(outputs) if of_mean else misfits
+    same_terms = SameTerms(polynomial, inputs, weights, outlying)
+    values = scales.starting(outputs) if of_mean else misfits
     for step in range(2 * _STEPS if of_mean else 0):
         if step == _STEPS:
             polynomial, errors = fit_polynomial(inputs[:chosen], values[:chosen], weights[:chosen], 0.0)
-            same_terms = SameTerms(polynomial, inputs, weights)
+            same_terms = SameTerms(polynomial, inputs, weights, outlying)
         fitted = same_terms.fitted(values)
         values = fitted + scales.working_residuals(outputs, fitted)
     polynomial, shares = same_terms(values), weights / weights.sum()
-    left = values - polynomial(inputs)
+    left = values - same_terms.fitted(values)
     # Residuals understate the errors at new runs, by as much as they did when the terms were chosen.
     inflation = np.sqrt((first.shares @ errors**2 + 1e-300) / (first.shares @ left[:chosen] ** 2 + 1e-300))
     regression = replace(first, polynomial=polynomial, errors=left * np.clip(inflation, 1, 2), shares=shares)

@@ -120,12 +120,17 @@ def fit_polynomial(inputs: Array, outputs: Array, weights: Array, tolerance: flo
 
 
 class SameTerms:
-    """Weighted least squares with the terms that `polynomial` has, for any other values at these inputs."""
+    """Weighted least squares with the terms that `polynomial` has, for any other values at these inputs.
 
-    def __init__(self, polynomial: Polynomial, inputs: Array, weights: Array) -> None:
+    The rows marked `outlying` get an intercept of their own, which the polynomial leaves out. They then inform its
+    shape, but curvature that it lacks cannot shift its level among the other rows.
+    """
+
+    def __init__(self, polynomial: Polynomial, inputs: Array, weights: Array, outlying: Array | None = None) -> None:
         self._polynomial, self._root = polynomial, np.sqrt(weights)[:, None]
         standard = (inputs - polynomial.centre) / polynomial.scale
-        design = np.column_stack([np.ones(len(inputs)), standard]) * self._root
+        self._outlying = np.zeros(len(inputs)) if outlying is None else outlying.astype(float)
+        design = np.column_stack([np.ones(len(inputs)), standard, self._outlying]) * self._root
         self._to_plane = np.linalg.pinv(design, rcond=1e-12)
         self._columns = _products(polynomial._variables(standard), polynomial.terms).T * self._root
         self._planes = self._to_plane @ self._columns
@@ -140,6 +145,13 @@ class SameTerms:
         self._groups = [(own, outputs, _inverse(gram[np.ix_(own, own)])) for own, outputs in groups if len(own)]
 
     def __call__(self, values: Array) -> Polynomial:
+        return self._solve(values)[0]
+
+    def fitted(self, values: Array) -> Array:
+        polynomial, offsets = self._solve(values)
+        return polynomial(self._inputs) + np.outer(self._outlying, offsets)
+
+    def _solve(self, values: Array) -> tuple[Polynomial, Array]:
         polynomial, weighted = self._polynomial, values * self._root
         loadings = polynomial.loadings
         products = self._columns.T @ (weighted if loadings is None else weighted @ loadings.T)
@@ -149,10 +161,7 @@ class SameTerms:
             higher[block] = inverse @ products[block]
         plane = self._to_plane @ weighted - self._planes @ (higher if loadings is None else higher @ loadings)
         coefficients = higher if isinstance(polynomial.coefficients, np.ndarray) else scipy.sparse.csr_array(higher)
-        return replace(polynomial, intercept=plane[0], linear=plane[1:], coefficients=coefficients)
-
-    def fitted(self, values: Array) -> Array:
-        return self(values)(self._inputs)
+        return replace(polynomial, intercept=plane[0], linear=plane[1:-1], coefficients=coefficients), plane[-1]
 
 
 def _inverse(gram: Array) -> Array:

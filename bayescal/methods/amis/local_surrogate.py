@@ -138,6 +138,11 @@ class LocalSurrogate:
         self.fitted, self.centre = Proposal(normal), np.median(self.training, axis=0)
 
 
+def within(fitted: Proposal, scores: Array) -> Array:
+    """Which points lie in the ellipsoid that holds 99% of some component."""
+    return np.asarray(fitted.distances(scores).min(axis=0) < scipy.special.chdtri(scores.shape[1], 0.01))
+
+
 def one_normal(fitted: Proposal) -> Mixture:
     if len(fitted.mixture) == 1 and not fitted.transport.layers:
         return fitted.mixture

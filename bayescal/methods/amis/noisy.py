@@ -26,12 +26,15 @@ from bayescal.targets.binned import Binned
 _PROCESS_NOISE = 1.0
 # The Monte Carlo error of a posterior mean, in posterior sds, at which it stops. It falls as the root of `ess`.
 _ERROR_AT_1000 = 0.1
+# After this many runs for each of `ess`, it settles for this multiple of that error. That saves over half of the runs,
+# and widens the intervals by 1%.
+_MANY_RUNS, _EASING = 4, 1.5
 # It is worth a warning if the other meaning of the noise would make a posterior this many times as wide.
 _MEANING_MATTERS = 1.15
 # Exact weights are preferred to a synthetic likelihood if they would give this many effective draws a run.
 _USEFUL_WEIGHTS = 0.1
 # A stage makes this share more runs than the error seems to need, and at most this multiple of the runs so far.
-_MARGIN, _MOST_GROWTH = 0.1, 3.0
+_MARGIN, _MOST_GROWTH = 0.05, 1.5
 # With this many runs, and this many more for each parameter, more lives serve as well as more runs, and cost less.
 _AMPLE_RUNS, _AMPLE_A_PARAMETER = 400, 30
 # It gives up after this many stages that did not settle, or this many narrowings that left a lack of fit.
@@ -85,11 +88,15 @@ class _Averager:
     def __init__(self, task: Task, density: SimulatorDensity, batch: int) -> None:
         self.task, self.density, self.scheduler = task, density, BatchScheduler(density, batch)
         self.stages = NoisyStages(density, Points.joined([density.all_runs(), density.earlier()]), task.rng)
-        self.goal = _ERROR_AT_1000 * np.sqrt(1000 / task.ess)
+        self.strict_goal = _ERROR_AT_1000 * np.sqrt(1000 / task.ess)
         self.searched, self.unsettled, self.narrowings = False, 0, 0
         # The noise's variance when `n` was last raised.
         self.variance_before = np.inf
         self.records: list[tuple[int, float, int, float]] = []
+
+    @property
+    def goal(self) -> float:
+        return self.strict_goal * (_EASING if self.task.evaluator.runs >= _MANY_RUNS * self.task.ess else 1)
 
     def run(self) -> Averaged:
         stages = self.stages
@@ -130,14 +137,15 @@ class _Averager:
         if misfit:
             self.narrowings += 1
             stages.narrow()
-        if self.density.remaining <= 0 and (misfit or answer.errors.max() > self.goal or not stages.is_settled):
+        finished = stages.is_settled and stages.is_centred and not misfit and answer.errors.max() <= self.goal
+        if self.density.remaining <= 0 and not finished:
             unfinished = (
                 f"with a Monte Carlo error of {answer.errors.max():.2f} posterior sds, where it needs {self.goal:.2f}"
             )
             return Averaged(self._fit([budget_notice(self.task, unfinished)]))
         if self.narrowings > _MOST_NARROWINGS or (last and not stages.is_settled):
             return self._irregular()
-        if misfit or answer.errors.max() > self.goal or not self._no_mode_is_lost():
+        if not finished or not self._no_mode_is_lost():
             return None
         fit = self._fit([])
         if meaning == "process" and stages.efficiency_of_weights() > _USEFUL_WEIGHTS and self.density.remaining > 0:
@@ -177,8 +185,10 @@ class _Averager:
         size = least = max(2 * stages.training_size, self.task.evaluator.runs // 8)
         if error < np.inf:
             rows = stages.main.noisy.weights.sum()
-            needed = rows * ((1 + _MARGIN) * (error / self.goal) ** 2 - 1)
-            size = int(np.clip(needed / self._more_lives(needed), least, _MOST_GROWTH * rows + least))
+            strict, eased = rows * ((1 + _MARGIN) * (error / self.strict_goal / np.array([1, _EASING])) ** 2 - 1)
+            until_eased = _MANY_RUNS * self.task.ess - self.task.evaluator.runs + self.scheduler.batch
+            needed = min(strict / self._more_lives(strict), max(eased, until_eased))
+            size = int(np.clip(needed, least, _MOST_GROWTH * rows + least))
             self.density.report(f"Monte Carlo error {error:.2f} of {self.goal:.2f} sds", max(needed, size))
         else:
             self.density.report("averaging the noise", 6 * size)

@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayescal.methods.amis.density import Points, SimulatorDensity
-from bayescal.methods.amis.local_surrogate import LocalSurrogate, Region
+from bayescal.methods.amis.local_surrogate import LocalSurrogate, Region, within
+from bayescal.methods.amis.proposal import Proposal
 from bayescal.methods.amis.surrogate_posterior import SurrogatePosterior
 from bayescal.methods.amis.surrogate_stages import MOST_RUNS, RANKING_SOFTNESS, SurrogateStages
 from bayescal.numerics.arrays import Array, Columns
@@ -25,18 +26,24 @@ from bayescal.surrogates.synthetic import SyntheticLikelihood
 _RUNS_A_REPEAT = 8
 # The runs spread wider than the posterior by the noise's sd in standard errors, but by no more than this many of
 # its sds, nor than the second figure over the root of the number of parameters. Wider designs cost bias.
-_MOST_WIDENING, _WIDENING_IN_ALL = 2.0, 4.0
+_MOST_WIDENING, _WIDENING_IN_ALL = 3.0, 6.0
 # A synthetic posterior is already as wide as the noise.
 _SYNTHETIC_WIDTH = 1.4
 # The fit is good enough below this squared error, summed over cells. Above it, the design is narrowed by this factor.
 LACK_OF_FIT, _NARROWING = 0.3, 0.5
 # An answer needs this many runs within the design, and this many more for each parameter.
 _LEAST_NEAR, _NEAR_A_PARAMETER = 128, 8
+# Once there are so many, runs below this weight are left out. Far from the fit, a few can swamp the working residuals.
+_FAR_WEIGHT = 0.2
 # Until the lack of fit is below this share of the noise, the design is still closing in.
 _LACKING_SHARE = 0.1
-# This share of a stage comes from the answer itself. Otherwise the curvature's error would triple its variance.
-_CENTRAL_SHARE = 0.6
-_REPLICATES = 64
+# This share of a stage comes from the answer itself. Only those runs set the outputs' level, since curvature that is
+# too slight to detect would bias a level that is taken from the wider ones.
+_CENTRAL_SHARE = 0.55
+# That takes this many of them.
+_LEAST_CENTRAL = 48
+# Bootstrap replicates. They give the Monte Carlo error to within 6%.
+_REPLICATES = 128
 # An interval's edges are moved by at most this many half-widths to find their effect, which is linear only so far.
 _EDGE_MOVE = 0.1
 
@@ -50,6 +57,8 @@ class _Fitted:
     points: Points
     region: Region
     nearest: Array
+    # Whether its level was set by runs within the posterior.
+    is_centred: bool
 
 
 @dataclass(frozen=True)
@@ -83,6 +92,8 @@ class NoisyStages(SurrogateStages):
     def __init__(self, density: SimulatorDensity, first: Points, rng: np.random.Generator) -> None:
         super().__init__(density, first, rng)
         self._fits: dict[LocalSurrogate, _Fitted] = {}
+        # Mixtures near each mode's last answer.
+        self._answers: dict[LocalSurrogate, Proposal] = {}
         self._widening = 1.0
 
     @property
@@ -101,11 +112,19 @@ class NoisyStages(SurrogateStages):
         """Whether every mode has a surrogate, and enough runs where that says the posterior is."""
         return self.all_modes_fitted and all(map(self._is_settled, self._modes))
 
+    @property
+    def is_centred(self) -> bool:
+        return self._fits[max(self._modes, key=self._rank)].is_centred
+
     def _is_settled(self, mode: LocalSurrogate) -> bool:
-        fit, least = self._fits[mode], _LEAST_NEAR + _NEAR_A_PARAMETER * self.density.dimensions
+        fit = self._fits[mode]
         counts = fit.likelihood.counts
         mostly_noise = fit.noisy.lack_of_fit(counts) < LACK_OF_FIT + _LACKING_SHARE * fit.noisy.variances @ counts
-        return bool(mostly_noise and self._near(mode, fit.points).sum() >= least)
+        return bool(mostly_noise and within(mode.fitted, fit.points.scores).sum() >= self._least_near)
+
+    @property
+    def _least_near(self) -> int:
+        return _LEAST_NEAR + _NEAR_A_PARAMETER * self.density.dimensions
 
     def narrow(self) -> None:
         self._widening *= _NARROWING
@@ -127,6 +146,7 @@ class NoisyStages(SurrogateStages):
             fit = self._fits[mode]
             flawless = replace(fit.noisy.regression, errors=0 * fit.noisy.regression.errors)
             twin.take(SurrogatePosterior(flawless, fit.likelihood, fit.region), fit.nearest, self.rng, exact=True)
+            self._answers[mode] = twin.fitted
         exact = all(twin.exact for twin in twins)
         log_masses = np.array([twin.exact.log_mass if exact and twin.exact else twin.log_mass for twin in twins])
         counts = np.diff(np.round(size * np.cumsum([0, *normalised(np.maximum(log_masses, -1e300))])).astype(int))
@@ -172,6 +192,8 @@ class NoisyStages(SurrogateStages):
         return effective_size((points.log_likelihood - expected)[likely]) / likely.sum()
 
     def _fit(self, mode: LocalSurrogate, points: Points, weights: Array, region: Region) -> None:
+        if mode.posterior and (weights >= _FAR_WEIGHT).sum() >= self._least_near:
+            points, weights = points[weights >= _FAR_WEIGHT], weights[weights >= _FAR_WEIGHT]
         lives, targets = self.density.lives(points), self.density.targets
         order = np.argsort(-weights * lives, kind="stable")
         points, weights = points[order], (weights * lives / lives.max())[order]
@@ -181,7 +203,8 @@ class NoisyStages(SurrogateStages):
         first = fit_regression(self.table, targets, scores, some, weights[:MOST_RUNS], params, pairs_of(scores))
         # Far from the posterior, working residuals would be all lack of fit.
         of_mean = not self.density.keeps_noise and mode.posterior is not None
-        noisy = refit_under_noise(first, points.scores, outputs, weights, of_mean)
+        outlying = self._outlying(mode, points)
+        noisy = refit_under_noise(first, points.scores, outputs, weights, of_mean, outlying)
         likelihood = MisfitLikelihood(targets, first.misfits, self.table)
         error_share = 0.0
         if self.density.keeps_noise:
@@ -192,9 +215,16 @@ class NoisyStages(SurrogateStages):
             error_share = min(lacking + 1 / noisy.effective_rows, 1)
         regression = replace(noisy.regression, errors=np.sqrt(error_share) * noisy.regression.errors)
         nearest = points.scores[np.argsort((likelihood.residuals(regression(points.scores)) ** 2).sum(axis=1))]
-        self._fits[mode] = _Fitted(noisy, likelihood, points, region, nearest)
+        self._fits[mode] = _Fitted(noisy, likelihood, points, region, nearest, outlying is not None)
         posterior = SurrogatePosterior(regression, likelihood, region, width=self._width(noisy))
         mode.take(posterior, nearest, self.rng, exact=False)
+
+    def _outlying(self, mode: LocalSurrogate, points: Points) -> Array | None:
+        """Which runs lie outside the last answer. None if too few lie inside it."""
+        if mode not in self._answers:
+            return None
+        inside = within(self._answers[mode], points.scores)
+        return ~inside if inside.sum() >= _LEAST_CENTRAL else None
 
     def _width(self, noisy: NoisyRegression) -> float:
         if self.density.keeps_noise:

@@ -280,11 +280,6 @@ class SurrogateStages:
                 kept.append(mode)
         self._modes = kept
 
-    def _near(self, mode: LocalSurrogate, points: Points) -> Array:
-        return np.asarray(
-            mode.fitted.distances(points.scores).min(axis=0) < scipy.special.chdtri(len(mode.centre), 0.01)
-        )
-
     def _weights(self, mode: LocalSurrogate, points: Points) -> Array:
         size = self.density.dimensions
         nearest = min(_NEAREST_A_PARAMETER * size + _NEAREST, len(points)) - 1

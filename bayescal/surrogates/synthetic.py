@@ -25,7 +25,11 @@ _MOST_SKEWNESS, _MOST_KURTOSIS = 0.4, 1.0
 # and while a change in its size across the posterior moves no mean by more than this many sds.
 _MOST_SHIFT = 0.2
 # Each of those is first lessened by this many standard errors.
-_SURE = 3.0
+_SURE = 2.5
+# A cell whose noise is above this, in standard errors, must not take one value in more than this share of the runs.
+_NOISE_THAT_MATTERS, _MOST_TIES = 0.5, 0.25
+# The runs that give these tests their power.
+LEAST_RUNS_TO_TEST = 1000
 # The directions are this many of those in which the noise is largest, and those that move the parameters.
 _DIRECTIONS = 5
 
@@ -36,6 +40,7 @@ class SyntheticLikelihood(MisfitLikelihood):
     def __init__(self, targets: TargetSet, noisy: NoisyRegression) -> None:
         regression = noisy.regression
         super().__init__(targets, regression.misfits, regression.table)
+        self._runs = noisy.misfits
         self._noise, self._shares, size = regression.errors * self.counts, regression.shares, self.misfits.size
         steps, anywhere = _SPAN * np.eye(size), np.zeros((size, regression.table.space.size))
         slopes = super().gradient(np.vstack([-steps, steps]), np.vstack([anywhere] * 2), np.ones(size), np.ones(size))
@@ -94,7 +99,14 @@ class SyntheticLikelihood(MisfitLikelihood):
         slopes = (shares * (sizes / usual - 1)) @ inputs / spreads
         errors = np.sqrt(shares @ (sizes / usual - 1) ** 2 / (rows * spreads))
         shift = np.max(np.abs(slopes) - _SURE * errors) * abs(gain)
-        return bool(skewness < _MOST_SKEWNESS and kurtosis < _MOST_KURTOSIS and shift < _MOST_SHIFT)
+        smooth = self._largest_share_of_ties() < _MOST_TIES
+        return bool(smooth and skewness < _MOST_SKEWNESS and kurtosis < _MOST_KURTOSIS and shift < _MOST_SHIFT)
+
+    def _largest_share_of_ties(self) -> float:
+        """Small counts, and those that are often 0, have many."""
+        noisy_cells = self._runs[:, np.diag(self._covariance) > _NOISE_THAT_MATTERS**2].T
+        values = (np.unique(cell, return_inverse=True)[1] for cell in noisy_cells)
+        return max((float(np.bincount(each, self._shares).max()) for each in values), default=0.0)
 
 
 def _root(matrix: Array) -> Array:

@@ -20,6 +20,7 @@ from bayescal.methods.amis.surrogate_search import SurrogateSearch
 from bayescal.methods.base import budget_notice
 from bayescal.methods.noise import meaning_notice, raise_n
 from bayescal.numerics.threads import one_thread
+from bayescal.surrogates.synthetic import LEAST_RUNS_TO_TEST
 from bayescal.targets.binned import Binned
 
 # Under "process", weights are kept up to this sd of the log-likelihood's noise. About a third of the runs then count.
@@ -138,6 +139,8 @@ class _Averager:
             self.narrowings += 1
             stages.narrow()
         finished = stages.is_settled and stages.is_centred and not misfit and answer.errors.max() <= self.goal
+        if meaning == "process":
+            finished = finished and stages.main.noisy.effective_rows >= LEAST_RUNS_TO_TEST
         if self.density.remaining <= 0 and not finished:
             unfinished = (
                 f"with a Monte Carlo error of {answer.errors.max():.2f} posterior sds, where it needs {self.goal:.2f}"
@@ -188,6 +191,7 @@ class _Averager:
             strict, eased = rows * ((1 + _MARGIN) * (error / self.strict_goal / np.array([1, _EASING])) ** 2 - 1)
             until_eased = _MANY_RUNS * self.task.ess - self.task.evaluator.runs + self.scheduler.batch
             needed = min(strict / self._more_lives(strict), max(eased, until_eased))
+            needed = max(needed, self.density.keeps_noise * (1.1 * LEAST_RUNS_TO_TEST - rows))
             size = int(np.clip(needed, least, _MOST_GROWTH * rows + least))
             self.density.report(f"Monte Carlo error {error:.2f} of {self.goal:.2f} sds", max(needed, size))
         else:

@@ -6,7 +6,7 @@ come from Hamiltonian chains.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Protocol
 
@@ -40,6 +40,8 @@ _SHARPEST_EDGE = 1e-3
 _ENVELOPE_DRAWS, _ENVELOPE_EFFICIENCY, _ENVELOPE_ROUNDS = 512, 0.55, 12
 # Each stage adds components to the guess, and a refit merges them once they are more than this.
 _MOST_GUESSED_COMPONENTS = 5
+# A component is idle if it is the likeliest one for less than this multiple of its own share of the draws.
+_IDLE = 0.25
 # Rejection sampling may leave out this share of the mass, in the tails, and accepts at least this share of its tries.
 _TRUNCATED_MASS, _LEAST_ACCEPTANCE = 0.005, 0.04
 # The chains' density counts only out to this multiple of their farthest draw. A mode beyond that is not theirs.
@@ -192,6 +194,7 @@ class RejectionDraws:
         self.usable = bool(effective_size(log_ratios) > _LEAST_ACCEPTANCE * len(scores))
         self.typical = scores[resample(log_ratios, 256, rng)] if self.usable else self.fitted.draw(256, rng)
         if self.usable:
+            self.fitted = _without_idle_components(self.fitted, self.typical)
             ratios = np.sort(normalised(log_ratios))[::-1]
             beyond = np.cumsum(ratios) - ratios * np.arange(1, len(ratios) + 1)
             bound = min(ratios[beyond <= _TRUNCATED_MASS][-1], 1 / (_LEAST_ACCEPTANCE * len(ratios)))
@@ -238,6 +241,14 @@ class RejectionDraws:
             if effective_size(tempered.log_weights) > 1.5:
                 fitted = refit(fitted, pool, tempered.log_weights, rng, smooth=False)
         return fitted
+
+
+def _without_idle_components(fitted: Proposal, draws: Array) -> Proposal:
+    """A wide component of the guess does an envelope little harm, but would make every run count as near."""
+    mixture = fitted.mixture
+    used = np.bincount(fitted.component_of(draws), minlength=len(mixture)) > _IDLE * mixture.shares * len(draws)
+    shares = mixture.shares[used] / mixture.shares[used].sum()
+    return replace(fitted, mixture=Mixture(shares, mixture.means[used], mixture.factors[used]))
 
 
 @dataclass(frozen=True)

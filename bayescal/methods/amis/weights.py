@@ -150,7 +150,7 @@ class WeightDiagnostics:
             normalised(pooled) * effective_size(pooled) * self.influence / (_RANDOM_ALLOWANCE if random else 1)
         )
         self._variance_shares = normalised(pooled) * squares
-        self.thinness, self.thin_parameter = _thin_ends(points, normalised(pooled))
+        self.thinness, self.thin_parameter = _thin_ends(points, normalised(pooled), random)
 
     @cached_property
     def _heavy_in_a_tail(self) -> Array:
@@ -180,7 +180,7 @@ class WeightDiagnostics:
         return reached and covered and tail_is_light(self.log_weights)[0]
 
 
-def _thin_ends(points: Points, weights: Array) -> tuple[Array, int | None]:
+def _thin_ends(points: Points, weights: Array, random: bool) -> tuple[Array, int | None]:
     """Ends of the posterior whose draws weigh far more than others do, as those at the mouth of a funnel's neck.
 
     More mass is likely to lie beyond them, where no draw has gone. Each parameter has two ends, and the highest
@@ -190,6 +190,9 @@ def _thin_ends(points: Points, weights: Array) -> tuple[Array, int | None]:
     scores, own, factors = points.scores[held], weights[held], np.ones(len(weights))
     order = np.argsort(np.column_stack([scores, -scores, *[-points.log_posterior[held]] * 2]), axis=0)
     shares, limits = np.array([_END] * (2 * scores.shape[1] + 1) + [_PEAK]).T
+    if random:
+        # The highest densities are then merely the luckiest runs, which always weigh the most.
+        limits = np.append(_RANDOM_ALLOWANCE * limits[:-2], [np.inf, np.inf])
     ordered = own[order]
     inside = ordered * (np.cumsum(ordered, axis=0) - ordered < shares)
     ratios = (inside**2).sum(axis=0) / inside.sum(axis=0) / (own @ own)

@@ -49,7 +49,7 @@ def against_recalibration(seeds: int = 10) -> None:
         problem = problem_of(observed, sds)
         table = bc.sensitivity(bc.calibrate(problem, seed=seed))
         base = ResultView(bc.calibrate(problem, seed=seed + 100, ess=10_000)).draws
-        for power in (0.5, 2.0):
+        for power in (0.5, 0.8, 1.25, 2.0):
             changed = {
                 ("target", "t9"): problem_of(observed, sds, [1] * 9 + [power]),
                 ("prior", "a"): dataclasses.replace(
@@ -61,7 +61,7 @@ def against_recalibration(seeds: int = 10) -> None:
                 shift = (draws.mean(axis=0) - base.mean(axis=0)) / base.std(axis=0)
                 error = table.loc[source, list(PRIORS)].to_numpy() * np.log(power) - shift
                 errors.setdefault((source[0], power), []).append((np.abs(shift).max(), np.abs(error).max()))
-    for (source, power), found in errors.items():
+    for (source, power), found in sorted(errors.items()):
         shifts, misses = np.transpose(found)
         row([source, power, f"{shifts.max():.2f}", f"{np.median(misses):.3f}", f"{misses.max():.3f}"])
 

@@ -109,6 +109,9 @@ def predict(
         if workers > 1 or executor is not None:
             # Workers that each have a copy of the simulator's own generator all draw the same numbers.
             evaluator.repeat_one_run()
+        elif model is not calibrated and (model.takes_rng or model.n):
+            # No calibration has checked this simulator, and scenarios rely on sharing their random numbers.
+            evaluator.check_repeatable()
         notices = [*evaluator.notices, *_failure_notices(evaluator, runs)]
         built, notices = _with_predictions(view, rows, calibrated, evaluator, runs, notices, seeds)
     _record_further(built, further, drawn)

@@ -39,6 +39,8 @@ from bayescal.files.tables.header import Table
 from bayescal.files.tables.numerals import is_missing, is_numeral, possible_values
 from bayescal.files.tables.quantities import NumberReader
 
+# Columns of text that never hold the parameters' names.
+_REMARKS = re.compile(r"ref(erence)?s?|sources?|notes?|comments?|units?|type")
 # Columns that say nothing of a prior. imabc's prior_sd is one that it works out from its own draws.
 _HARMLESS = re.compile(
     r"|x|id|no|row|index|unnamed0|priorsd|year|ref(erence)?s?|sources?|notes?|comments?|units?|label|description"
@@ -144,6 +146,7 @@ class _PriorTable:
     def _unheaded_names(self, rows: list[Row]) -> Column:
         """Row names, as R and pandas write them, or the only other column of text."""
         others = [column for column in self._columns if not column.roles and column not in (self._family, self._group)]
+        others = [column for column in others if not _REMARKS.fullmatch(header_key(column.title))]
         texts = [column for column in others if any(column(row) != "" and not is_numeral(column(row)) for row in rows)]
         unheaded = [column for column in texts if header_key(column.title) in ("", "x", "unnamed0", "id")]
         if len(unheaded or texts) != 1:

@@ -54,7 +54,10 @@ def summaries(views: Mapping[str, ResultView]) -> pd.DataFrame:
 def estimates(view: ResultView) -> pd.DataFrame:
     """A row for each parameter of one calibration."""
     draws = np.full(view.draws.shape, np.nan) if view.draws_are == "point" else view.draws
-    lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    # A whole number's quantile is one of its values, and never lies between two.
+    rules: list[Any] = ["inverted_cdf" if (each % 1 == 0).all() else "linear" for each in draws.T]
+    quantiles = [np.quantile(each, [0.025, 0.5, 0.975], method=rule) for each, rule in zip(draws.T, rules, strict=True)]
+    lower, median, upper = np.transpose(quantiles)
     estimate = median if view.draws_are == "posterior" else view.point
     narrowed = json.loads(view.attrs.get("narrowed", "{}"))
     columns = {

@@ -29,7 +29,11 @@ def to_precision(values: Sequence[float], width: float) -> list[str]:
 
 def estimate_and_interval(row: Any) -> tuple[str, str]:
     """From a row of the summary table. The interval is empty where there is none."""
-    estimate, lower, upper = to_precision([row.estimate, row.lower, row.upper], row.upper - row.lower)
+    values = [row.estimate, row.lower, row.upper]
+    if all(value % 1 == 0 and abs(value) < 1e7 for value in values):
+        estimate, lower, upper = (f"{value:z,.0f}" for value in values)
+    else:
+        estimate, lower, upper = to_precision(values, row.upper - row.lower)
     return estimate, f"{lower} to {upper}" if lower else ""
 
 

@@ -130,9 +130,12 @@ class Target:
         except Mismatch as mismatch:
             each = "" if runs is None else f" for each of the {runs} runs along the first axis"
             plain = "drop the names with unname()" if output.source == "R" else "return a plain array"
+            remedy = f"Label the two alike, or {plain} to match by position."
+            if output.source == "R" and all(axis.is_plain for axis in output.axes):
+                remedy = "Return one value for each observation, or give the values the target's labels as names."
             raise OutputError(
                 f"The simulator's output {name!r}, of shape {output.values.shape}, {mismatch}. Its target needs shape "
-                f"{self.observed.shape}{each}. Label the two alike, or {plain} to match by position."
+                f"{self.observed.shape}{each}. {remedy}"
             ) from None
 
     @property

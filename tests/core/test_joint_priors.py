@@ -13,6 +13,8 @@ from scipy import integrate, stats
 import bayescal as bc
 from bayescal.priors.marginals import recorded_summaries
 from bayescal.priors.space import ParameterSpace
+from bayescal.results.tables import estimates_table
+from bayescal.results.view import ResultView
 
 SHARES = ("a", "b", "c")
 COV = np.array([[1, 0.8], [0.8, 2]])
@@ -143,8 +145,9 @@ def test_a_whole_number_matches_summation(method):
     weights = stats.poisson(6).pmf(k) * stats.norm.pdf([r - 1, (k * r - 8) / 0.5, (r - 1) / 0.15]).prod(axis=0)
     means = np.array([np.average(each, weights=weights) for each in (k, r)])
     sds = np.sqrt([np.average(each**2, weights=weights) for each in (k, r)] - means**2)
-    draws = assert_matches(bc.calibrate(whole_problem(), method, seed=1), "kr", means, sds)
-    assert (draws[:, 0] % 1 == 0).all()
+    result = bc.calibrate(whole_problem(), method, seed=1)
+    assert (assert_matches(result, "kr", means, sds)[:, 0] % 1 == 0).all()
+    assert "." not in "".join(estimates_table({"": ResultView(result)}).rows[0])
 
 
 @pytest.mark.parametrize(("method", "options"), [("bfgs", {}), ("emulator", {}), ("imis", {"classic": True})])

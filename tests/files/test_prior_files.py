@@ -80,6 +80,7 @@ s2,dirichlet,NA,NA,NA,NA,NA,NA,NA,NA,NA,3,stage
         ("name,lower,upper\na,2,1\n", "row 2: a: lower is 2.0, above"),
         ("name,lower,upper\na,0,1\na,0,2\n", "row 3: 'a' has a prior already"),
         ("name,lower,upper\na,0,1\nb,,\n", "row 3: b: it has no numbers"),
+        ("lower,upper,source\n0,1,Trial\n", "no column is known to hold the parameters' names"),
         ("name,lower,upper\na,0,\n", "lower= and upper="),
         ("name,lower,upper\na,0,5,1\n", "more numbers than the header"),
         ("name;lower;upper\na;1;1.500\n", "ambiguous"),

@@ -107,3 +107,10 @@ def test_workers_that_share_a_stream_of_random_numbers_are_told_of():
         problem, result, simulator=lambda p, rng: {"u": own.normal()}, vectorized=False, draws=40, workers=2
     )
     assert "not-repeatable" in predicted["posterior"].attrs["warnings"]
+
+
+def test_a_scenario_that_ignores_the_generator_that_it_takes_is_told_of(fitted):
+    own = np.random.default_rng(1)
+    for simulator, warned in ((lambda p, rng: {"u": own.normal()}, True), (lambda p, rng: {"u": rng.normal()}, False)):
+        predicted = bc.predict(line.problem(), fitted, 10, simulator=simulator, vectorized=False)
+        assert ("not-repeatable" in predicted["posterior"].attrs["warnings"]) == warned

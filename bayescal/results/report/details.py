@@ -52,7 +52,7 @@ def methods_paragraph(view: ResultView) -> str:
         f"The calibration took {counted(int(view.attrs['simulator_runs']), 'simulator run')}, of which "
         f"{int(view.attrs['failed_runs']) or 'none'} failed, and "
         f"{'converged' if view.converged else 'did not converge'}.",
-        f"Another {counted(held_out, 'target')} served for validation, without being fitted." if held_out else "",
+        f"We held out {counted(held_out, 'further target')} for validation." if held_out else "",
         _UNCERTAINTY[view.draws_are].format(draws=counted(len(view.draws), "draw")),
     ]
     return " ".join(filter(None, sentences))

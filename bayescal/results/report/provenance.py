@@ -3,7 +3,7 @@
 from bayescal.results.view import ResultView
 from bayescal.results.wording import counted
 
-_WEIGHTS = "until the effective sample size of its importance weights reached {ess:,}, with no few weights dominating"
+_WEIGHTS = "until the effective sample size of its importance weights reached {ess:,}, with no run dominating"
 _CHAINS = "until the rank R-hat was at most 1.01, and the bulk and tail effective sample sizes reached {ess:,}"
 _DESIGN = "once through a design of fixed size"
 _OPTIMUM = (

@@ -15,6 +15,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import textwrap
 import warnings
@@ -27,7 +28,7 @@ import bayescal as bc
 from bayescal.cli.app import main as command_line
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 _BLOCK = re.compile(
     r"(?P<excuse><!-- not run: [^\n]* -->\n+)?```(?P<language>python|console)\n(?P<code>.*?)```\n"
     r"(?:\n```text\n.*?```\n)?",
@@ -83,12 +84,13 @@ def _run_command(command):
         if status not in (0, 4):
             raise RuntimeError(f"`{command}` ended with status {status}:\n{printed.getvalue()}")
         return printed.getvalue()
-    settings = os.environ | {"CHECKOUT": str(ROOT)}
+    path = f"{sysconfig.get_path('scripts')}{os.pathsep}{os.environ['PATH']}"
+    settings = os.environ | {"CHECKOUT": str(ROOT), "PATH": path}
     return subprocess.check_output(["sh", "-ec", command], env=settings, encoding="utf-8")
 
 
 def _tidy(printed, folder):
-    """Paths become relative, and long sentences are wrapped. The rows of a table, which hold runs of spaces, are not."""
+    """Paths become relative, and long sentences are wrapped. A table's rows, which hold runs of spaces, are not."""
     lines = printed.replace(f"{folder}{os.sep}", "").rstrip().splitlines()
     wrap = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False).fill
     return "".join(f"{(line if '  ' in line.strip() else wrap(line)).rstrip()}\n" for line in lines)

@@ -70,6 +70,7 @@ def examples():
 @pytest.mark.parametrize(("page", "text"), programs().items(), ids=list(programs()))
 def test_a_pages_code_runs(page, text, workplace):
     workplace("".join(blocks_of(text)))
+    text = text.partition("<!-- tests stop here: ")[0]
     fresh = run_page(text, page)
     # Digits differ between machines, but a page must not show a warning that its code no longer gives, or hide one.
     if "```text" in text:
@@ -104,7 +105,9 @@ def test_the_readme_leads_to_every_page():
 
 
 def test_the_table_of_methods_follows_the_registry():
-    rows = dict(re.findall(r"^\| `([\w-]+)` \| (`\w+` \|.*)", text_of(ROOT / "docs/how-to/methods.md"), re.MULTILINE))
+    rows = dict(
+        re.findall(r"^\| `([\w-]+)` \| (`\w+` \|.*)", text_of(ROOT / "docs/reference/methods.md"), re.MULTILINE)
+    )
     assert list(rows) == list(METHODS)
     for name, kind in METHODS.items():
         class_name, _, options = rows[name].split("|")[:3]

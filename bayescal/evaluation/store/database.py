@@ -1,4 +1,4 @@
-"""The SQLite file, its rows and their writing. docs/how-to/long-runs.md describes its format."""
+"""The SQLite file, its rows and their writing. docs/reference/store.md describes its format."""
 
 import errno
 import hashlib

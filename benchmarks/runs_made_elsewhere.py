@@ -1,5 +1,6 @@
 """The default method's rounds and runs through Batches, and the cost of reading a large table of runs."""
 
+import resource
 import sys
 import tempfile
 import time
@@ -20,7 +21,7 @@ from benchmarks.problems.catalogue import LARGE
 from benchmarks.tables import header, row
 
 PROBLEMS = {"colorectal": partial(bundled, "colorectal"), "onset, 30": LARGE["onset, 30"]}
-SEEDS = (1, 2, 3)
+SEEDS = (1, 2, 3, 4, 5)
 
 
 def through_batches(problem: bc.Problem, seed: int, **options: Any) -> tuple[Any, list[int]]:
@@ -53,13 +54,13 @@ def rounds() -> None:
 
 
 def reading() -> None:
-    header("Rows", "Columns", "File (MB)", "CPU seconds")
-    priors, target = {f"p{at}": (0, 1) for at in range(50)}, bc.targets.Normal(np.zeros(250), sd=1)
+    header("Rows", "Columns", "File (MB)", "CPU seconds", "Peak memory of the process (MB)")
+    priors, target = {f"p{at}": (0, 1) for at in range(40)}, bc.targets.Normal(np.zeros(110), sd=1)
     model = bc.Problem(None, priors, {"y": target})._model
     body = "".join(
-        ",".join(f"{each:.15g}" for each in run) + "\n" for run in np.random.default_rng(0).random((500, 300))
+        ",".join(f"{each:.15g}" for each in run) + "\n" for run in np.random.default_rng(0).random((500, 150))
     )
-    for rows in (50_000, 500_000, 700_000):
+    for rows in (50_000, 500_000, 1_500_000):
         with tempfile.TemporaryDirectory() as folder:
             with (path := Path(folder, "runs.csv")).open("w", encoding="ascii") as file:
                 file.write(",".join([*priors, *cell_titles("y", target)]) + "\n")
@@ -69,12 +70,13 @@ def reading() -> None:
                 read_earlier(path, model)
             except bc.InputError:
                 outcome = ", to refuse it"
-            row([rows, 300, path.stat().st_size >> 20, f"{time.process_time() - started:.1f}{outcome}"])
+            seconds, peak = time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
+            row([rows, 150, path.stat().st_size >> 20, f"{seconds:.1f}{outcome}", "" if outcome else peak])
 
 
 def main(parts: list[str]) -> None:
     warnings.simplefilter("ignore", bc.CalibrationWarning)
-    for part in (rounds, reading):
+    for part in (reading, rounds):
         if not parts or part.__name__ in parts:
             part()
 

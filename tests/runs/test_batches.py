@@ -76,6 +76,17 @@ def test_answers_in_many_files_and_forms(study, expected):
     assert before.items() <= files_of(study.folder).items()
 
 
+def test_a_workbook_as_the_excel_recipe_leaves_it(study, expected):
+    table = study.answers.astype(object)
+    table.loc[3, "total"] = "#DIV/0!"
+    with pd.ExcelWriter(study.done / "model.xlsx") as book:
+        pd.DataFrame({"p die": [0.4], "hr": [2.0], "total": [1.1]}).to_excel(book, sheet_name="Model", index=False)
+        table.to_excel(book, sheet_name="Runs", index=False)
+    found = np.asarray(study.evaluations()["log_likelihood"])
+    assert not found[3] > -np.inf
+    assert np.allclose(np.delete(found, 3), np.delete(expected, 3))
+
+
 def test_missing_runs_are_asked_for_again_and_a_file_may_be_reused(study, expected):
     request = study.request.read_bytes()
     study.save(study.bare.drop(index=[3, 17]))
@@ -276,7 +287,8 @@ def test_a_replay_that_strays_attaches_no_answer_to_other_values(tmp_path, monke
 def test_earlier_runs_are_checked_within_the_first_round(tmp_path):
     of, table = problem(bc.Batches(tmp_path)), table_of()
     request = request_of(of, "amis", runs=table, seed=1).path
-    assert len(answers := answers_to(request)) > 200
+    answers = answers_to(request)
+    assert len(answers) > 200
     answers.assign(total=answers.total + 0.1).to_csv(tmp_path / "done/a.csv")
     with pytest.raises(bc.InputError, match="do not come from this simulator"):
         bc.calibrate(of, runs=table)

@@ -124,7 +124,7 @@ def is_killed(folder, step):
             writes = event != "open" or arguments[2] & (os.O_WRONLY | os.O_RDWR)
             if writes and next(steps) == step:
                 if event == "os.rename":
-                    os.truncate(arguments[0], os.path.getsize(arguments[0]) // 2)
+                    os.truncate(arguments[0], Path(arguments[0]).stat().st_size // 2)
                 os.kill(os.getpid(), signal.SIGKILL)
 
     try:

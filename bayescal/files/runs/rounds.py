@@ -199,7 +199,7 @@ class Rounds:
             f"Round {last.number} needs {len(runs):,} {'' if whole else 'more '}run{'s' * (len(runs) > 1)}: {path}",
             f"Run each row, and save the outputs in {record.folder / 'done'}, in any number of tables. Each needs the "
             f"columns in {header.name}: {listed(titles, 4)}. Write NA for a run that fails. Then call again.",
-            _forecast(last),
+            _forecast(last, adaptive=self._can_learn),
             *remarks[:_MOST_REMARKS],
             f"{len(remarks) - _MOST_REMARKS:,} more files or rows were not used." * (len(remarks) > _MOST_REMARKS),
         ]
@@ -212,13 +212,18 @@ def remembered_seed(folder: Path) -> int | None:
     return record.seed if record.rounds else None
 
 
-def _forecast(last: Round) -> str:
+def _forecast(last: Round, adaptive: bool) -> str:
+    """A method's own estimate of the runs left assumes that all goes well, so it gives the low end of a range."""
     if last.runs_left is None:
         return ""
-    if not last.runs_left:
-        return "This is expected to be the last round."
     rounds = math.ceil(last.runs_left / len(last.runs))
-    return f"After it, expect about {rounds} more round{'s' * (rounds > 1)}, of some {last.runs_left:,} runs in all."
+    if rounds:
+        return f"After it, expect {rounds} to {2 * rounds + 1} more rounds."
+    return (
+        "This may be the last round, but checks can take a few more."
+        if adaptive
+        else "This is expected to be the last round."
+    )
 
 
 def _problem_text(model: Model) -> str:

@@ -62,6 +62,7 @@ class BatchScheduler:
 
     def finish_search(self) -> None:
         while self.searching and self._density.remaining > 0:
+            self._density.report("searching for other modes", 2 * len(self._asked))
             self.run(self._asked[:0])
 
     def room(self, wanted: int) -> int:

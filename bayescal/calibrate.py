@@ -45,6 +45,7 @@ from bayescal.problem.process_state import current_folder, default_error_setting
 from bayescal.results.builder import build_result, describe_settings
 from bayescal.results.container import Result
 from bayescal.results.held_out import forecast, validation_notices
+from bayescal.results.noise import review_noise
 from bayescal.results.review import review
 from bayescal.simulators.batches import Batches
 
@@ -101,7 +102,7 @@ def calibrate(
     model = model_of(problem)
     chosen = resolve(method, options, _KEYWORDS)
     require_suited_priors(chosen, model.space)
-    require_suited_noise(chosen, model.noise)
+    require_suited_noise(chosen, model)
     require_suited_source(chosen, problem.simulator, runs is not None)
     ess = whole_number("ess", ess)
     draws = None if draws is None else whole_number("draws", draws)
@@ -184,7 +185,7 @@ def _run(
             fit = _with_next_runs_written(fit, fit.next_runs, job, task, seeds)
         if evaluator.in_rounds:
             evaluator.notices.extend(precision_notices(evaluator))
-        fit = review(task, replace(fit, notices=(*fit.notices, *evaluator.notices)))
+        fit = review(task, review_noise(task, replace(fit, notices=(*fit.notices, *evaluator.notices))))
         reviewed = len(evaluator.notices)
         forecasts = forecast(task, fit)
         fit = replace(fit, notices=(*fit.notices, *validation_notices(task, fit, forecasts)))

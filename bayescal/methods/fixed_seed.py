@@ -26,13 +26,19 @@ _HARM = "One sample of lives then passes for the truth, so the estimates are dis
 _found: WeakKeyDictionary[Evaluator, tuple[Notice | None, bool]] = WeakKeyDictionary()
 
 
-def fixed_seed_notice(evaluator: Evaluator) -> Notice | None:
-    """The warning, if a fixed seed can bias the answer. A method that gets it should stop, and report it.
+def stops_for_fixed_seed(evaluator: Evaluator) -> bool:
+    """Whether a fixed seed can bias the answer, so that a method should stop. The review then gives the warning.
 
     Call it once a few hundred runs have been made. It costs nothing unless they look rough, and then at most 50 runs.
     """
     notice, biased = find_fixed_seed(evaluator)
-    return notice if biased else None
+    if notice and biased:
+        stopped = "The calibration stopped early for this; with max_runs, it goes on."
+        _found[evaluator] = Notice("fixed-seed", f"{notice.text.strip()} {stopped}"), True
+    else:
+        # Nearer the fit it may be otherwise, so the review looks again.
+        _found.pop(evaluator, None)
+    return biased
 
 
 def find_fixed_seed(evaluator: Evaluator, *, always: bool = False) -> tuple[Notice | None, bool]:

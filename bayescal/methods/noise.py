@@ -12,8 +12,10 @@ import numpy as np
 
 from bayescal.errors import Notice
 from bayescal.evaluation.evaluator import Batch, Evaluator
+from bayescal.methods.repeats import hidden_noise
 from bayescal.numerics.arrays import Array
-from bayescal.targets.collection import counted
+from bayescal.targets.binned import Binned
+from bayescal.targets.collection import TargetSet, counted
 
 # From a batch to an objective's value for each of its rows.
 Score = Callable[[Batch], Array]
@@ -39,6 +41,8 @@ class Noise:
     runs: Array
     n: int | None
     points: int = 1
+    # The part of `sd` that the values do not show: see `hidden_noise`.
+    hidden: float = 0.0
 
     @property
     def _finite(self) -> Array:
@@ -61,13 +65,20 @@ class Noise:
     @property
     def sd(self) -> float:
         """Between the runs of one point, pooled over the points."""
-        return math.sqrt(sum(len(group) * group.var() for group in self._groups) / self.df) if self.df else math.nan
+        if not self.df:
+            return self.hidden or math.nan
+        return math.sqrt(sum(len(group) * group.var() for group in self._groups) / self.df + self.hidden**2)
 
     @property
     def attrs(self) -> dict[str, float | int]:
         """What a result reports."""
         known = {} if math.isnan(self.sd) else {"noise_sd": self.sd}
         return known if self.n is None else {**known, "n": self.n}
+
+
+def can_average(targets: TargetSet) -> bool:
+    """Whether the outputs' noise can be averaged. A Binned target allows for the size of each run's own sample."""
+    return targets.has_data and not any(isinstance(target, Binned) for target in targets.values())
 
 
 def is_stochastic(evaluator: Evaluator, run: int | None = None) -> bool:
@@ -105,7 +116,8 @@ def measure(evaluator: Evaluator, point: Array, score: Score | None = None, repe
     points = np.atleast_2d(point)[: max(min(repeats, evaluator.remaining) // 2, 1)]
     batch = evaluator.run(points[np.arange(repeats) % len(points)])
     values = batch.log_likelihood if score is None or not len(batch) else score(batch)
-    return Noise(np.asarray(values, dtype=float), batch.runs, evaluator.n, len(points))
+    hidden = hidden_noise(evaluator, batch.runs, len(points)) if score is None else 0.0
+    return Noise(np.asarray(values, dtype=float), batch.runs, evaluator.n, len(points), hidden)
 
 
 def reduce_noise(

@@ -9,6 +9,7 @@ from bayescal.errors import InputError
 from bayescal.methods.amis.method import AMIS
 from bayescal.methods.base import Method
 from bayescal.methods.emulator.method import Emulator
+from bayescal.methods.noise import can_average
 from bayescal.methods.optimizers.approximation import SPSA, KieferWolfowitz
 from bayescal.methods.optimizers.bfgs import BFGS, Bootstrap
 from bayescal.methods.optimizers.design_search import LHS, Grid
@@ -24,6 +25,7 @@ from bayescal.methods.samplers.imis import IMIS
 from bayescal.methods.samplers.mh import MH
 from bayescal.methods.samplers.sir import SIR
 from bayescal.priors.space import ParameterSpace
+from bayescal.problem.model import Model
 
 _CLASSES: tuple[type[Method], ...] = (
     AMIS,
@@ -48,6 +50,7 @@ _CLASSES: tuple[type[Method], ...] = (
     SPSA,
 )
 METHODS = {method.name: method for method in _CLASSES}
+_SINGLE_RUNS = (IMIS, SIR, MH, Emcee)
 _FEW_ROUNDS = (AMIS, Emulator, LHS, Grid)
 # A round costs the user far more than a run does. See docs/benchmarks/runs-made-elsewhere.md.
 _BATCH_IN_ROUNDS = 400
@@ -85,9 +88,16 @@ def require_suited_source(method: Method, simulator: object, has_earlier_runs: b
         raise InputError(f"The method {method.name!r} cannot learn from earlier runs. Use {able}, or leave runs= out.")
 
 
-def require_suited_noise(method: Method, noise: str | None) -> None:
+def require_suited_noise(method: Method, model: Model) -> None:
     if not method.handles_process_noise:
-        refuse_process_noise(f"The method {method.name!r}", noise)
+        refuse_process_noise(f"The method {method.name!r}", model.noise)
+    if model.noise == "monte-carlo" and model.n is None and type(method) in _SINGLE_RUNS and can_average(model.targets):
+        raise InputError(
+            f"The method {method.name!r} scores each run alone, so it cannot average out the noise as "
+            "noise='monte-carlo' asks. Use 'amis', or give the simulator an argument `n` and set Problem(n=...), so "
+            "that the noise can be lowered with more lives. If the noise is slight, leave `noise` out: it is then "
+            "measured, and a warning says if it matters."
+        )
 
 
 def refuse_process_noise(job: str, noise: str | None) -> None:

@@ -17,9 +17,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayescal.evaluation.evaluator import Evaluator
+from bayescal.methods.output_scale import OutputScale
 from bayescal.numerics.arrays import Array
-from bayescal.targets.collection import counted
-from bayescal.targets.interval import Interval
 
 # A coarse step moves the most sensitive outputs by this many standard errors, and is this many fine steps long.
 _COARSE_STEP, _FINE_PER_COARSE = 3.0, 32
@@ -41,8 +40,8 @@ _ZIGZAG_PER_SD = 1.3
 _MOST_EXTRAPOLATION = 8.0
 # Independent noise on no lattice may be a solver's, and counts only from this many standard errors.
 _LEAST_JITTER = 0.5
-# The runs and cells that are read, which bounds the time that the arithmetic takes.
-_MOST_RUNS_READ, _MOST_CELLS = 1500, 500
+# The runs that are read, which bounds the time that the arithmetic takes.
+_MOST_RUNS_READ = 1500
 # Above this many parameters a local quadratic costs too much.
 _MOST_FOR_QUADRATICS = 20
 # Runs look rough if a local quadratic leaves this many standard errors, and this share of what a plane leaves.
@@ -56,37 +55,6 @@ class Roughness:
     size: float
     # The target with the largest.
     target: str
-
-
-class OutputScale:
-    """Gives outputs in the standard errors that hold near the best runs: a row for a run, a column for a cell."""
-
-    def __init__(self, evaluator: Evaluator, best: Array) -> None:
-        self._evaluator, self._best = evaluator, best
-        self._params = evaluator.model.space.columns(evaluator.ledger.x[best[:1]])
-
-    def __call__(self, runs: Array) -> tuple[Array, list[str]]:
-        """Also gives each column's target."""
-        outputs = self._evaluator.outputs(np.concatenate([self._best, runs]))
-        with np.errstate(all="ignore"):
-            parts = {name: self._of_target(name, outputs)[len(self._best) :] for name in self._evaluator.model.targets}
-        names = [name for name, part in parts.items() for _ in range(part.shape[1])]
-        every = math.ceil(len(names) / _MOST_CELLS) or 1
-        return np.hstack(list(parts.values()))[:, ::every], names[::every]
-
-    def _of_target(self, name: str, outputs: dict[str, Array]) -> Array:
-        targets, values = self._evaluator.model.targets, outputs[name]
-        target, params = targets[name], {key: np.repeat(value, len(values)) for key, value in self._params.items()}
-        if isinstance(target, Interval):
-            return np.asarray(values / target._spread)[:, counted(target)]
-        if target._can("moments"):
-            mean, variance = target.moments(values, params)  # type: ignore[attr-defined]
-            variance = np.broadcast_to(variance, values.shape)[: len(self._best)].mean(axis=0)
-            return np.asarray(mean * np.sqrt(target.weight / variance))[:, counted(target)]
-        # A smooth stand-in for the root of the deviance, which is a distance in standard errors.
-        log_likelihood = targets.cells(name, outputs, params).reshape(len(values), -1).sum(axis=1, keepdims=True)
-        deviance = 2 * (log_likelihood[0] - log_likelihood)
-        return np.asarray(deviance / (deviance**2 + 4) ** 0.25)
 
 
 class Neighbourhood:

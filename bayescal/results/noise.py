@@ -6,6 +6,7 @@ from dataclasses import replace
 from bayescal.fit import Fit, Task
 from bayescal.methods.fixed_seed import find_fixed_seed
 from bayescal.methods.noise import meaning_notice
+from bayescal.methods.repeats import has_two_regimes
 from bayescal.results.view import ResultView
 from bayescal.simulators.microsimulation import Microsimulation
 
@@ -33,17 +34,23 @@ def review_noise(task: Task, fit: Fit) -> Fit:
     if not found and "not-repeatable" not in raised:
         notice, biased = find_fixed_seed(evaluator)
         if notice:
-            notices = (notice, *(each for each in fit.notices if each.code != notice.code))
+            # A sampler that stopped for it did not run out of runs.
+            moot = {notice.code, *(["max-runs"] if biased and task.max_runs is None else [])}
+            notices = (notice, *(each for each in fit.notices if each.code not in moot))
             return replace(fit, converged=fit.converged and not biased, notices=notices)
     seen, sd = evaluator.seen_stochastic, float(fit.attrs.get("noise_sd", 0))
     if not (found or seen or (seen is None and (model.noise or sd > 0))):
         return fit
     fit = replace(fit, attrs={**fit.attrs, "noise": model.noise or "monte-carlo"})
-    # A method that names its way with noise has judged this itself. Only a likelihood's noise has a known scale.
-    judged = "noise_method" in fit.attrs or "noise-meaning" in raised
+    # A method that has averaged the noise has judged its meaning itself.
+    if model.noise or "noise-meaning" in raised or fit.attrs.get("noise_method") == "averaged":
+        return fit
+    if has_two_regimes(evaluator):
+        return replace(fit, converged=False, notices=(meaning_notice(None, two_regimes=True), *fit.notices))
+    # Only a likelihood's noise has a known scale.
     scaled = fit.attrs.get("objective", "likelihood") == "likelihood"
     matters = "noisy-simulator" in raised or (scaled and sd > _MATTERS * math.sqrt(task.space.size / 2))
-    if model.noise is None and model.n is None and matters and not judged:
+    if model.n is None and matters:
         return replace(fit, notices=(*fit.notices, meaning_notice(None)))
     return fit
 

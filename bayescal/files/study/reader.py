@@ -126,7 +126,7 @@ def _require_suited(method: Method, problem: Problem) -> None:
     if isinstance(problem.simulator, Batches):
         in_few_rounds(method)
     require_suited_priors(method, problem._model.space)
-    require_suited_noise(method, problem.noise)
+    require_suited_noise(method, problem._model)
     with within(f"[options.{method.name}]"):
         if (start := getattr(method, "start", None)) is not None:
             problem._model.space.start(start)

@@ -15,7 +15,9 @@ from bayescal.errors import Notice
 from bayescal.evaluation.evaluator import Evaluator
 from bayescal.fit import Task
 from bayescal.methods import noise
+from bayescal.methods.fixed_seed import stops_for_fixed_seed
 from bayescal.methods.noise import raise_n
+from bayescal.methods.repeats import hidden_noise
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.numerics.mixtures import standard_normal_log_density
 from bayescal.priors.space import ParameterSpace
@@ -23,6 +25,8 @@ from bayescal.targets.binned import Binned
 
 # Simulated observations for each real one. They leave an sd 2.5% and 10% too wide.
 _WANTED, _FEWEST = 20, 5
+# After this many runs it looks for a fixed seed, so that a long calibration is not spent on one sample of lives.
+_SEED_CHECK = 600
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,11 @@ class Density:
     @property
     def remaining(self) -> int:
         raise NotImplementedError
+
+    @property
+    def forgone(self) -> int:
+        """The runs of the budget that have been given up, and are no longer among those `remaining`."""
+        return 0
 
     def evaluate(self, scores: Array) -> Points:
         """Only the first rows come back when the budget ends."""
@@ -156,10 +165,15 @@ class SimulatorDensity(_Constrained):
         self.has_own_cap = task.max_runs is not None
         # Runs of the budget that are kept back for later.
         self.reserved = 0
+        self._seed_is_fixed: bool | None = False if self.has_own_cap or task.evaluator.in_rounds else None
 
     @property
     def remaining(self) -> int:
-        return self._evaluator.remaining - self.reserved
+        return self._evaluator.remaining - self.reserved - self.forgone
+
+    @property
+    def forgone(self) -> int:
+        return self._evaluator.remaining - self.reserved if self._seed_is_fixed else 0
 
     @property
     def may_be_noisy(self) -> bool:
@@ -169,8 +183,14 @@ class SimulatorDensity(_Constrained):
 
     def evaluate(self, scores: Array) -> Points:
         batch = self._evaluator.run(
-            self.space.from_scores(scores[: max(self.remaining, 0)] if self.reserved else scores)
+            self.space.from_scores(scores[: max(self.remaining, 0)] if self.reserved or self.forgone else scores)
         )
+        if (
+            self._seed_is_fixed is None
+            and self._evaluator.runs >= _SEED_CHECK
+            and np.isfinite(batch.log_likelihood).any()
+        ):
+            self._seed_is_fixed = stops_for_fixed_seed(self._evaluator)
         return self._with_misses(scores[: len(batch)], batch.log_likelihood, batch.runs)
 
     def all_runs(self) -> Points:
@@ -224,7 +244,8 @@ class SimulatorDensity(_Constrained):
         """Take these pairs of runs near the fit as the measure of the noise that the result reports."""
         both, self._noise_known = Points.joined([first, again]), True
         if self.noisy and len(first):
-            self.noise = noise.Noise(both.log_likelihood, both.runs, self._evaluator.n, len(first))
+            hidden = hidden_noise(self._evaluator, both.runs, len(first))
+            self.noise = noise.Noise(both.log_likelihood, both.runs, self._evaluator.n, len(first), hidden)
 
     def reduce_noise(self, points: Points) -> bool:
         if self._noise_known or self.remaining <= 0:

@@ -350,7 +350,7 @@ class _Sampler:
         return Sample(self.pool.points, log_weights, pareto_shape(log_weights), converged, self.proposal, self.stages)
 
     def _runs(self) -> int:
-        return self.budget - self.density.remaining
+        return self.budget - self.density.remaining - self.density.forgone
 
     def _least_ess(self) -> float:
         """The effective points that a fit of the mixture needs."""

@@ -29,6 +29,7 @@ from bayescal.files.runs.stored import RawRuns
 from bayescal.fit import Fit, Task
 from bayescal.methods.base import Method
 from bayescal.methods.failures import no_likelihood_yet
+from bayescal.methods.fixed_seed import look_before_the_budget_ends
 from bayescal.methods.registry import (
     in_few_rounds,
     require_suited_noise,
@@ -174,6 +175,8 @@ def _run(
             evaluator.check_repeatable_after(_LONG_SECONDS)
         if getattr(chosen, "objective", "likelihood") == "likelihood":
             evaluator.warn_after(_LONG_SECONDS, no_likelihood_yet)
+        if max_runs and chosen._can_spare_runs:
+            look_before_the_budget_ends(evaluator)
         try:
             fit = chosen._fit(task)
         except Exception:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bayescal.analysis.forecast import default_runs, noise_in_the_estimates
 from bayescal.analysis.prior_predictive import find_unreachable, noise_near_a_fit, successful_runs
 from bayescal.calibrate import model_of, open_evaluator, read_seed
 from bayescal.checks import whole_number
@@ -18,7 +19,9 @@ from bayescal.evaluation.seeds import Seeds
 from bayescal.methods.amis.method import AMIS
 from bayescal.methods.base import Method
 from bayescal.methods.failures import impossible_output_notices, quoted, why_no_likelihood
-from bayescal.methods.noise import Noise, noise_notice
+from bayescal.methods.fixed_seed import find_fixed_seed
+from bayescal.methods.noise import Noise, can_average, meaning_notice, noise_notice
+from bayescal.methods.repeats import has_two_regimes
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import latin_hypercube
 from bayescal.priors.space import ParameterSpace
@@ -37,8 +40,6 @@ _FEWEST_RUNS = 12
 _SEED_REPEATS = 1
 # Above this sd of the log-likelihood, a run's luck matters more than its parameters.
 _TOLERABLE_NOISE = 1.0
-# A rough rule for the runs that amis needs, from the ready problems: so many for each effective draw and parameter.
-_AMIS_RUNS_PER_DRAW, _AMIS_RUNS_PER_PARAMETER = 1.4, 200
 # The printed account lists no more targets than this, to stay readable.
 _MOST_TARGETS = 30
 _NO_FORECAST = "There is no forecast of the runs needed, since no trial run had any likelihood."
@@ -80,6 +81,7 @@ class Check:
     _workers: int
     _any_likelihood: bool
     _stochastic: bool
+    _noise_variance: float
     _prior_runs: Runs
 
     def plot(self) -> Figure:
@@ -129,19 +131,32 @@ class Check:
             return "The simulator is stochastic, but too few repeated runs had any likelihood to say how much."
         if not self.noise_sd and self._stochastic:
             return "The simulator is stochastic, but its repeated runs all had the same log-likelihood."
+        if any(warning.startswith("fixed-seed") for warning in self.warnings):
+            return "It is frozen: the model seems to be stochastic, but a repeated run gave the same outputs."
         if not self.noise_sd:
             return "None: a repeated run gave the same outputs."
+        if any(target._family == "interval" for target in self._model.targets.values()):
+            return (
+                "The simulator is stochastic: its noise is as large, beside the ranges, as one that gives a "
+                f"log-likelihood an sd of {self.noise_sd:.2g}."
+            )
         return f"The simulator is stochastic: near a fit, the log-likelihood varies with sd {self.noise_sd:.2g}."
 
     def _time_line(self, method: Method, limits: Mapping[str, int]) -> str:
         ess, size = limits.get("ess", 1000), self._model.space.size
-        runs, bound = limits.get("max_runs") or method._run_cap(size, ess), "at most"
-        usual = int(round(_AMIS_RUNS_PER_DRAW * ess + _AMIS_RUNS_PER_PARAMETER * size, -2))
-        if isinstance(method, AMIS) and usual < runs:
-            runs, bound = usual, "about"
+        fewest = most = cap = limits.get("max_runs") or method._run_cap(size, ess)
+        if isinstance(method, AMIS):
+            usual = default_runs(self._model, ess, self.noise_sd, self._noise_variance)
+            fewest, most = (int(min(float(f"{runs:.2g}"), cap)) for runs in usual)
         workers = f" on {self._workers} workers" if self._workers > 1 else ""
-        time = seconds(self.seconds_per_run * math.ceil(runs / self._workers))
-        return f"{method.name} will make {bound} {counted(runs, 'run')}: {time} of simulation{workers}."
+        least_time, time = (seconds(self.seconds_per_run * math.ceil(runs / self._workers)) for runs in (fewest, most))
+        if fewest < most:
+            return (
+                f"{method.name} will make {fewest:,} to {most:,} runs: {least_time} to {time} of simulation{workers}."
+            )
+        bound = "about" if most < cap else "at most"
+        lives = ", or fewer with more lives" if self._model.n and self._noise_variance > 1 and most < cap else ""
+        return f"{method.name} will make {bound} {counted(most, 'run')}{lives}: {time} of simulation{workers}."
 
 
 def check(
@@ -156,8 +171,8 @@ def check(
     """Try a problem out in a few dozen runs, before you spend thousands on a calibration.
 
     It tells how the priors and targets were read, which targets no parameters from the priors come near, how noisy the
-    simulator is and whether it obeys its seed, and how long a calibration will take. Each finding is also raised as a
-    `CalibrationWarning`.
+    simulator is, whether it obeys its seed or sets its own, and how long a calibration will take. Each finding is also
+    raised as a `CalibrationWarning`.
 
     Args:
         problem: The simulator, priors and targets.
@@ -192,6 +207,8 @@ def check(
         # Two fifths of the remaining runs are kept back to measure the noise.
         misses = find_unreachable(evaluator, most_runs=evaluator.remaining * 3 // 5)
         noise = noise_near_a_fit(evaluator, rng, spare_runs=_SEED_REPEATS)
+        variance = 0.0 if noise is None else noise_in_the_estimates(evaluator, noise, successful_runs(evaluator))
+        fixed_seed = find_fixed_seed(evaluator, always=True)[0] if noise is None else None
         evaluator.check_repeatable(if_unknown=False)
         any_likelihood = bool((evaluator.ledger.log_likelihood > -np.inf).any())
         notices = [
@@ -199,7 +216,7 @@ def check(
             *([] if any_likelihood or any(misses.values()) else [_zero_likelihood_notice(evaluator)]),
             *impossible_output_notices(evaluator),
             *failures,
-            *_noise_notices(noise),
+            *([fixed_seed] if fixed_seed else _noise_notices(evaluator, noise)),
             *evaluator.notices,
         ]
     for notice in notices:
@@ -215,6 +232,7 @@ def check(
         _workers=int(workers),
         _any_likelihood=any_likelihood,
         _stochastic=noise is not None,
+        _noise_variance=variance,
         _prior_runs=prior_runs,
     )
 
@@ -324,8 +342,15 @@ def _zero_likelihood_notice(evaluator: Evaluator) -> Notice:
     )
 
 
-def _noise_notices(noise: Noise | None) -> list[Notice]:
-    if noise is None or not noise.sd > _TOLERABLE_NOISE:
+def _noise_notices(evaluator: Evaluator, noise: Noise | None) -> list[Notice]:
+    """Once the user has said what the noise means, it only costs runs, and the forecast shows that."""
+    model = evaluator.model
+    if noise is None or model.noise == "process" or (model.noise and can_average(model.targets)):
         return []
-    otherwise = "Or choose a method that suits noise."
-    return [noise_notice(noise, _TOLERABLE_NOISE, "a lucky run can pass for a good fit", otherwise=otherwise)]
+    if model.noise is None and has_two_regimes(evaluator):
+        return [meaning_notice(None, two_regimes=True)]
+    if not noise.sd > _TOLERABLE_NOISE:
+        return []
+    otherwise = "Or use the default method, which averages the noise." if can_average(model.targets) else ""
+    notice = noise_notice(noise, _TOLERABLE_NOISE, "a lucky run can pass for a good fit", otherwise=otherwise)
+    return [notice, *([meaning_notice(None)] if model.noise is None and model.n is None else [])]

@@ -221,7 +221,7 @@ def _run_draws(evaluator: Evaluator, x: Array) -> Array:
     evaluator.progress.report("", len(distinct))
     runs[distinct] = evaluator.run(x[distinct]).runs
     runs = runs[first[original.ravel()]]
-    if len(copies) and (evaluator.model.takes_rng or evaluator.model.n):
+    if len(copies) and evaluator.model.asks_for_chance:
         trial = copies[:1]
         before, runs[trial] = runs[trial], evaluator.run(x[trial]).runs
         once, again = evaluator.outputs(before), evaluator.outputs(runs[trial])

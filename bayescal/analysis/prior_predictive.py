@@ -8,7 +8,8 @@ import numpy as np
 import scipy
 
 from bayescal.evaluation.evaluator import Evaluator
-from bayescal.methods.noise import Noise, is_stochastic, measure
+from bayescal.methods.noise import Noise, is_stochastic, measure, runs_from_the_best
+from bayescal.methods.repeats import hidden_noise
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.results.predictions import Runs
 from bayescal.results.target_fit import expected, residuals
@@ -23,8 +24,8 @@ _FALSE_ALARM = 0.002
 _ATTEMPTS = 3
 # A step that the constraint rules out is shortened by this factor, until it is 2% of its length.
 _BACKTRACK_FACTOR, _BACKTRACK_STEPS = 0.7, 12
-# These repeats give the noise's sd to about 20%, which is enough for a warning.
-_MOST_REPEATS = 12
+# These repeats give the noise's sd to about a sixth, and show if runs often die out.
+_MOST_REPEATS = 20
 # Simulated data sets cost no runs, so there are enough to add little error of their own.
 _DATA_SETS = 50
 
@@ -135,9 +136,11 @@ def noise_near_a_fit(evaluator: Evaluator, rng: np.random.Generator, spare_runs:
     """
     if not is_stochastic(evaluator):
         return None
-    model, runs = evaluator.model, successful_runs(evaluator)
-    point = evaluator.ledger.x[runs[evaluator.ledger.log_likelihood[runs].argmax()]]
+    model = evaluator.model
+    point = evaluator.ledger.x[runs_from_the_best(evaluator)[0]]
     noise = measure(evaluator, point, repeats=max(min(_MOST_REPEATS, evaluator.remaining - spare_runs), 0))
+    if noise.hidden:
+        return Noise(np.empty(0), noise.runs, noise.n, hidden=hidden_noise(evaluator, noise.runs, every=True))
     repeats = noise.runs[np.isfinite(noise.values)]
     if len(repeats) < 2 or not all(target._can("replicate") for target in model.targets.values()):
         return noise

@@ -157,6 +157,8 @@ class Evaluator:
         self._blocks = BlockSizer(model.vectorized)
         self._repeatability = RepeatabilityCheck(model, self.ledger, archive)
         self._early_check_at = math.inf
+        self._last_runs: tuple[int, Callable[[Evaluator], object]] | None = None
+        self._resets_generator: bool | None = None
         self._interim: tuple[float, Callable[[Evaluator], str]] | None = None
 
     @property
@@ -183,7 +185,9 @@ class Evaluator:
         allowed = self.model.space.allowed(x).nonzero()[0]
         runs, done = np.full(len(x), -1), 0
         while done < len(allowed) and self.remaining > 0:
-            rows = allowed[done : done + self._sub_batch_size(len(allowed) - done)]
+            if not (size := self._before_last_runs(self._sub_batch_size(len(allowed) - done))):
+                continue
+            rows = allowed[done : done + size]
             runs[rows] = self._run_sub_batch(
                 x[rows], n or self.n, None if streams is None else np.asarray(streams)[rows]
             )
@@ -247,8 +251,12 @@ class Evaluator:
 
     def resets_generator(self, point: Array) -> bool:
         """Whether R's generator ends in the same state under two seeds. It costs an R model one or two runs."""
-        if not getattr(self.model.simulator, "_reports_generator", False) or self.remaining < 2:
-            return False
+        if self._resets_generator is None and self.remaining >= 2:
+            reports = getattr(self.model.simulator, "_reports_generator", False)
+            self._resets_generator = reports and self._ends_in_one_state(point)
+        return bool(self._resets_generator)
+
+    def _ends_in_one_state(self, point: Array) -> bool:
         states = []
         for _ in range(2):
             runs = self.ledger.open(point[None], self.n)
@@ -278,6 +286,20 @@ class Evaluator:
     def warn_after(self, seconds: float, warning: Callable[["Evaluator"], str]) -> None:
         """If the job lasts this long and has made some dozens of runs, show what `warning` then gives, if anything."""
         self._interim = time.monotonic() + seconds, warning
+
+    def before_last_runs(self, runs: int, job: Callable[["Evaluator"], object]) -> None:
+        """Do `job`, which may make runs, just before fewer than `runs` would be left of the budget."""
+        self._last_runs = runs, job
+
+    def _before_last_runs(self, size: int) -> int:
+        """How many of a sub-batch's sets to run now. Only whole blocks come before the job, so that none changes."""
+        if self._last_runs is None or (room := self.remaining - self._last_runs[0]) >= size:
+            return size
+        if room >= self._blocks.size:
+            return room - room % self._blocks.size
+        job, self._last_runs = self._last_runs[1], None
+        job(self)
+        return 0
 
     @property
     def _known_unrepeatable(self) -> bool:

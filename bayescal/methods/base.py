@@ -30,6 +30,8 @@ class Method:
     # Whether it learns from `task.earlier`, and whether it can do with those runs alone, on a budget of 0.
     takes_earlier_runs: ClassVar[bool] = False
     needs_simulator: ClassVar[bool] = True
+    # Whether a check may take a few of the runs that it has counted on.
+    _can_spare_runs: ClassVar[bool] = True
 
     def _takes_whole_numbers(self) -> bool:
         """Whether a prior may be discrete. A search that relies on slopes or curvature sees only flat steps."""

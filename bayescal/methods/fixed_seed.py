@@ -2,19 +2,18 @@
 
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
 from bayescal.errors import Notice
 from bayescal.evaluation.evaluator import Evaluator
-from bayescal.methods.noise import is_stochastic
+from bayescal.methods.noise import is_stochastic, runs_from_the_best
 from bayescal.methods.roughness import FEWEST_RUNS, Neighbourhood, Roughness
-from bayescal.numerics.arrays import Array
 from bayescal.simulators.microsimulation import Microsimulation
 
 # A frozen error of this many standard errors in each target moves the posterior by about as many of its sds.
 _BIASING = 0.2
 # `is_stochastic` may take this many runs.
 _REPEATS = 3
+# The most runs that a search makes, and the least budget that can spare them.
+MOST_RUNS, _LEAST_BUDGET = 50, 150
 
 _REMEDY = (
     "Take out the line that sets the seed, or give the simulator an argument `seed` and set the seed from that, "
@@ -41,16 +40,22 @@ def stops_for_fixed_seed(evaluator: Evaluator) -> bool:
     return biased
 
 
+def look_before_the_budget_ends(evaluator: Evaluator) -> None:
+    """A method may spend all of the user's `max_runs`, and leave none for the review."""
+    if evaluator.budget >= _LEAST_BUDGET and not evaluator.in_rounds:
+        evaluator.before_last_runs(MOST_RUNS, find_fixed_seed)
+
+
 def find_fixed_seed(evaluator: Evaluator, *, always: bool = False) -> tuple[Notice | None, bool]:
     """The warning, and whether the answer can be biased. `always` makes new runs even if the old ones look smooth."""
     if evaluator in _found:
         return _found[evaluator]
-    stochastic, runs = evaluator.seen_stochastic, _runs_from_the_best(evaluator)
+    stochastic, runs = evaluator.seen_stochastic, runs_from_the_best(evaluator)
     if stochastic or len(runs) < 2 or isinstance(evaluator.model.simulator, Microsimulation):
         return None, False
     near = Neighbourhood(evaluator, runs)
-    spare = 0 if getattr(evaluator, "in_rounds", False) else evaluator.remaining
-    resets = spare > 0 and evaluator.resets_generator(near.point)
+    spare = 0 if evaluator.in_rounds else evaluator.remaining
+    resets = not evaluator.in_rounds and evaluator.resets_generator(near.point)
     if not (always or resets or near.looks_rough()):
         return None, False
     stochastic = evaluator.seen_stochastic
@@ -62,17 +67,6 @@ def find_fixed_seed(evaluator: Evaluator, *, always: bool = False) -> tuple[Noti
         return _verdict(near.roughness_without_runs(), resets)
     _found[evaluator] = _verdict(near.roughness(evaluator.remaining), resets)
     return _found[evaluator]
-
-
-def _runs_from_the_best(evaluator: Evaluator) -> Array:
-    """The runs that worked and had the present number of lives."""
-    ledger = evaluator.ledger
-    usable = ~np.isnan(ledger.log_likelihood) & (ledger.n == (evaluator.n or 0))
-    usable[list(ledger.failures)] = False
-    runs = np.flatnonzero(usable)
-    if len(runs) and not np.isfinite(ledger.log_likelihood[runs]).any():
-        return runs[np.argsort(evaluator.model.targets.miss(evaluator.outputs(runs)), kind="stable")]
-    return runs[np.argsort(-ledger.log_likelihood[runs], kind="stable")]
 
 
 def _verdict(roughness: Roughness | None, resets: bool) -> tuple[Notice | None, bool]:

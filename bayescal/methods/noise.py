@@ -84,11 +84,11 @@ def can_average(targets: TargetSet) -> bool:
 def is_stochastic(evaluator: Evaluator, run: int | None = None) -> bool:
     """Whether a run already made, by default the best, gives other outputs under another seed.
 
-    It costs one run. A simulator that asks for `rng` or `n` gets up to three, since small counts can
+    It costs one run. A simulator that asks for `rng`, `seed` or `n` gets up to three, since small counts can
     repeat by chance. With no run to repeat, or none left to spend, the answer is whether it asks for them.
     """
     model, ledger = evaluator.model, evaluator.ledger
-    suspected = model.takes_rng or model.takes_seed or model.n is not None
+    suspected = model.asks_for_chance
     run = _best_run(evaluator) if run is None else run
     if run is None:
         return suspected
@@ -181,11 +181,22 @@ def meaning_notice(sd_ratio: float | None, two_regimes: bool = False) -> Notice:
         stakes = "If the data are one realisation, the intervals should be wider."
     return Notice(
         "noise-meaning",
-        "The simulator is stochastic, and the problem does not say what its noise means, so it was taken for Monte "
+        "The simulator is stochastic, and the problem does not say what its noise means, so it is taken for Monte "
         f'Carlo error. {stakes} Set noise="monte-carlo" if the noise comes from simulating few lives, or '
         'noise="process" if the data are one realisation, as one outbreak is: in Problem(...), or under a '
         "study's [simulator].",
     )
+
+
+def runs_from_the_best(evaluator: Evaluator) -> Array:
+    """The runs that worked and had the present number of lives, in order from the best."""
+    ledger = evaluator.ledger
+    usable = ~np.isnan(ledger.log_likelihood) & (ledger.n == (evaluator.n or 0))
+    usable[list(ledger.failures)] = False
+    runs = np.flatnonzero(usable)
+    if len(runs) and not np.isfinite(ledger.log_likelihood[runs]).any():
+        return runs[np.argsort(evaluator.model.targets.miss(evaluator.outputs(runs)), kind="stable")]
+    return runs[np.argsort(-ledger.log_likelihood[runs], kind="stable")]
 
 
 def _best_run(evaluator: Evaluator) -> int | None:
@@ -200,7 +211,7 @@ def _best_run(evaluator: Evaluator) -> int | None:
 def differ(evaluator: Evaluator, run: int, other: int) -> bool:
     """Whether two runs' outputs differ by more than rounding."""
     model = evaluator.model
-    rounding = _ROUNDING_IN_BLOCKS if model.vectorized and not model.takes_rng and model.n is None else _ROUNDING
+    rounding = _ROUNDING_IN_BLOCKS if model.vectorized and not model.asks_for_chance else _ROUNDING
     outputs = evaluator.outputs(np.array([run, other]))
     for name, target in evaluator.model.targets.items():
         first, second = (np.asarray(values)[counted(target)] for values in outputs[name])

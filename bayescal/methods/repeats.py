@@ -14,8 +14,8 @@ from bayescal.targets.interval import Interval
 _NEAR_AN_END = 2.0
 
 # A point counts as repeated from this many runs. The latest of such runs are read, and fewer say too little.
-_LEAST_OF_A_POINT, _MOST_READ, _FEWEST_READ = 4, 32, 10
-# Runs split in two if that explains this share of their variance. Of 16 normal values, it does so 1 time in 200.
+_LEAST_OF_A_POINT, _MOST_READ, _FEWEST_READ = 4, 64, 12
+# Runs split in two if that explains this share of their variance. Of 16 normal values, it does so 1 time in 1,000.
 _SPLIT_SHARE = 0.9
 # The smaller group has this many runs, and lies this many standard errors from the other.
 _LEAST_REGIME, _LEAST_GAP = 2, 3.0
@@ -23,11 +23,11 @@ _LEAST_REGIME, _LEAST_GAP = 2, 3.0
 _LEAST_VALUES = 7
 
 
-def hidden_noise(evaluator: Evaluator, runs: Array, points: int = 1) -> float:
+def hidden_noise(evaluator: Evaluator, runs: Array, points: int = 1, every: bool = False) -> float:
     """The noise of the targets whose log-likelihood hides it, as the sd that it would give one of normal targets.
 
-    Those are intervals, where it is 0 or -inf, and targets that ruled out some of the runs. `runs` repeat so many
-    `points` in turn. Near a fit the misfits are about 1, so the variance is the sum of the outputs' own.
+    Those are intervals, where it is 0 or -inf, and targets that ruled out some of the runs, or else `every` target.
+    `runs` repeat so many `points` in turn. Near a fit the misfits are about 1, so the outputs' variances add up.
     """
     model, point_of = evaluator.model, np.arange(len(runs)) % points
     worked = (runs >= 0) & ~np.isin(runs, list(evaluator.ledger.failures))
@@ -38,7 +38,7 @@ def hidden_noise(evaluator: Evaluator, runs: Array, points: int = 1) -> float:
     ruled_out = np.isinf(model.targets.by_target(outputs, model.space.columns(evaluator.ledger.x[runs]))).any(axis=0)
     scaled = OutputScale(evaluator, runs).by_target(runs)
     for (name, target), hides in zip(model.targets.items(), ruled_out, strict=True):
-        if not (isinstance(target, Interval) or (hides and target._can("moments"))):
+        if not (isinstance(target, Interval) or ((hides or every) and target._can("moments"))):
             continue
         values = np.nan_to_num(scaled[name], posinf=0, neginf=0)
         variances = sum((point_of == at).sum() * values[point_of == at].var(axis=0) for at in set(point_of)) / df

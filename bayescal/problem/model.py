@@ -142,6 +142,11 @@ class Model:
                 break
         return outcome
 
+    @property
+    def asks_for_chance(self) -> bool:
+        """Whether the simulator's arguments suggest that it is stochastic."""
+        return self.takes_rng or self.takes_seed or self.n is not None
+
     @staticmethod
     def seed_global_generators(seed: int) -> None:
         np.random.seed((seed >> 32, seed & 0xFFFFFFFF))

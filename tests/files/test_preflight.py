@@ -62,7 +62,7 @@ def test_noise_is_measured_as_it_would_be_at_the_fit():
     found = bc.check(bc.Problem(simulate, UNIT, {"y": Normal(np.full(50, 0.5), sd=0.001)}), seed=1)
     # Each cell adds r + r²/2 to the variance, where r is the ratio of the two variances. The error is about 4%.
     assert found.noise_sd == pytest.approx(np.sqrt(50 * (0.25 + 0.25**2 / 2)), rel=0.15)
-    assert codes(found) == ["noisy-simulator"]
+    assert codes(found) == ["noisy-simulator", "noise-meaning"]
 
 
 def test_the_time_leaves_out_the_start(monkeypatch):
@@ -70,7 +70,7 @@ def test_the_time_leaves_out_the_start(monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: 60.0 * len(calls) + 5000 * min(len(calls), 2))
     found = bc.check(bc.Problem(lambda p: calls.append(p) or {"y": p["a"]}, UNIT, {"y": Normal(0.5, 0.1)}), seed=1)
     assert (found.seconds_per_run, found.runs) == (60, len(calls))
-    assert "about 1,600 runs: 27 hours" in str(found)
+    assert "about 1,500 runs: 25 hours" in str(found)
 
 
 def test_failures_and_impossible_outputs_are_told():

@@ -178,8 +178,7 @@ class SimulatorDensity(_Constrained):
     @property
     def may_be_noisy(self) -> bool:
         """Equal repeats do not clear a simulator that asks for random numbers, since small counts repeat by chance."""
-        model = self._evaluator.model
-        return not self.repeated_exactly or model.takes_rng or model.n is not None
+        return not self.repeated_exactly or self._evaluator.model.asks_for_chance
 
     def evaluate(self, scores: Array) -> Points:
         batch = self._evaluator.run(

@@ -87,7 +87,7 @@ class AMIS(Method):
 def _surrogates_help(task: Task) -> bool:
     model = task.evaluator.model
     stepped = bool(task.space.whole) and task.space.size <= _MOST_WITHOUT_SURROGATES
-    return not stepped or task.earlier is not None or model.noise is not None or model.takes_rng
+    return not stepped or task.earlier is not None or model.noise is not None or model.takes_rng or model.takes_seed
 
 
 def _faults(task: Task, density: SimulatorDensity, found: Sample) -> list[Notice]:

@@ -76,9 +76,9 @@ class DesignMethod(PointMethod):
 
     @staticmethod
     def _detect_noise(task: Task, objective: ObjectiveFunction) -> bool:
-        """Only a simulator that asks for `rng` or `n` is tested, so that for any other all runs go to the design."""
+        """Only a simulator that may well have some is tested, so that for any other all runs go to the design."""
         model = task.evaluator.model
-        if not model.takes_rng and model.n is None:
+        if not model.asks_for_chance and model.noise is None:
             return False
         if objective.remaining < _FEWEST_TO_TEST:
             return True
@@ -138,6 +138,7 @@ class Grid(DesignMethod):
     """
 
     name = "grid"
+    _can_spare_runs = False
 
     def _design(self, space: ParameterSpace, runs: int, rng: np.random.Generator) -> Array:
         size = min(int(runs / space.allowed_share), max(_MOST_SETS, runs))

@@ -151,7 +151,7 @@ def nothing_fits(objective: ObjectiveFunction) -> Exception:
 
 def _run_start(objective: ObjectiveFunction, start: object) -> Evaluations:
     u, model = objective.coordinates.read_start(start), objective.evaluator.model
-    for _ in range(_START_TRIES if model.takes_rng or model.n else 1):
+    for _ in range(_START_TRIES if model.asks_for_chance else 1):
         point = objective.run(u[None])
         if np.isfinite(point.values).all():
             return point

@@ -7,17 +7,21 @@ import time
 import warnings
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import bayescal as bc
+from bayescal.evaluation.evaluator import Evaluator
 from bayescal.files.runs.columns import cell_titles
 from bayescal.files.runs.earlier import read_earlier
 from benchmarks.problems.bundled import bundled
 from benchmarks.problems.catalogue import LARGE
+from benchmarks.problems.known import Known
 from benchmarks.tables import header, row
 
 PROBLEMS = {"colorectal": partial(bundled, "colorectal"), "onset, 30": LARGE["onset, 30"]}
@@ -44,13 +48,43 @@ def through_batches(problem: bc.Problem, seed: int, **options: Any) -> tuple[Any
                 sizes.append(len(request))
 
 
+def in_process(problem: bc.Problem, seed: int) -> tuple[Any, list[int]]:
+    """The same with no files, and so without a replay for each round."""
+
+    def rounded(params: dict[str, Any]) -> dict[str, Any]:
+        outputs = problem.simulator(params)
+        return {name: np.char.mod("%.6g", values).astype(float) for name, values in outputs.items()}
+
+    with mock.patch.object(Evaluator, "run", autospec=True, side_effect=Evaluator.run) as batches:
+        result = bc.calibrate(replace(problem, simulator=rounded), seed=seed, batch=400, progress=False)
+    return result, [len(call.args[1]) for call in batches.call_args_list]
+
+
+def with_noise(problem: bc.Problem, share: float, seed: int) -> bc.Problem:
+    """Each output gets normal noise, of this multiple of its target's standard error."""
+    rng = np.random.default_rng(seed)
+
+    def simulate(params: dict[str, Any]) -> dict[str, Any]:
+        outputs = problem.simulator(params)
+        return {name: rng.normal(outputs[name], share * target.sd) for name, target in problem.targets.items()}
+
+    return replace(problem, simulator=simulate, noise="monte-carlo")
+
+
+def print_row(label: str, known: Known, problem: bc.Problem, seed: int) -> None:
+    result, sizes = (through_batches if seed == SEEDS[0] else in_process)(problem, seed)
+    row([label, seed, len(sizes), sum(sizes), known.errors(result), result["posterior"].attrs["converged"]])
+
+
 def rounds() -> None:
     header("Problem", "Seed", "Rounds", "Runs", "Error: mean / sd / limits", "Converged")
     for name, build in PROBLEMS.items():
         known = build()
         for seed in SEEDS:
-            result, sizes = through_batches(known.problem, seed)
-            row([name, seed, len(sizes), sum(sizes), known.errors(result), result["posterior"].attrs["converged"]])
+            print_row(name, known, known.problem, seed)
+    known = bundled("sick_sicker")
+    for share, seed in product((0.1, 1, 3), SEEDS[:3]):
+        print_row(f"sick_sicker, noise {share}", known, with_noise(known.problem, share, seed), seed)
 
 
 def reading() -> None:
@@ -70,7 +104,8 @@ def reading() -> None:
                 read_earlier(path, model)
             except bc.InputError:
                 outcome = ", to refuse it"
-            seconds, peak = time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
+            seconds = time.process_time() - started
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (20 if sys.platform == "darwin" else 10)
             row([rows, 150, path.stat().st_size >> 20, f"{seconds:.1f}{outcome}", "" if outcome else peak])
 
 

@@ -27,8 +27,6 @@ myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_digits = False
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-# Flags such as --out must keep their two hyphens.
-smartquotes_action = "qe"
 copybutton_exclude = ".linenos, .gp, .go"
 
 default_role = "literal"

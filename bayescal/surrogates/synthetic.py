@@ -20,10 +20,8 @@ from bayescal.targets.collection import TargetSet
 
 # The curvature is taken across this many standard errors.
 _SPAN = 0.5
-# The noise counts as normal up to this skewness and excess kurtosis, along every direction that is looked at,
+# The noise counts as normal up to this skewness and excess kurtosis, along every direction that is looked at.
 _MOST_SKEWNESS, _MOST_KURTOSIS = 0.4, 1.0
-# and while a change in its size across the posterior moves no mean by more than this many sds.
-_MOST_SHIFT = 0.2
 # Each of those is first lessened by this many standard errors.
 _SURE = 2.5
 # A cell whose noise is above this, in standard errors, must not take one value in more than this share of the runs.
@@ -77,8 +75,24 @@ class SyntheticLikelihood(MisfitLikelihood):
         change = (self._noise.T * changes) @ self._noise - changes.sum() * self._covariance
         return ((pulls @ change) * pulls).sum(axis=1) / 2
 
-    def is_normal(self, scores: Array, draws: Array, at_draws: Array) -> bool:
-        """Whether the runs at `scores` bear the assumptions out. `at_draws` are the mean misfits at posterior draws."""
+    def uneven_noise_shifts(self, scores: Array, draws: Array, at_draws: Array) -> Array:
+        """(run, parameter): terms whose sum is how far the means move because the covariance is not constant.
+
+        It is a first-order correction, with the covariance taken as linear in the parameters. The runs lie at
+        `scores`, and `at_draws` are the mean misfits at posterior draws.
+        """
+        shares, white, expected = self._shares, self.residuals(self._noise), self.residuals(at_draws)
+        sizes, middle = (white**2).sum(axis=1), expected.mean(axis=0)
+        # The variance along the data's own misfit is too noisy to estimate, so it is taken to follow the total.
+        along_misfit = shares @ (white @ middle) ** 2 / (shares @ sizes)
+        gains = (((expected - middle) @ white.T) ** 2 + (along_misfit - 1) * sizes) / 2
+        gains -= (gains @ shares)[:, None]
+        inputs, centred = scores - shares @ scores, draws - draws.mean(axis=0)
+        leverages = centred @ np.linalg.solve((inputs.T * shares) @ inputs, inputs.T * shares)
+        return (gains * leverages).T @ centred / len(draws)
+
+    def is_normal(self, draws: Array, at_draws: Array) -> bool:
+        """Whether the runs bear the assumptions out. `at_draws` are the mean misfits at posterior draws."""
         shares, white = self._shares, self.residuals(self._noise)
         standard, rows = (draws - draws.mean(axis=0)) / draws.std(axis=0), 1 / (self._shares @ self._shares)
         expected = self.residuals(at_draws)
@@ -89,18 +103,8 @@ class SyntheticLikelihood(MisfitLikelihood):
         along = along / np.sqrt(shares @ along**2 + 1e-300)
         skewness = np.abs(shares @ along**3).max() - _SURE * np.sqrt(6 / rows)
         kurtosis = np.abs(shares @ along**4 - 3).max() - _SURE * np.sqrt(24 / rows)
-        # Scaling the covariance by 1 + t adds t × gain to the log-likelihood.
-        sizes = (white**2).sum(axis=1)
-        usual = shares @ sizes
-        pull = expected.mean(axis=0) @ white.T
-        gain = (shares @ pull**2 - usual) / 2
-        inputs = (scores - shares @ scores) / draws.std(axis=0)
-        spreads = shares @ inputs**2
-        slopes = (shares * (sizes / usual - 1)) @ inputs / spreads
-        errors = np.sqrt(shares @ (sizes / usual - 1) ** 2 / (rows * spreads))
-        shift = np.max(np.abs(slopes) - _SURE * errors) * abs(gain)
         smooth = self._largest_share_of_ties() < _MOST_TIES
-        return bool(smooth and skewness < _MOST_SKEWNESS and kurtosis < _MOST_KURTOSIS and shift < _MOST_SHIFT)
+        return bool(smooth and skewness < _MOST_SKEWNESS and kurtosis < _MOST_KURTOSIS)
 
     def _largest_share_of_ties(self) -> float:
         """Small counts, and those that are often 0, have many."""

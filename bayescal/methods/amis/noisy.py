@@ -26,10 +26,10 @@ from bayescal.targets.binned import Binned
 # Under "process", weights are kept up to this sd of the log-likelihood's noise. About a third of the runs then count.
 _PROCESS_NOISE = 1.0
 # The Monte Carlo error of a posterior mean, in posterior sds, at which it stops. It falls as the root of `ess`.
-_ERROR_AT_1000 = 0.1
-# After this many runs for each of `ess`, it settles for this multiple of that error. That saves over half of the runs,
-# and widens the intervals by 1%.
-_MANY_RUNS, _EASING = 4, 1.5
+_ERROR_AT_1000 = 0.12
+# After this many runs for each of `ess`, it settles for this multiple of that error. That saves a third of the runs,
+# and widens the intervals by only 1%.
+_MANY_RUNS, _EASING = 4, 1.25
 # It is worth a warning if the other meaning of the noise would make a posterior this many times as wide.
 _MEANING_MATTERS = 1.15
 # Exact weights are preferred to a synthetic likelihood if they would give this many effective draws a run.
@@ -221,7 +221,7 @@ class _Averager:
             faults = [*faults, Notice("not-converged", text)]
         # Each draw is moved by one of the errors that the regression may have, so the intervals include them.
         moves = answer.shifts[task.rng.integers(len(answer.shifts), size=task.draws)]
-        moved = answer.scores + moves * task.rng.choice([-1, 1], (task.draws, 1))
+        moved = answer.scores + answer.correction + moves * task.rng.choice([-1, 1], (task.draws, 1))
         x = task.space.from_scores(np.where(self.density.allowed(moved)[:, None], moved, answer.scores))
         order, best = task.rng.permutation(task.draws), stages.log_posterior(answer).argmax(keepdims=True)
         main = stages.main

@@ -24,8 +24,9 @@ from bayescal.surrogates.regression import fit_regression
 from bayescal.surrogates.synthetic import SyntheticLikelihood
 
 _RUNS_A_REPEAT = 8
-# The runs spread wider than the posterior by the noise's sd in standard errors, but by no more than this many of
-# its sds, nor than the second figure over the root of the number of parameters. Wider designs cost bias.
+# The runs spread wider than the posterior by this many of its sds for each standard error of noise,
+_WIDENING_A_NOISE_SD = 3.0
+# but by no more than this, nor than the second figure over the root of the number of parameters. Wider costs bias.
 _MOST_WIDENING, _WIDENING_IN_ALL = 3.0, 6.0
 # A synthetic posterior is already as wide as the noise.
 _SYNTHETIC_WIDTH = 1.4
@@ -39,11 +40,13 @@ _FAR_WEIGHT = 0.2
 _LACKING_SHARE = 0.1
 # This share of a stage comes from the answer itself. Only those runs set the outputs' level, since curvature that is
 # too slight to detect would bias a level that is taken from the wider ones.
-_CENTRAL_SHARE = 0.55
+_CENTRAL_SHARE = 0.6
 # That takes this many of them.
 _LEAST_CENTRAL = 48
 # Bootstrap replicates. They give the Monte Carlo error to within 6%.
 _REPLICATES = 128
+# The correction for uneven noise takes this many draws. It is of first order, and holds up to this many sds.
+_CORRECTION_DRAWS, _MOST_CORRECTION = 1000, 0.5
 # An interval's edges are moved by at most this many half-widths to find their effect, which is linear only so far.
 _EDGE_MOVE = 0.1
 
@@ -74,6 +77,8 @@ class NoisyAnswer:
     shifts: Array
     # The same, if the outputs were moved by the noise of one run.
     run_shifts: Array
+    # What must be added to the draws, since a synthetic likelihood's noise changes with the parameters.
+    correction: Array
 
     @property
     def errors(self) -> Array:
@@ -158,7 +163,17 @@ class NoisyStages(SurrogateStages):
         # To first order, a change of the log-likelihood moves a mean by its covariance with the parameter.
         shifts, run_shifts = np.concatenate(changes, axis=2) @ (scores - scores.mean(axis=0)) / len(scores)
         modes = np.repeat(np.arange(len(counts)), counts)
-        return NoisyAnswer(scores, modes, float(log_sum_exp(log_masses)), exact, shifts, run_shifts)
+        correction, errors = self._correction(scores) if len(self._modes) == 1 else (0 * scores[0], 0.0)
+        log_evidence = float(log_sum_exp(log_masses))
+        return NoisyAnswer(scores, modes, log_evidence, exact, shifts + errors, run_shifts, correction)
+
+    def _correction(self, scores: Array) -> tuple[Array, Array | float]:
+        """The shift of the means that uneven noise causes under a synthetic likelihood, and its bootstrap errors."""
+        fit, draws = self.main, scores[:_CORRECTION_DRAWS]
+        if not isinstance(fit.likelihood, SyntheticLikelihood):
+            return np.zeros(scores.shape[1]), 0.0
+        terms = fit.likelihood.uneven_noise_shifts(fit.points.scores, draws, fit.noisy.regression(draws))
+        return terms.sum(axis=0), self.rng.choice([-1.0, 1.0], (_REPLICATES, len(terms))) @ terms
 
     def outputs(self, answer: NoisyAnswer) -> Columns:
         """At the answer's draws: the mean outputs, or for a synthetic likelihood, runs that might have been."""
@@ -181,7 +196,8 @@ class NoisyStages(SurrogateStages):
         """Whether the noise suits a synthetic likelihood."""
         fit, draws = self.main, answer.scores[answer.modes == np.bincount(answer.modes).argmax()]
         assert isinstance(fit.likelihood, SyntheticLikelihood)
-        return fit.likelihood.is_normal(fit.points.scores, draws, fit.noisy.regression(draws))
+        even = np.abs(answer.correction) / answer.scores.std(axis=0) - 2 * answer.errors < _MOST_CORRECTION
+        return bool(even.all()) and fit.likelihood.is_normal(draws, fit.noisy.regression(draws))
 
     def efficiency_of_weights(self) -> float:
         """The most effective draws that a run could give, if its own likelihood were its weight."""
@@ -230,7 +246,7 @@ class NoisyStages(SurrogateStages):
         if self.density.keeps_noise:
             return 1 + self._widening * (_SYNTHETIC_WIDTH - 1)
         most = min(_MOST_WIDENING, _WIDENING_IN_ALL / np.sqrt(self.density.dimensions))
-        return float(1 + self._widening * min(np.sqrt(noisy.variances.mean()), most))
+        return float(1 + self._widening * min(_WIDENING_A_NOISE_SD * np.sqrt(noisy.variances.mean()), most))
 
     def _log_posterior(self, mode: LocalSurrogate, scores: Array | Points) -> Array:
         scores, fit = scores.scores if isinstance(scores, Points) else scores, self._fits.get(mode)

@@ -39,12 +39,11 @@ from bayescal.methods.registry import (
 )
 from bayescal.methods.same_model import SameModelCheck
 from bayescal.numerics.arrays import Array
-from bayescal.numerics.convergence import import_arviz
 from bayescal.problem.definition import Problem, no_simulator
 from bayescal.problem.model import Model, global_generators_kept
 from bayescal.problem.process_state import current_folder, default_error_settings, return_to
 from bayescal.results.builder import build_result, describe_settings
-from bayescal.results.container import Result
+from bayescal.results.container import Result, container
 from bayescal.results.held_out import forecast, validation_notices
 from bayescal.results.noise import review_noise
 from bayescal.results.review import review
@@ -116,7 +115,7 @@ def calibrate(
     where = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
     # Now, so that its seconds are not charged to the method, and a broken install shows before any run is spent.
     with default_error_settings():
-        import_arviz()
+        container()
         place, given = ("", []) if runs is None else raw_runs(runs, model)
     if batches:
         result, notices = _run_in_rounds(job, batches, place, given)

@@ -1,5 +1,6 @@
 """The commands, with their arguments and help."""
 
+import gc
 import inspect
 from collections.abc import Sequence
 from dataclasses import fields
@@ -30,6 +31,7 @@ from bayescal.results.report import report
 from bayescal.simulators.batches import Batches
 from bayescal.version import __version__
 
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 # The options that methods inherit, and so do not describe themselves.
 _SHARED = {
     "objective": 'also "posterior", "sse", "wsse", "chi2"',
@@ -56,7 +58,14 @@ _Timeout = Annotated[float | None, typer.Option(metavar="SECONDS", help="The tim
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    return exit_status(lambda: _app(arguments, prog_name="bayescal"))
+    if arguments is not None:
+        return exit_status(lambda: _app(arguments, prog_name="bayescal"))
+    # The process is ours. Most of its objects come from imports and never die, so looking for garbage seldom pays.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        return exit_status(lambda: _app(prog_name="bayescal"))
+    finally:
+        gc.freeze()
 
 
 @_app.callback(invoke_without_command=True)
@@ -131,7 +140,7 @@ def _run(
 
     \b
     report.html   the verdict, the estimates and the fit: open this first
-    draws.csv     shuffled parameter sets, for a probabilistic sensitivity analysis
+    draws.csv     shuffled parameter sets, with their log posterior
     summary.csv   estimates and 95% intervals
     result.nc     the whole result, for ArviZ and `bayescal report`
     store.db      every run so far: after an interruption, the same command resumes

@@ -11,11 +11,11 @@ from bayescal.evaluation.store.database import Database
 from bayescal.files.folder import Folder, write_draws, write_summary
 from bayescal.files.study.reader import Calibration, Study, open_study
 from bayescal.problem.process_state import default_error_settings
-from bayescal.results.container import Result
+from bayescal.results.container import Result, plain_results
 from bayescal.results.report import report
 from bayescal.results.storage import save
 from bayescal.results.terminal import show
-from bayescal.results.view import ResultView
+from bayescal.results.view import ResultView, views_of
 from bayescal.simulators.batches import Batches
 
 _STORE = "store.db"
@@ -28,7 +28,7 @@ _REPEATS = 2
 def run_study(path: Path, out: Path, overrides: dict[str, Any], restart: bool) -> Status:
     """Calibrate with each of the study's methods, write the results in `out`, and return the exit status."""
     folder = Folder(out)
-    with notes_shown(), open_study(path, overrides) as study:
+    with plain_results(), notes_shown(), open_study(path, overrides) as study:
         methods = [each.method.name for each in study.plan.calibrations]
         files = {
             method: [f"{method}/{name}" if len(methods) > 1 else name for name in _OF_EACH_METHOD] for method in methods
@@ -50,6 +50,12 @@ def run_study(path: Path, out: Path, overrides: dict[str, Any], restart: bool) -
     with default_error_settings():
         show(results, console())
     say("\n".join(f"Wrote {folder.shown(name)}" for name in names))
+    for method, view in views_of(results).items():
+        if view.draws_are == "posterior":
+            say(
+                f"Note: the rows of {files[method][1]} are worth {float(view.attrs['ess']):,.0f} independent draws. "
+                "They are shuffled, so R's posterior and coda would overstate that."
+            )
     for stale in folder.left_over(names):
         say(f"Note: {stale} is left from an earlier run.")
     return Status.DONE if all(ResultView(result).converged for result in results.values()) else Status.NOT_TO_BE_TRUSTED

@@ -109,27 +109,34 @@ def _checksum(file: Path) -> str | None:
         return hashlib.file_digest(content, "sha256").hexdigest()
 
 
-def write_draws(result: Result, outputs: Sequence[str], path: Path) -> None:
-    """A column for each parameter, fixed ones too, and for each cell of `outputs`: empty where they are unknown.
+def draws_table(view: ResultView, outputs: Sequence[str]) -> pd.DataFrame:
+    """A column for each parameter, fixed ones too, for each cell of `outputs`, and for the log posterior.
 
-    The rows are shuffled, since a result keeps copies of a draw side by side and users take the first thousand.
+    A column is empty where its values are unknown. The chains lie end to end.
     """
-    view = ResultView(result)
     posterior, known = view.groups["posterior"], view.groups.get("model_outputs", {})
     if any(name in known for name in outputs):
         # Very wide outputs are kept for only some of the draws.
         posterior = posterior.sel(draw=known["draw"])
-    rows = posterior.sizes["chain"] * posterior.sizes["draw"]
+    unknown = np.full(posterior.sizes["chain"] * posterior.sizes["draw"], np.nan)
+    priors = view.settings["priors"] | view.settings.get("further_priors", {})
     columns: dict[str, Array] = {
-        name: posterior[name].values.ravel() if name in view.names else np.full(rows, prior["value"])
-        for name, prior in view.settings["priors"].items()
+        name: posterior[name].values.ravel() if name in posterior else np.full(len(unknown), prior["value"])
+        for name, prior in priors.items()
     }
     for name in outputs:
-        cells = cell_columns(name, known[name]) if name in known else [(name, np.full(rows, np.nan))]
-        for title, values in cells:
+        for title, values in cell_columns(name, known[name]) if name in known else [(name, unknown)]:
             columns[free_name(title, columns)] = values
-    order = np.random.default_rng(int(view.attrs["seed"])).permutation(rows)
-    path.write_bytes(csv_bytes(pd.DataFrame(columns).iloc[order]))
+    stats = view.groups.get("sample_stats", {})
+    log_posterior = stats["lp"].sel(draw=posterior["draw"]).values.ravel() if "lp" in stats else unknown
+    return pd.DataFrame(columns | {free_name("log_posterior", columns): log_posterior})
+
+
+def write_draws(result: Result, outputs: Sequence[str], path: Path) -> None:
+    """The rows are shuffled, since a result keeps copies of a draw side by side and users take the first thousand."""
+    view = ResultView(result)
+    table = draws_table(view, outputs)
+    path.write_bytes(csv_bytes(table.iloc[np.random.default_rng(int(view.attrs["seed"])).permutation(len(table))]))
 
 
 def write_summary(results: Mapping[str, Result], path: Path) -> None:

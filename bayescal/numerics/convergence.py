@@ -1,5 +1,9 @@
-"""Convergence statistics, from ArviZ, in one form for its 0.x and 1.x releases."""
+"""Convergence statistics. Those of chains are ArviZ's, in one form for its 0.x and 1.x releases.
 
+The Pareto shape is worked out here, since importing ArviZ takes longer than a quick model's whole calibration.
+"""
+
+import math
 import warnings
 from functools import cache
 from typing import Any
@@ -7,6 +11,11 @@ from typing import Any
 import numpy as np
 
 from bayescal.numerics.arrays import Array
+
+_LOG_TINY = math.log(np.finfo(float).tiny)
+_FEWEST_IN_A_TAIL = 5
+# As Vehtari et al. advise, the shape is drawn toward this value with the weight of this many points.
+_PRIOR_SHAPE, _PRIOR_COUNT = 0.5, 10
 
 
 @cache
@@ -31,18 +40,32 @@ def chain_statistics(chains: Array) -> tuple[Array, Array]:
 
 
 def pareto_shape(log_weights: Array) -> float:
-    """The shape k of the importance weights' upper tail. Above 0.7, their mean cannot be trusted."""
-    arviz, log_weights = import_arviz(), log_weights[np.isfinite(log_weights)]
-    if len(log_weights) < 25:
+    """The shape k of the importance weights' upper tail (Vehtari et al. 2024). Above 0.7, their mean is not sound."""
+    ordered = np.sort(log_weights[np.isfinite(log_weights)])
+    count = len(ordered)
+    if count < 25:
         return np.inf
-    if np.ptp(np.sort(log_weights)[-max(6, int(np.sqrt(len(log_weights)))) :]) < 1e-9:
+    if np.ptp(ordered[-max(6, int(np.sqrt(count))) :]) < 1e-9:
         # The largest weights are all equal, so there is no tail to fit.
         return -np.inf
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if hasattr(arviz, "psislw"):
-            return float(arviz.psislw(log_weights.copy())[1])
-        from arviz_stats.base import array_stats
+    tail = ordered[-math.ceil(min(count / 5, 3 * math.sqrt(count))) - 1 :] - ordered[-1]
+    threshold = max(tail[0], _LOG_TINY)
+    with np.errstate(all="ignore"):
+        excesses = np.exp(tail[tail > threshold]) - np.exp(threshold)
+        return _generalised_pareto_shape(excesses) if len(excesses) >= _FEWEST_IN_A_TAIL else np.inf
 
-        # This one takes log-likelihoods, which are the negatives of leave-one-out log weights.
-        return float(array_stats.psislw(-log_weights)[1])
+
+def _generalised_pareto_shape(excesses: Array) -> float:
+    """From sorted excesses, by the posterior mean of -shape / scale on a grid (Zhang and Stephens 2009)."""
+    count = len(excesses)
+    nodes = 30 + math.isqrt(count)
+    quartile = excesses[int(count / 4 + 0.5) - 1]
+    grid = 1 / excesses[-1] + (1 - np.sqrt(nodes / (np.arange(nodes) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-np.outer(grid, excesses)).mean(axis=1)
+    profile = count * (np.log(-grid / shapes) - shapes - 1)
+    usable = np.isfinite(profile)
+    if not usable.any():
+        return np.inf
+    ratio = np.average(grid[usable], weights=np.exp(profile[usable] - profile[usable].max()))
+    shape = np.log1p(-ratio * excesses).mean()
+    return float((count * shape + _PRIOR_COUNT * _PRIOR_SHAPE) / (count + _PRIOR_COUNT))

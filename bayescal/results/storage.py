@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from os import PathLike
@@ -56,7 +57,7 @@ def save(result: Result, path: str | PathLike[str]) -> Path:
     from h5netcdf import CompatibilityError
 
     tree = xarray.DataTree.from_dict(checked_groups(result, "result"))
-    with replacing(path) as partial:
+    with replacing(path) as partial, _no_cluster():
         try:
             tree.to_netcdf(partial, engine="h5netcdf")
         except (TypeError, ValueError, CompatibilityError) as error:
@@ -65,6 +66,18 @@ def save(result: Result, path: str | PathLike[str]) -> Path:
                 "Keep the variables and attrs that you add to numbers and strings."
             ) from error
     return Path(path)
+
+
+@contextmanager
+def _no_cluster() -> Iterator[None]:
+    """Wherever Dask is installed, xarray spends half a second importing its scheduler, to see if one is in use."""
+    hidden = () if "distributed" in sys.modules else ("distributed", "dask.distributed")
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        for name in hidden:
+            sys.modules.pop(name, None)
 
 
 def load(path: str | PathLike[str]) -> Result:

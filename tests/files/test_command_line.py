@@ -79,7 +79,9 @@ def test_draws_are_shuffled_and_stand_beside_their_outputs(quickly, tmp_path):
     assert quickly("run", write_study(tmp_path, *OUTPUTS, "[targets]", "b = 2\n[targets]"))[0] == 0
     draws, result = pd.read_csv("results/draws.csv"), bc.load("results/result.nc")
     kept = result["posterior"]["a"].values.ravel()
-    assert list(draws) == ["a", "b", "cost", "by_arm[old]", "by_arm[new]"]
+    assert list(draws) == ["a", "b", "cost", "by_arm[old]", "by_arm[new]", "log_posterior"]
+    by_value = dict(zip(kept.round(12), result["sample_stats"]["lp"].values.ravel(), strict=True))
+    assert np.allclose(draws["log_posterior"], draws["a"].round(12).map(by_value))
     assert sorted(draws["a"]) == pytest.approx(sorted(kept))
     assert np.allclose(draws["cost"], 10 * draws["a"]) and (draws["b"] == 2).all()
     assert (np.diff(draws["a"]) == 0).mean() < 0.05 < (np.diff(kept) == 0).mean()

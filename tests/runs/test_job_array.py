@@ -61,7 +61,7 @@ def test_the_job_array_gives_the_posterior(example, tmp_path, program, capsys):
     axes = np.meshgrid(np.linspace(0.01, 0.5, 300), np.linspace(0, 0.6, 300))
     grid = cure_model(pd.DataFrame({"rate": axes[0].ravel(), "cured": axes[1].ravel()}))
     weights = np.exp(-(((grid.iloc[:, 2:] - [0.87, 0.55, 0.38]) / 0.02) ** 2).sum(axis=1) / 2)
-    draws = pd.read_csv("results/draws.csv")
+    draws = pd.read_csv("results/draws.csv").drop(columns="log_posterior")
     # Four standard errors of a mean of 400 effective draws.
     assert (np.abs(draws.mean() - np.average(grid.iloc[:, :2], 0, weights)) < 0.2 * draws.std()).all()
 

@@ -95,9 +95,14 @@ def figures_table(view: ResultView) -> TextTable:
     return TextTable([], rows)
 
 
+def _from_chains(view: ResultView) -> bool:
+    """Other samplers' draws are only dealt out into chains, so their R-hat says nothing of convergence."""
+    return view.draws_are == "posterior" and "r_hat" in view.groups.get("history", {})
+
+
 def chains_table(view: ResultView) -> TextTable | None:
     chains = view.groups["posterior"].sizes["chain"]
-    if view.draws_are != "posterior" or chains < 2 or len(view.draws) < 8 * chains:
+    if not _from_chains(view) or chains < 2 or len(view.draws) < 8 * chains:
         return None
     r_hats, _ = chain_statistics(view.draws.reshape(chains, -1, len(view.names)))
     return TextTable(["Parameter", "R-hat"], [[name, f"{r:.3f}"] for name, r in zip(view.names, r_hats, strict=True)])
@@ -110,9 +115,8 @@ def effective_draws_note(view: ResultView) -> str:
     return (
         f"The {counted(len(view.draws), 'draw')} are not all independent. They are worth "
         f"{counted(round(ess), 'independent draw')}, the number of effective draws, so the Monte Carlo error of a "
-        f"posterior mean is about {number(ess**-0.5, 1)} of its sd. R-hat compares parts of the draws, and should be "
-        "near 1."
-    )
+        f"posterior mean is about {number(ess**-0.5, 1)} of its sd."
+    ) + (" R-hat compares the chains, and should be near 1." if _from_chains(view) else "")
 
 
 def simulator_in_words(view: ResultView) -> str:

@@ -45,7 +45,9 @@ def accuracy(seeds: int = 5) -> None:
         known = make()
         results = [bc.calibrate(known.problem, seed=seed, progress=False) for seed in range(1, seeds + 1)]
         attrs = [result["posterior"].attrs for result in results]
-        figures = [(each["simulator_runs"], *known.errors(result)[:2]) for each, result in zip(attrs, results, strict=True)]
+        figures = [
+            (each["simulator_runs"], *known.errors(result)[:2]) for each, result in zip(attrs, results, strict=True)
+        ]
         (runs, *errors), worst = np.median(figures, axis=0), np.max(figures, axis=0)
         row(
             [
@@ -88,7 +90,14 @@ def seeds() -> None:
         row([name, "no", *alarms(make(), 3)])
     others = (make().problem for name, make in (HARD | EASY).items() if name not in noisy.NOISY and "noise" not in name)
     found = ["fixed-seed:" in str(bc.check(problem, seed=seed)) for problem in others for seed in range(1, 21)]
-    row([f"the {len(found) // 20} deterministic problems of the trust benchmark", "no", f"{sum(found)} of {len(found)}", ""])
+    row(
+        [
+            f"the {len(found) // 20} deterministic problems of the trust benchmark",
+            "no",
+            f"{sum(found)} of {len(found)}",
+            "",
+        ]
+    )
 
 
 def main(names: list[str]) -> None:

@@ -34,7 +34,9 @@ def by_pyabc(problem: bc.Problem, seed: int) -> tuple[Array, int, float, float]:
     rng, ((name, target),) = np.random.default_rng(seed), problem.targets.items()
     sampler = pyabc.ABCSMC(
         lambda params: {name: problem.simulator({key: np.array([each]) for key, each in params.items()}, rng)[name]},
-        pyabc.Distribution(**{key: pyabc.RV("uniform", low, high - low) for key, (low, high) in problem.priors.items()}),
+        pyabc.Distribution(
+            **{key: pyabc.RV("uniform", low, high - low) for key, (low, high) in problem.priors.items()}
+        ),
         # It cannot take -inf.
         pyabc.distance.FunctionKernel(
             lambda x, **_: max(float(target.log_likelihood(x[name], {}).sum()), -1e4), pyabc.distance.SCALE_LOG
@@ -59,7 +61,9 @@ def beside_pyabc() -> None:
     for seed in SEEDS:
         result = bc.calibrate(known.problem, seed=seed, progress=False)
         attrs = result["posterior"].attrs
-        row(["amis", seed, attrs["simulator_runs"], round(attrs["ess"]), known.errors(result), bool(attrs["converged"])])
+        row(
+            ["amis", seed, attrs["simulator_runs"], round(attrs["ess"]), known.errors(result), bool(attrs["converged"])]
+        )
     for seed in SEEDS:
         draws, runs, ess, temperature = by_pyabc(known.problem, seed)
         row(["pyABC", seed, runs, round(ess), known.errors_of(draws), temperature == 1])

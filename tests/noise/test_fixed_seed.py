@@ -53,7 +53,7 @@ def test_rounding_and_a_solvers_jitter_raise_no_alarm(name):
 
 @pytest.mark.parametrize("method", [name for name, kind in METHODS.items() if not kind.needs_microsimulation])
 def test_every_method_finds_it_within_max_runs(method):
-    most = 160 if method == "emulator" else 500
+    most = 160 if method == "emulator" else 520
     result = bc.calibrate(FROZEN, method, seed=1, max_runs=most, draws=100)
     assert "fixed-seed" in codes(result) and not attrs(result)["converged"]
     assert attrs(result)["simulator_runs"] <= most

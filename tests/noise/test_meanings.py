@@ -67,7 +67,9 @@ def test_outbreaks_that_die_out_have_not_converged_until_the_user_has_chosen(met
     assert "as many lives" not in attrs(result)["warnings"]
 
 
-@pytest.mark.parametrize(("size", "noise", "asked"), [(1.5, None, True), (0.1, None, False), (1.5, "monte-carlo", False)])
+@pytest.mark.parametrize(
+    ("size", "noise", "asked"), [(1.5, None, True), (0.1, None, False), (1.5, "monte-carlo", False)]
+)
 def test_the_meaning_is_asked_for_only_where_it_matters(size, noise, asked):
     problem = replace(linear(size), noise=noise)
     result = bc.calibrate(problem, "rsm", seed=1, max_runs=400)
@@ -85,7 +87,9 @@ def test_check_measures_noise_under_intervals(ranges):
 
 
 def test_a_range_with_one_end_ignores_noise_that_is_far_from_it():
-    problem = bc.Problem(lambda p, rng: {"y": rng.normal(p["a"])}, {"a": (20, 30)}, {"y": bc.targets.Interval(1, np.inf)})
+    problem = bc.Problem(
+        lambda p, rng: {"y": rng.normal(p["a"])}, {"a": (20, 30)}, {"y": bc.targets.Interval(1, np.inf)}
+    )
     assert bc.check(problem, seed=1).warnings == ()
 
 

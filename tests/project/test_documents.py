@@ -80,6 +80,12 @@ def test_a_pages_code_runs(page, text, workplace):
 @pytest.mark.parametrize("example", examples(), ids=relative)
 def test_an_example_runs(example, workplace, monkeypatch, capfd):
     workplace(text_of(example))
+    if "import starsim" in text_of(example):
+        # Its calibration takes minutes, and is a benchmark. Here its dated outputs must fit where the data came from.
+        pytest.importorskip("starsim")
+        problem = runpy.run_path(str(example))["problem"]
+        assert problem.log_likelihood([0.04, 8], seed=1) > problem.log_likelihood([0.06, 8], seed=1) + 20
+        return
     if "distributed" in text_of(example):
         # Its workers import the script again, so it must be a process's own.
         subprocess.run([sys.executable, example], check=True)

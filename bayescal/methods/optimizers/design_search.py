@@ -82,7 +82,10 @@ class DesignMethod(PointMethod):
             return False
         if objective.remaining < _FEWEST_TO_TEST:
             return True
-        task.evaluator.run(task.space.sample_prior(1, task.rng))
+        first = task.evaluator.run(task.space.sample_prior(1, task.rng))
+        if not objective.is_noisy():
+            # The design will leave no run for the review to ask this.
+            task.evaluator.resets_generator(first.x[0])
         return objective.is_noisy()
 
     def _best_fitting(self, task: Task, objective: ObjectiveFunction, seen: Evaluations) -> Fit:

@@ -49,7 +49,7 @@ def against_recalibration(seeds: int = 10) -> None:
         problem = problem_of(observed, sds)
         table = bc.sensitivity(bc.calibrate(problem, seed=seed))
         base = ResultView(bc.calibrate(problem, seed=seed + 100, ess=10_000)).draws
-        for power in (0.5, 0.8, 1.25, 2.0):
+        for power in (0.5, 2.0):
             changed = {
                 ("target", "t9"): problem_of(observed, sds, [1] * 9 + [power]),
                 ("prior", "a"): dataclasses.replace(

@@ -141,6 +141,23 @@ class _Terminal(_Log):
         self._live.stop()
 
 
+class _Redrawn(_Log):
+    """For a console that knows a carriage return and nothing more, as R's do."""
+
+    interval = _REFRESH_SECONDS
+    _width = 0
+
+    def show(self, line: str, end: str = "") -> None:
+        print(f"\r{line:<{self._width}}", end=end, file=sys.stderr, flush=True)
+        self._width = 0 if end else len(line)
+
+    def say(self, line: str) -> None:
+        self.show(line, "\n")
+
+    def close(self, line: str) -> None:
+        self.say(line)
+
+
 class _Notebook(_Log):
     interval = _REFRESH_SECONDS
 
@@ -159,6 +176,8 @@ class _Notebook(_Log):
 def _choose_display(show: bool | None) -> _Log | None:
     if show is False:
         return None
+    if getattr(sys.stderr, "redraws", False):
+        return _Redrawn()
     ipython = sys.modules.get("IPython")
     if ipython and hasattr(ipython.get_ipython(), "kernel"):
         return _Notebook()

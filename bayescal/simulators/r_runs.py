@@ -48,7 +48,7 @@ class RSimulator(BatchingSimulator):
         shared = _shared_fields(runs, needs)
         while len(ids := np.flatnonzero(waiting)[: self._most_runs()]):
             try:
-                reply = self._ask({**shared, **_own_fields(runs, ids), "fresh": encode(bool(waiting.all()))})
+                reply = self._ask({**shared, **_own_fields(runs, ids)})
             except RunFailed as crash:
                 part = [AlikeRuns(ids.tolist(), failure=crash)]
             else:

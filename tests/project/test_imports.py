@@ -13,7 +13,7 @@ ROOT = Path(bayescal.__file__).parent
 # A part may import only those before it.
 ORDER = """
     version errors checks disk numerics priors targets problem simulators laws models evaluation fit surrogates methods
-    results files calibrate plots analysis simest files.study __init__ cli __main__
+    results files calibrate plots analysis simest files.study r_package __init__ cli __main__
 """.split()  # noqa: SIM905
 
 

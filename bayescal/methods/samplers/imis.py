@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayescal.checks import true_or_false, whole_number
+from bayescal.errors import Notice
 from bayescal.fit import Fit, History, Task
 from bayescal.methods.amis.density import Density, Points, SimulatorDensity
 from bayescal.methods.amis.mode_search import Mode, laplace_approximation, maximise
@@ -131,6 +132,9 @@ class _StageSummary(NamedTuple):
     expected_distinct: float
     largest_weight: float
     ess: float
+    # Of the weights: their entropy as a share of the most it can be, and their variance over their squared mean.
+    entropy: float
+    weight_variance: float
     # Where the stage's normal was put. NaN for the sample of the prior, and for the optimisers' stage.
     centre: Array
 
@@ -147,6 +151,7 @@ class IMIS(Method):
         optimizers: The paper's D: how many optimisers place the first normals.
         classic: Work on the parameters' own scales and stop by the paper's rule, when 63% of the `draws` are expected
             to be distinct. Otherwise it works in the priors' normal scores and stops at `ess`.
+        stages: The most stages, the first sample included, as `number_k` in R. The default leaves it to `max_runs`.
 
     Example:
         >>> problem = bc.Problem(lambda p: {"y": p["x"]}, {"x": (0, 1)}, {"y": bc.targets.Normal(0.4, sd=0.1)})
@@ -162,12 +167,15 @@ class IMIS(Method):
     batch: int | None = None
     optimizers: int = 0
     classic: bool = False
+    stages: int | None = None
 
     def __post_init__(self) -> None:
         if self.batch is not None:
             whole_number("batch", self.batch, minimum=10)
         whole_number("optimizers", self.optimizers, minimum=0)
         true_or_false("classic", self.classic)
+        if self.stages is not None:
+            whole_number("stages", self.stages)
 
     def _batch(self, parameters: int) -> int:
         return int(self.batch or (1000 if self.classic else max(100 * parameters, 300)))
@@ -176,13 +184,19 @@ class IMIS(Method):
         return not self.classic
 
     def _run_cap(self, parameters: int, ess: int) -> int:
-        return (10 + _STAGES) * self._batch(parameters) + 10 * ess
+        return (10 + max(_STAGES, int(self.stages or 0) + int(self.optimizers))) * self._batch(parameters) + 10 * ess
 
     def _fit(self, task: Task) -> Fit:
         density = SimulatorDensity(task)
         mixture, stages, optima, finished = self._grow(task, density)
         if finished:
             faults = audit_weights(task, density, mixture.points, mixture.log_weights, mixture.log_weights_of)
+        elif len(stages) >= (self.stages or np.inf):
+            text = (
+                f"The calibration stopped after its {len(stages)} stages, with {stages[-1].ess:,.0f} effective draws "
+                "and its stopping rule unmet. Allow more stages (number_k in R)."
+            )
+            faults = [Notice("max-runs", text)]
         else:
             faults = [short_of_ess(task, stages[-1].ess, task.draws if self.classic else max(task.ess, LEAST_ESS))]
         history = _history(task, stages, optima)
@@ -210,7 +224,8 @@ class IMIS(Method):
             by_classic_rule = last.expected_distinct > (1 - np.exp(-1)) * task.draws
             finished = by_classic_rule if self.classic else last.ess >= max(task.ess, LEAST_ESS)
             # Stages can cost few runs under a constraint, so they are counted too.
-            if finished or density.remaining <= 0 or len(stages) > 10 * task.evaluator.budget / batch:
+            most = self.stages or 1 + 10 * task.evaluator.budget // batch
+            if finished or density.remaining <= 0 or len(stages) >= most:
                 return mixture, stages, optima, bool(finished)
             density.report(
                 f"stage {len(stages)}, {last.ess:,.0f} effective draws", max(2 * (task.ess - last.ess), batch)
@@ -233,9 +248,15 @@ def _stage(task: Task, mixture: IncrementalMixture, centre: Array) -> _StageSumm
     log_weights = mixture.log_weights
     weights, evidence = normalised(log_weights), log_sum_exp(log_weights) - np.log(task.space.allowed_share)
     distinct = expected_distinct(weights, task.draws)
-    return _StageSummary(
-        task.evaluator.runs, float(evidence), distinct, weights.max(), effective_size(log_weights), centre
-    )
+    ess = effective_size(log_weights)
+    return _StageSummary(task.evaluator.runs, float(evidence), distinct, weights.max(), ess, *evenness(weights), centre)
+
+
+def evenness(weights: Array) -> tuple[float, float]:
+    """The relative entropy and variance of weights that sum to 1, as R's package reports them."""
+    count, positive = max(len(weights), 2), weights[weights > 0]
+    variance = (count * (weights**2).sum() - 1) * count / (count - 1)
+    return float(-(positive * np.log(positive)).sum() / np.log(count)), float(variance)
 
 
 def _history(task: Task, stages: list[_StageSummary], optima: list[Array]) -> History:

@@ -86,6 +86,7 @@ run_in_turn <- function(model, request, positions, seconds) {
   while (unfinished()) {
     error <- tryCatch(withCallingHandlers(stretch(), error = function(error) calls <<- sys.calls()), error = identity)
     if (is.null(error)) next
+    if (inherits(error, "bayescal_misuse")) stop(error)
     made <- made + 1L
     again <- as_list_instead(model, request, positions[made], error, any(lengths(runs) > 0L))
     took <- proc.time()[[3L]] - now

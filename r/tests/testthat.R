@@ -1,0 +1,4 @@
+library(testthat)
+library(bayescal)
+
+test_check("bayescal")

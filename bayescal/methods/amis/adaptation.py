@@ -35,6 +35,10 @@ class _State(NamedTuple):
     offsets: Array
 
 
+# The factors for a proposal's variance that are tried under random weights.
+_INFLATIONS = (1.1, 1.2, 1.3, 1.4, 1.5)
+
+
 def refine(mixture: Mixture, points: Array, weights: Array, log_proposal: Array) -> Mixture:
     """Natural-gradient steps on the divergence between the target's weights and the mixture's own.
 
@@ -126,3 +130,16 @@ def with_components_at(proposal: Proposal, heavy: Array, share: float | None = N
     return proposal.joined(
         Mixture(np.full(len(heavy), 1 / len(heavy)), means, factors), share or _ADDED_SHARE * len(heavy)
     )
+
+
+def for_random_weights(proposal: Proposal, pool: PooledDraws) -> Proposal:
+    """`proposal` with the inflation that random weights need, as judged from the draws so far.
+
+    Random weights call for a proposal in proportion to the root of their mean square, which has up to twice the
+    posterior's variance. In a narrower one's tails, a run so seldom comes near the data that the draws leave the
+    tails out, while their effective number looks ample.
+    """
+    log_squares, scores = pool.log_weights() + pool.points.log_posterior, pool.points.scores
+    costs = [log_sum_exp(log_squares - proposal.inflated(each).log_density(scores)) for each in _INFLATIONS]
+    # The draws so far lack those tails too, and so understate the need.
+    return proposal.inflated(_INFLATIONS[int(np.argmin(costs))] ** 2)

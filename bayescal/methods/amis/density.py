@@ -67,8 +67,12 @@ class Density:
     noisy = False
     # Whether repeats of the best early runs gave the very same values.
     repeated_exactly = False
-    # Whether the noise belongs in the answer, as it does under noise="process". The weights are then random.
+    # Whether the noise belongs in the answer, as it does under noise="process".
     keeps_noise = False
+
+    @property
+    def has_random_weights(self) -> bool:
+        return self.noisy and self.keeps_noise
 
     @property
     def remaining(self) -> int:

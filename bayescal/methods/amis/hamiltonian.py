@@ -31,6 +31,10 @@ _CORRELATION = 0.25
 # The lags that are tried. The chains run for four times the lag, and have not mixed if the last is too short.
 _LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96)
 _LEAST_ITERATIONS = 16
+# From this lag on, the test ends early if even so many times the present rate of decay would not pass it.
+_LAG_TO_EXTRAPOLATE, _BENEFIT_OF_DOUBT = 8, 1.5
+# A chain is trapped if its log density never comes within this of the usual one.
+_TRAPPED_BELOW = 3.0
 # Bridge sampling adds distributions between the posterior and a normal until its standard error is below this.
 _BRIDGE_ERROR, _MOST_BRIDGES = 0.05, 12
 # The log ratio of two neighbours has this sd, and each chain gives this many draws from each.
@@ -65,6 +69,7 @@ class HamiltonianChains:
         self._step, self.length = len(root) ** -0.25, length
         # The iterations between draws, and the draws that the test of mixing made. `test_mixing` sets both.
         self.thinning, self.trace = 0, starts[None]
+        self._levels, self._has_replaced = self._log_densities[None], False
 
     def warm_up(self) -> None:
         """Tune the step size and the metric, until the log density stops rising."""
@@ -93,8 +98,9 @@ class HamiltonianChains:
         while self.length < _LONGEST and 2 * self.length * _TRAJECTORY / self._step < _MOST_STEPS:
             if self._mixes_within(_WANTED_LAG):
                 return True
-            self.length *= 2
-        return self._mixes_within(_LAGS[-1])
+            if not self._replace_trapped():
+                self.length *= 2
+        return self._mixes_within(_LAGS[-1]) or (self._replace_trapped() and self._mixes_within(_LAGS[-1]))
 
     def _mixes_within(self, longest_lag: int) -> bool:
         points, log_densities = list[Array](), list[Array]()
@@ -104,10 +110,27 @@ class HamiltonianChains:
                 points.append(self.points.copy())
                 log_densities.append(self._log_densities.copy())
             self.trace = np.array(points)
-            if _largest_autocorrelation(self.trace, np.array(log_densities), lag) < _CORRELATION:
+            self._levels = np.array(log_densities)
+            correlation = _largest_autocorrelation(self.trace, self._levels, lag)
+            if correlation < _CORRELATION:
                 self.thinning = 2 * lag
                 return True
+            if lag >= _LAG_TO_EXTRAPOLATE:
+                decay = correlation / _largest_autocorrelation(self.trace, self._levels, lag // 2)
+                if correlation * min(decay, 1) ** (_BENEFIT_OF_DOUBT * (longest_lag - lag) / (lag / 2)) > _CORRELATION:
+                    break
         return False
+
+    def _replace_trapped(self) -> bool:
+        """Once only: chains that stayed far below the others, as in a minor mode, start again from one of those."""
+        usual, highest = np.median(self._levels), self._levels.max(axis=0)
+        trapped = highest < usual - _TRAPPED_BELOW
+        if self._has_replaced or not trapped.any():
+            return False
+        self._restart(trapped)
+        self._has_replaced = True
+        self.warm_up()
+        return True
 
     def advance(self, iterations: int) -> Array:
         """Where the chains stand after so many more iterations."""
@@ -178,9 +201,12 @@ class HamiltonianChains:
         finite = values[values > -np.inf]
         behind = ~(values > np.quantile(finite, 0.6) - 10 - 5 * np.sqrt(size)) if len(finite) else values < -np.inf
         if behind.any() and not behind.all():
-            sources = self._rng.choice(np.flatnonzero(~behind), behind.sum())
-            for state in (self.points, self._gradients, values):
-                state[behind] = state[sources]
+            self._restart(behind)
+
+    def _restart(self, chains: Array) -> None:
+        sources = self._rng.choice(np.flatnonzero(~chains), chains.sum())
+        for state in (self.points, self._gradients, self._log_densities):
+            state[chains] = state[sources]
 
     def _adapt_metric(self, points: Array, gradients: Array) -> float:
         """The geometric mean of the draws' covariance and the inverse of the gradients' (Seyboldt et al. 2023).

@@ -93,7 +93,7 @@ def _surrogates_help(task: Task) -> bool:
 def _faults(task: Task, density: SimulatorDensity, found: Sample) -> list[Notice]:
     if found.converged:
         return []
-    if density.noisy and density.keeps_noise and found.ess * _TOO_MANY_RUNS < task.ess * task.evaluator.runs:
+    if density.has_random_weights and found.ess * _TOO_MANY_RUNS < task.ess * task.evaluator.runs:
         return [
             hopeless_notice(task, found.ess),
             *([short_of_ess(task, found.ess, task.ess)] if density.remaining <= 0 else []),

@@ -50,6 +50,10 @@ class Proposal:
         """With this share in the Student-t copies, and the components' shares raised to the power `flattening`."""
         return Proposal(self.mixture.flattened(flattening), tail_share, self.transport)
 
+    def inflated(self, variance: float) -> "Proposal":
+        """With each component's variance multiplied by this."""
+        return replace(self, mixture=replace(self.mixture, factors=math.sqrt(variance) * self.mixture.factors))
+
     def joined(self, other: Mixture, other_share: float) -> "Proposal":
         """With more components, which are given in the transport map's coordinates."""
         return replace(self, mixture=self.mixture.joined(other, other_share))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayescal.methods.amis.adaptation import refit, with_components_at
+from bayescal.methods.amis.adaptation import for_random_weights, refit, with_components_at
 from bayescal.methods.amis.batches import BatchScheduler, DrawSequence
 from bayescal.methods.amis.density import Density, Points, SimulatorDensity
 from bayescal.methods.amis.mode_search import Mode, find_lost_modes
@@ -256,7 +256,10 @@ class _Sampler:
             )
         if not self.searched and ess > self._least_ess():
             self._start_mode_search()
-        self.proposal = with_components_at(self.fitted.widened(*_FOR_THE_ANSWER), heavy)
+        proposal = self.fitted.widened(*_FOR_THE_ANSWER)
+        if self.density.has_random_weights:
+            proposal = for_random_weights(proposal, self.pool)
+        self.proposal = with_components_at(proposal, heavy)
         size = int(max(self._stage_size(), 1.2 * ess if efficiency > 0.5 else ess))
         self._draw_answer(self.proposal, size, ess, efficiency)
 
@@ -340,7 +343,7 @@ class _Sampler:
             self.density.values(points.scores),
             self.pool.fresh_log_weights(),
             self.pool.log_weights(),
-            self.density.noisy and self.density.keeps_noise,
+            self.density.has_random_weights,
         )
 
     def _fresh_ess(self) -> float:
@@ -406,7 +409,7 @@ class _Sampler:
         return bool((((first - again) * self.scale.counts) ** 2).sum(axis=1).mean() / 2 > self.noise_limit**2)
 
     def _noisy_weights_are_hopeless(self) -> bool:
-        if not (self.density.noisy and self.density.keeps_noise and self.may_give_up):
+        if not (self.density.has_random_weights and self.may_give_up):
             return False
         needed = self._runs() * self.goal / max(effective_size(self.pool.log_weights()), 1)
         return self._runs() > _NOISY_TRIAL and needed > _HOPELESS * self.budget

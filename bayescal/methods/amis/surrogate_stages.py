@@ -291,6 +291,9 @@ class SurrogateStages:
         distances = mode.fitted.distances(points.scores).min(axis=0)
         reach = max(scipy.special.chdtri(size, 0.01), np.partition(distances, nearest)[nearest])
         weights = (reach / np.maximum(distances, reach)) ** _FALL
+        # The far rows of a large table of earlier runs would together swamp the near ones.
+        far = (points.runs < -1) & (weights < 1)
+        weights[far] *= (nearest + 1) / np.clip(far.sum(), nearest + 1, max(MOST_RUNS, nearest + 1))
         # A run that fits as well as the typical draw matters wherever it lies.
         log_posterior = self._log_posterior(mode, points)
         return np.where(log_posterior > np.quantile(np.maximum(log_posterior[weights == 1], -1e300), 0.25), 1, weights)

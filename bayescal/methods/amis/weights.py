@@ -109,7 +109,8 @@ class PooledDraws:
 
     def _cover(self) -> Array:
         """(stage, point): the proposal's density over the posterior's."""
-        return np.exp(np.clip(self.log_proposals - (self.points.log_posterior - self.log_evidence), -300, 300))
+        log_posterior = np.maximum(self.points.log_posterior - self.log_evidence, -1e300)
+        return np.exp(np.clip(self.log_proposals - log_posterior, -300, 300))
 
     def _update(self) -> None:
         drawn = np.array([stage.drawn for stage in self.stages])

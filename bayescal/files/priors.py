@@ -40,10 +40,10 @@ from bayescal.files.tables.numerals import is_missing, is_numeral, possible_valu
 from bayescal.files.tables.quantities import NumberReader
 
 # Columns of text that never hold the parameters' names.
-_REMARKS = re.compile(r"ref(erence)?s?|sources?|notes?|comments?|units?|type")
+_REMARKS = re.compile(r"ref(erence)?s?|sources?|notes?|comments?|units?")
 # Columns that say nothing of a prior. imabc's prior_sd is one that it works out from its own draws.
 _HARMLESS = re.compile(
-    r"|x|id|no|row|index|unnamed0|priorsd|year|ref(erence)?s?|sources?|notes?|comments?|units?|label|description"
+    rf"|x|id|no|row|index|unnamed0|priorsd|year|{_REMARKS.pattern}|label|description"
     r"|(start|init|true|base|default|best|point|estimate).*"
 )
 # Cells that would change a prior's meaning, if their column were read.

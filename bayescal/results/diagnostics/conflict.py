@@ -112,14 +112,16 @@ class _PolynomialResiduals:
         def terms(scores: Array) -> Array:
             return np.hstack([(self(scores) * np.sqrt(linear.weights))[:, kept], scores])
 
-        def slopes(point: Array) -> Array:
-            values = terms(point + _STEP * np.eye(len(point) + 1, len(point), k=-1))
+        def slopes(move: Array) -> Array:
+            values = terms(start + move + _STEP * np.eye(len(move) + 1, len(move), k=-1))
             return np.asarray((values[1:] - values[0]).T / _STEP)
 
+        # SciPy's first trust region is as wide as the start is far from 0, or 1 at 0. A tiny one would end the search.
+        start = linear.centre[None]
         found = scipy.optimize.least_squares(
-            lambda point: terms(point[None])[0], linear.centre, slopes, ftol=1e-3, max_nfev=_MOST_STEPS
+            lambda move: terms(start + move)[0], np.zeros(start.size), slopes, ftol=1e-3, max_nfev=_MOST_STEPS
         )
-        return float((self(found.x[None])[0, kept] ** 2).sum())
+        return float((self(start + found.x)[0, kept] ** 2).sum())
 
 
 def _fit_to_all_runs(task: Task, fit: Fit, used: Mapping[str, Array], misfit: float) -> _PolynomialResiduals | None:

@@ -10,6 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Generator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -229,7 +230,7 @@ def _forecast(last: Round, adaptive: bool) -> str:
 def _problem_text(model: Model) -> str:
     """The priors and the data, to few enough digits that every machine writes the same."""
     space = model.space
-    numbers = [space.medians, space.spreads, list(space.fixed.values())]
+    numbers: list[Any] = [space.medians, space.spreads, list(space.fixed.values())]
     for target in model.targets.values():
         numbers += [target.observed, target.weight, *target._constants().values()]
     rounded = [[f"{each:.6g}" for each in np.ravel(part).astype(np.float32).tolist()] for part in numbers]

@@ -75,8 +75,8 @@ class SurrogateSearch:
             return self._guessed_modes(scores[np.sort([value for value, _ in suspects]) < self._usual_squares()])
         count = max(_LEAST_ASCENTS, _RUNS_A_STEP * (1 + stages.is_stalling) // (scores.shape[1] + 1))
         scores, trials = scores[: 2 * count], int(np.clip(self._room // count, 1, _MOST_TRIALS))
-        starts = scores[farthest_first(scores, max(count, self._room // trials))]
-        modes = yield from side_by_side([self._ascend(start, trials) for start in starts])
+        chosen = scores[farthest_first(scores, max(count, self._room // trials))]
+        modes = yield from side_by_side([self._ascend(start, trials) for start in chosen])
         return distinct_modes([mode for mode in modes if mode])
 
     def _usual_squares(self) -> float:

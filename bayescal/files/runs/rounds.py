@@ -98,7 +98,7 @@ class Rounds:
         if new := [at for at, run in enumerate(runs) if run is None]:
             self._require_no_better_use_of_answers(runs)
             added = self._add_round([calls[at] for at in new], values[new], len(calls))
-            runs = [run for run in runs if run is not None] + list(added.runs)
+            runs = [*(run for run in runs if run is not None), *added.runs]
         found = [run for run in runs if run is not None]
         if missing := sorted(run for run in found if not self._has(run)):
             raise self._request(missing)

@@ -69,7 +69,9 @@ class AMIS(Method):
             averaged = average_noise(task, density, batch)
             if averaged.fit and not averaged.needs_weights:
                 return averaged.fit
-            found = sample(density, task.ess, task.rng, batch, averaged.guess, averaged.learn_from)
+            # Under "monte-carlo", `n` may have been raised since those draws.
+            pool = found.pool if density.keeps_noise else None
+            found = sample(density, task.ess, task.rng, batch, averaged.guess, averaged.learn_from, pool=pool)
             if averaged.fit and not found.converged:
                 return averaged.fit
         columns = zip(StageRecord._fields, zip(*found.stages, strict=True), strict=True)

@@ -14,6 +14,7 @@ from bayescal.fit import Fit, History, Task, in_chains
 from bayescal.methods.amis.batches import BatchScheduler
 from bayescal.methods.amis.density import Points, SimulatorDensity, noise_goal
 from bayescal.methods.amis.noisy_stages import LACK_OF_FIT, NoisyAnswer, NoisyStages
+from bayescal.methods.amis.outcome import clash_notice
 from bayescal.methods.amis.proposal import Proposal
 from bayescal.methods.amis.sampler import StageRecord, spread_over_prior
 from bayescal.methods.amis.surrogate_search import SurrogateSearch
@@ -30,6 +31,8 @@ _ERROR_AT_1000 = 0.12
 # After this many runs for each of `ess`, it settles for this multiple of that error. That saves a third of the runs,
 # and widens the intervals by only 1%.
 _MANY_RUNS, _EASING = 4, 1.25
+# Until it has made `ess` runs, as exact weights would, it aims at this multiple of that error.
+_WHILE_CHEAP = 0.5
 # It is worth a warning if the other meaning of the noise would make a posterior this many times as wide.
 _MEANING_MATTERS = 1.15
 # Exact weights are preferred to a synthetic likelihood if they would give this many effective draws a run.
@@ -46,6 +49,8 @@ _PATIENCE = 5
 _FEW_FOR_MIXTURES = 8
 # The first runs are spread over the prior.
 _EARLY_RUNS = 256
+# If this share of the draws miss an interval, no set meets them all.
+_MOSTLY = 0.9
 # The draws on which the error is estimated before the end.
 _TRIAL_DRAWS = 2000
 
@@ -97,7 +102,8 @@ class _Averager:
 
     @property
     def goal(self) -> float:
-        return self.strict_goal * (_EASING if self.task.evaluator.runs >= _MANY_RUNS * self.task.ess else 1)
+        spent = self.task.evaluator.runs / self.task.ess
+        return self.strict_goal * (_EASING if spent >= _MANY_RUNS else 1 if spent >= 1 else _WHILE_CHEAP)
 
     def run(self) -> Averaged:
         stages = self.stages
@@ -113,7 +119,8 @@ class _Averager:
                     stages.answer(_TRIAL_DRAWS) if stages.is_settled or (last and stages.all_modes_fitted) else None
                 )
             error = answer.errors.max() if answer else np.inf
-            self.records.append((self.task.evaluator.runs, stages.temperature, len(stages.posteriors), error**-2))
+            worth = min(max(error, 1e-3) ** -2, self.task.draws)
+            self.records.append((self.task.evaluator.runs, stages.temperature, len(stages.posteriors), worth))
             if answer and (averaged := self._verdict(answer, last)):
                 return averaged
             if last and not answer:
@@ -191,6 +198,7 @@ class _Averager:
             strict, eased = rows * ((1 + _MARGIN) * (error / self.strict_goal / np.array([1, _EASING])) ** 2 - 1)
             until_eased = _MANY_RUNS * self.task.ess - self.task.evaluator.runs + self.scheduler.batch
             needed = min(strict / self._more_lives(strict), max(eased, until_eased))
+            needed = max(needed, self.task.ess - self.task.evaluator.runs + self.scheduler.batch)
             needed = max(needed, self.density.keeps_noise * (1.1 * LEAST_RUNS_TO_TEST - rows))
             size = int(np.clip(needed, least, _MOST_GROWTH * rows + least))
             self.density.report(f"Monte Carlo error {error:.2f} of {self.goal:.2f} sds", max(needed, size))
@@ -216,7 +224,10 @@ class _Averager:
         with one_thread():
             answer = stages.answer(task.draws)
             outputs = stages.outputs(answer)
-        if not answer.exact:
+        if (task.targets.miss(outputs) > 0).mean() > _MOSTLY and stages.main.likelihood.is_interval.any():
+            finding = "The mean outputs meet all the intervals nowhere, so the draws are only the nearest sets."
+            faults = [*faults, clash_notice(task, outputs, finding)]
+        elif not answer.exact:
             text = "The posterior of the averaged outputs could not be sampled reliably. Reparameterise the model."
             faults = [*faults, Notice("not-converged", text)]
         # Each draw is moved by one of the errors that the regression may have, so the intervals include them.

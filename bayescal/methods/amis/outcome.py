@@ -12,7 +12,7 @@ from bayescal.methods.amis.density import Points, SimulatorDensity, noise_goal
 from bayescal.methods.base import budget_notice
 from bayescal.methods.failures import why_no_likelihood
 from bayescal.methods.noise import noise_notice
-from bayescal.numerics.arrays import Array
+from bayescal.numerics.arrays import Array, Columns
 from bayescal.numerics.weights import effective_size, log_sum_exp, resample
 from bayescal.targets.collection import counted
 
@@ -54,6 +54,11 @@ def nearest_sets(task: Task, history: History) -> Fit | None:
         return None
     nearest = runs[misses > 0][np.argsort(misses[misses > 0], kind="stable")[:_NEAREST_SETS]]
     picks = in_chains(nearest[np.arange(task.draws) * len(nearest) // task.draws])
+    finding = (
+        f"None of {evaluator.runs:,} runs met all the intervals, so the draws are the {len(nearest)} sets that came "
+        "nearest, and not a posterior."
+    )
+    remedy = "With max_runs, it searches until that many runs are spent."
     return Fit(
         draws=ledger.x[picks],
         draws_are="best-fitting",
@@ -63,13 +68,14 @@ def nearest_sets(task: Task, history: History) -> Fit | None:
         runs=picks,
         point_outputs=evaluator.outputs(nearest[:1]),
         history=history,
-        notices=(_clash_notice(task, intervals, nearest),),
+        notices=(clash_notice(task, evaluator.outputs(nearest[: _NEAREST_SETS // 5]), finding, remedy),),
     )
 
 
-def _clash_notice(task: Task, intervals: list[str], nearest: Array) -> Notice:
-    outputs, cells = task.evaluator.outputs(nearest[: _NEAREST_SETS // 5]), []
-    for name in intervals:
+def clash_notice(task: Task, outputs: Columns, finding: str, remedy: str = "") -> Notice:
+    """Names the intervals that these outputs, of the nearest sets, miss. `finding` and `remedy` are sentences."""
+    cells = []
+    for name in (name for name, target in task.targets.items() if target._family == "interval"):
         target = task.targets[name]
         squares = np.where(counted(target), target._miss(outputs[name]) ** 2, 0).mean(axis=0)
         cells += [(squares[cell], f"{name!r}{target._place(cell)}") for cell in np.ndindex(squares.shape)]
@@ -81,9 +87,7 @@ def _clash_notice(task: Task, intervals: list[str], nearest: Array) -> Notice:
     )
     return Notice(
         "zero-likelihood",
-        f"None of {task.evaluator.runs:,} runs met all the intervals, so the draws are the {len(nearest)} sets that "
-        f"came nearest, and not a posterior. {cause}. Check the units, and widen the intervals or the priors. "
-        "With max_runs, it searches until that many runs are spent.",
+        f"{finding} {cause}. Check the units, and widen the intervals or the priors. {remedy}".rstrip(),
     )
 
 

@@ -74,7 +74,7 @@ class StageRecord(NamedTuple):
 
 @dataclass(frozen=True)
 class Sample:
-    points: Points
+    pool: PooledDraws
     # They sum to the evidence, before any renormalising of a constrained prior.
     log_weights: Array
     tail_shape: float
@@ -85,6 +85,10 @@ class Sample:
     thin_parameter: int | None = None
     # Whether it stopped because the noise passed the limit that it was given.
     too_noisy: bool = False
+
+    @property
+    def points(self) -> Points:
+        return self.pool.points
 
     @property
     def ess(self) -> float:
@@ -103,14 +107,16 @@ def sample(
     first: Proposal | Mixture | None = None,
     learn_from: Points | None = None,
     noise_limit: float | None = None,
+    pool: PooledDraws | None = None,
 ) -> Sample:
     """Weighted draws from the posterior, `ess` effective ones if the budget allows.
 
     `first` is a guess at the posterior. It takes the place of the prior, and of the search for lost modes.
     With `learn_from`, surrogates learn from the simulator's outputs, those of these earlier runs included.
     It stops as soon as the sd of the log-likelihood's noise is found to be above `noise_limit`.
+    With the `pool` of a sample that stopped so, it goes on from those draws.
     """
-    return _Sampler(density, max(ess, LEAST_ESS), rng, batch, first, learn_from, noise_limit).run()
+    return _Sampler(density, max(ess, LEAST_ESS), rng, batch, first, learn_from, noise_limit, pool).run()
 
 
 def typical_points(points: Points, log_weights: Array) -> Points:
@@ -137,6 +143,7 @@ class _Sampler:
         first: Proposal | Mixture | None,
         learn_from: Points | None,
         noise_limit: float | None,
+        pool: PooledDraws | None,
     ) -> None:
         self.density, self.goal, self.rng = density, ess, rng
         self.dimensions, self.budget = density.dimensions, density.remaining
@@ -160,6 +167,8 @@ class _Sampler:
             )
             self.surrogates = SurrogateStages(density, Points.joined([self.pool.points, learn_from]), rng)
             self.early = Points.joined([self.pool.points, spread])
+        elif pool and not first:
+            self.pool, self.early = pool, pool.points
         else:
             self._start_pool(max(_FIRST_SAMPLE, _FIRST_A_PARAMETER * self.dimensions, self._stage_size()))
             self.early = self.pool.points
@@ -350,7 +359,7 @@ class _Sampler:
         return effective_size(self.pool.fresh_log_weights()) if self.pool.log_evidence > -1e300 else 0.0
 
     def _sample(self, log_weights: Array, converged: bool = False) -> Sample:
-        return Sample(self.pool.points, log_weights, pareto_shape(log_weights), converged, self.proposal, self.stages)
+        return Sample(self.pool, log_weights, pareto_shape(log_weights), converged, self.proposal, self.stages)
 
     def _runs(self) -> int:
         return self.budget - self.density.remaining - self.density.forgone

@@ -100,6 +100,7 @@ class SurrogateStages:
         size = density.dimensions
         self.training_size = _LEAST_RUNS * -(-_RUNS_A_PARAMETER * size // _LEAST_RUNS)
         self._modes = [LocalSurrogate(Proposal(Mixture.standard(size)), np.zeros(size), -np.inf)]
+        self._tried: list[Mixture] = []
         self.points = first[density.worked(first)]
         # That of the largest mode's surrogate. It puts the outputs of any run on a common scale.
         self.likelihood: MisfitLikelihood | None = None
@@ -239,11 +240,17 @@ class SurrogateStages:
 
     def new_among(self, modes: list[Mode]) -> list[Mode]:
         least = self.log_mass - NEGLIGIBLE_LOG_MASS
-        return [mode for mode in modes if mode.log_mass > least and not self.knows(mode.normal.means[0])]
+        return [mode for mode in modes if mode.log_mass > least and not self._has_met(mode.normal.means[0])]
+
+    def _has_met(self, point: Array) -> bool:
+        """A mode that was tried and dropped would otherwise be found again for ever."""
+        limit = scipy.special.chdtri(len(point), 0.01)
+        return self.knows(point) or any(tried.distances(point[None]).min() < limit for tried in self._tried)
 
     def add_modes(self, modes: list[Mode]) -> None:
         for mode in modes:
             fitted = Proposal(mode.normal)
+            self._tried.append(mode.normal)
             training = fitted.draw(self.training_size, self.rng)
             self._modes.append(LocalSurrogate(fitted, mode.normal.means[0], mode.log_mass, training))
             self._best_temperature = self._best_efficiency = 0.0

@@ -1,0 +1,78 @@
+"""The default sampler on stochastic simulators, under each meaning of their noise."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import bayescal as bc
+from benchmarks.problems import noisy
+from benchmarks.problems.catalogue import HARD
+
+
+def calibrated(known, **keywords):
+    result = bc.calibrate(known.problem, seed=1, **keywords)
+    return result["posterior"].attrs, known.errors(result)
+
+
+@pytest.mark.parametrize("make", [noisy.rare, noisy.two_modes, noisy.uneven_noise, noisy.ranges])
+def test_monte_carlo_noise_is_averaged_to_the_error_that_is_reported(make):
+    attrs, errors = calibrated(make())
+    assert (attrs["converged"], attrs["noise_method"]) == (1, "averaged")
+    assert attrs["simulator_runs"] <= 3000
+    assert attrs["monte_carlo_error"] < 0.15
+    assert errors.within(3.5 * attrs["monte_carlo_error"], 0.15)
+
+
+@pytest.mark.parametrize(("meaning", "how"), [("monte-carlo", "averaged"), ("process", "synthetic")])
+def test_each_meaning_gives_its_own_posterior(meaning, how):
+    # The two posteriors' sds differ by a factor of about 3.
+    attrs, errors = calibrated(noisy.linear(3, meaning, noise_sd=0.6))
+    assert (attrs["converged"], attrs["noise_method"]) == (1, how)
+    assert errors.within(3.5 * attrs["monte_carlo_error"], 0.15)
+
+
+def test_slight_process_noise_keeps_exact_weights():
+    attrs, errors = calibrated(noisy.linear(2, "process", noise_sd=0.07))
+    assert (attrs["converged"], attrs["noise_method"]) == (1, "weighted")
+    assert errors.within(0.15, 0.12)
+
+
+def test_process_noise_that_nothing_suits_stops_early_and_asks_for_no_more_lives():
+    attrs, _ = calibrated(noisy.rare("process"))
+    assert attrs["converged"] == 0
+    assert attrs["simulator_runs"] <= 20_000
+    assert "wider model" in attrs["warnings"]
+    assert "lives" not in attrs["warnings"]
+
+
+def test_more_lives_take_the_place_of_many_runs():
+    def simulate(params, rng, n):
+        return {"y": rng.normal(params["x"], 1 / np.sqrt(n))}
+
+    problem = bc.Problem(simulate, {"x": (0, 1)}, {"y": bc.targets.Normal(0.4, sd=0.01)}, n=100, vectorized=True)
+    result = bc.calibrate(problem, seed=1)
+    attrs = result["posterior"].attrs
+    # At 100 lives the goal would take 7,000 runs.
+    assert attrs["converged"] == 1
+    assert attrs["n"] > 100
+    assert attrs["simulator_runs"] < 3000
+    assert float(result["posterior"]["x"].mean()) == pytest.approx(0.4, abs=0.0042)
+
+
+def test_an_unsaid_meaning_is_warned_of_where_it_matters():
+    attrs, _ = calibrated(HARD["noise, without n"]())
+    assert attrs["converged"] == 1
+    assert "noise-meaning" in attrs["warnings"]
+
+
+def test_outbreaks_that_die_out_need_a_choice():
+    attrs = bc.calibrate(replace(noisy.outbreak_problem(), noise=None), seed=1)["posterior"].attrs
+    assert attrs["converged"] == 0
+    assert "noise-meaning" in attrs["warnings"]
+
+
+def test_a_small_budget_is_not_converged():
+    attrs, _ = calibrated(noisy.linear(3, noise_sd=1.5), max_runs=700)
+    assert attrs["converged"] == 0
+    assert attrs["simulator_runs"] <= 700

@@ -109,7 +109,7 @@ def predict(
         if workers > 1 or executor is not None:
             # Workers that each have a copy of the simulator's own generator all draw the same numbers.
             evaluator.repeat_one_run()
-        elif model is not calibrated and _may_be_random(model):
+        elif model is not calibrated and model.asks_for_chance:
             # No calibration has checked this simulator, and scenarios rely on sharing their random numbers.
             evaluator.check_repeatable()
         notices = [*evaluator.notices, *_failure_notices(evaluator, runs)]
@@ -168,10 +168,6 @@ def _is_readable(returned: Any, name: str, runs: int | None) -> bool:
         OutputReader(TargetSet({}), (name,)).read(returned, runs)
         return returned[name] is not None
     return False
-
-
-def _may_be_random(model: Model) -> bool:
-    return bool(model.takes_rng or model.takes_seed or model.n)
 
 
 def _takes_n(simulator: Callable) -> bool:

@@ -26,7 +26,7 @@ _ESS, _REFERENCE_RUNS = 400, 1200
 
 
 def by_pyabc(problem: bc.Problem, seed: int) -> tuple[Array, int, float, float]:
-    """Its exact sampler for noisy data (Schälte and Hasenauer 2020): draws, runs, their ESS and the last temperature."""
+    """Its exact sampler, with a stochastic acceptor: draws, runs, their ESS and the last temperature."""
     import pyabc
 
     logging.getLogger("ABC").setLevel(logging.ERROR)

@@ -35,7 +35,7 @@ def hidden_noise(evaluator: Evaluator, runs: Array, points: int = 1, every: bool
     if not model.targets.has_data or (df := len(runs) - len(set(point_of))) < 1:
         return 0.0
     outputs, total = evaluator.outputs(runs), 0.0
-    ruled_out = np.isinf(model.targets.by_target(outputs, model.space.columns(evaluator.ledger.x[runs]))).any(axis=0)
+    ruled_out = np.isinf(model.targets.by_target(outputs, model.space.columns(evaluator.ledger.x[runs]))).sum(axis=0)
     scaled = OutputScale(evaluator, runs).by_target(runs)
     for (name, target), hides in zip(model.targets.items(), ruled_out, strict=True):
         if not (isinstance(target, Interval) or ((hides or every) and target._can("moments"))):

@@ -27,10 +27,16 @@ _MOST_FINE, _MOST_COARSE = 12, 32
 FEWEST_RUNS = 18
 # The coarse line stays within this many sds of the priors' centre, in normal scores.
 _MOST_SCORE = 1.8
+# A parameter may be rounded to whole numbers if its prior spans this many. So many such parameters are tried.
+_LEAST_WHOLE_NUMBERS, _MOST_ROUNDED = 3, 3
 # Differences below this many standard errors are floating-point error.
 _NEGLIGIBLE = 1e-6
-# A zigzag counts if it is over this many units of rounding. For outputs on no lattice, the unit is known only roughly.
+# Rounding gives zigzags of one unit, and a difference of rounded numbers two. A zigzag over the first figure is worth
+# a coarse line, and there it counts if it is over the second.
 _BEYOND_ROUNDING, _BEYOND_A_STEP = 1.5, 2.5
+# A few lives to a step give few zigzags, but increments that swing up and down more often than
+# a jump or a bend would make them.
+_LEAST_SWINGS = 4
 # A zigzag that builds up life by life is √32 times as large on the coarse line, and independent noise is as large on
 # both. The ratio of sizes must pass the first figure to count as the former, and beyond the second it is curvature.
 _BUILDS_UP, _TOO_SMOOTH = 2.5, 40.0
@@ -46,6 +52,12 @@ _MOST_RUNS_READ = 1500
 _MOST_FOR_QUADRATICS = 20
 # Runs look rough if a local quadratic leaves this many standard errors, and this share of what a plane leaves.
 _LEAST_RESIDUAL, _LEAST_SHARE_LEFT = 0.01, 0.5
+# That quadratic leaves out runs whose outputs are within this many standard errors of the best run's.
+_LEAST_CHANGE = 1.0
+# An output jumps if one increment is this many times as far from their median as most are, and so many standard errors.
+_JUMP, _LEAST_JUMP = 20.0, 0.02
+# Its increments on the coarse line must then swing by this many standard errors, at this share of the runs.
+_SWING_OF_JUMPS, _SHARE_SWINGING = 0.7, 0.25
 
 
 @dataclass(frozen=True)
@@ -99,7 +111,10 @@ class Neighbourhood:
 
     def roughness(self, most_runs: int) -> Roughness | None:
         """From new runs along two lines. None if the outputs are smooth, rounded, or cannot be judged."""
-        if most_runs < FEWEST_RUNS or not self._names or not self._free.any():
+        if most_runs < FEWEST_RUNS or not self._names:
+            return None
+        most_runs -= self._hold_rounded_parameters(min(most_runs - FEWEST_RUNS, _MOST_ROUNDED))
+        if not self._free.any():
             return None
         fine_runs = min(_MOST_FINE, most_runs // 3 + 1)
         coarse_runs = min(_MOST_COARSE, most_runs - fine_runs)
@@ -114,7 +129,9 @@ class Neighbourhood:
         units = np.array([_lattice_unit(cell) for cell in np.vstack([self._outputs, fine]).T])
         rough = np.array([_zigzags(cell, unit, least=2) > 0 for cell, unit in zip(fine.T, units, strict=True)])
         stepped = (np.abs(np.diff(fine, axis=0)) < _NEGLIGIBLE / 1000).any(axis=0)
-        if not rough.any():
+        least_jumps = _least_jumps(fine)
+        jumps = np.isfinite(least_jumps) & (units == 0) & ~stepped
+        if not (rough | jumps).any():
             if not stepped.any():
                 return None
             # Steps in several rounded parameters would add up to a zigzag, so only one parameter moves.
@@ -132,8 +149,27 @@ class Neighbourhood:
             if rough[at]:
                 sizes[at] = _size_of_rough(fine[:, at], coarse[:, at], unit)
             else:
-                sizes[at] = _size_of_stepped(fine[:, at], coarse[:, at], unit, one_parameter=not rough.any())
+                sizes[at] = _size_of_stepped(fine[:, at], coarse[:, at], unit, one_parameter=not (rough | jumps).any())
+        for at in np.flatnonzero(jumps & (sizes == 0)):
+            sizes[at] = _size_of_jumping(coarse[:, at], least_jumps[at])
         return self._summed_up(sizes) if sizes.any() else None
+
+    def _hold_rounded_parameters(self, most_runs: int) -> int:
+        """Stop moving those that the model rounds to whole numbers, since their steps would add up to a zigzag.
+
+        Each is moved within half a unit, where neither round, floor nor ceiling changes. Returns the runs made.
+        """
+        ends = self._space.from_scores(np.outer([-_MOST_SCORE, _MOST_SCORE], np.ones(self._space.size)))
+        wide = np.flatnonzero(self._free & (np.ptp(ends, axis=0) > _LEAST_WHOLE_NUMBERS))[:most_runs]
+        if not len(wide):
+            return 0
+        x, past = np.tile(self.point, (len(wide), 1)), self.point[wide] % 0.5
+        x[np.arange(len(wide)), wide] += np.where(past > 0.25, 0.01, 0.49) - past
+        inside = np.isfinite(self._space.log_prior(x))
+        runs = self._evaluator.run(x[inside]).runs
+        same = np.abs(self._scale(runs)[0][:, self._cells] - self._outputs[0]).max(axis=1) < _NEGLIGIBLE / 1000
+        self._free[wide[inside][: len(runs)][same]] = False
+        return len(runs)
 
     def _summed_up(self, sizes: Array) -> Roughness:
         return Roughness(float(np.sqrt(np.mean(sizes**2))), self._names[int(sizes.argmax())])
@@ -153,7 +189,9 @@ class Neighbourhood:
             return np.zeros(len(self._names)), np.zeros(len(self._names))
         offsets = self._scores - self._scores[0]
         spread = np.maximum(np.abs(offsets[: 2 * count]).mean(axis=0), 1e-12)
-        near = np.argsort(np.linalg.norm(offsets / spread, axis=1), kind="stable")[:count]
+        # A method may have packed its runs into one smooth piece between two jumps.
+        too_near = np.abs(self._outputs - self._outputs[0]).max(axis=1) < _LEAST_CHANGE
+        near = np.lexsort((np.linalg.norm(offsets / spread, axis=1) * np.where(too_near, -1, 1), too_near))[:count]
         z, outputs = offsets[near] / spread, self._outputs[near]
         rows, columns = np.triu_indices(size) if size <= _MOST_FOR_QUADRATICS else np.diag_indices(size)
         plane = np.column_stack([np.ones(count), z])
@@ -220,7 +258,7 @@ def _zigzags(values: Array, unit: float, least: int, beyond: Array | float | Non
 
 def _size_of_rough(fine: Array, coarse: Array, unit: float) -> float:
     """For an output that zigzags even along the fine line."""
-    small, large = _zigzags(fine, unit, least=2), _zigzags(coarse, unit, least=3)
+    small, large = _zigzags(fine, unit, least=2), _zigzags(coarse, unit, least=3, beyond=_BEYOND_A_STEP * unit)
     if not 0 < large < _TOO_SMOOTH * small:
         return 0.0
     if large > _BUILDS_UP * small:
@@ -237,7 +275,9 @@ def _size_of_stepped(fine: Array, coarse: Array, unit: float, one_parameter: boo
         return 0.0
     least = steps[steps > _NEGLIGIBLE].min()
     if unit and least < _BEYOND_ROUNDING * unit:
-        beyond = np.full(len(increments) - 2, _BEYOND_ROUNDING * unit)
+        if (increments > _NEGLIGIBLE).all() and _swings(np.diff(coarse), _BEYOND_A_STEP * unit) >= _LEAST_SWINGS:
+            return _extrapolated(float(np.median(np.abs(np.diff(coarse, 2)))), coarse)
+        beyond = np.full(len(increments) - 2, _BEYOND_A_STEP * unit)
     elif one_parameter:
         beyond = np.full(len(increments) - 2, _BEYOND_A_STEP * least)
     else:
@@ -246,6 +286,35 @@ def _size_of_stepped(fine: Array, coarse: Array, unit: float, one_parameter: boo
     beside = np.minimum(increments[:-2], increments[2:])
     beyond[(beside < _NEGLIGIBLE) | (increments[1:-1] < _NEGLIGIBLE)] = np.inf
     return _extrapolated(_zigzags(coarse, unit, least=3, beyond=beyond), coarse)
+
+
+def _least_jumps(fine: Array) -> Array:
+    """The least jump of each output that is smooth between jumps, as a mean of simulated costs is. Otherwise inf."""
+    increments = np.diff(fine, axis=0)
+    gaps = np.abs(increments - np.median(increments, axis=0))
+    return np.asarray(
+        gaps.min(axis=0, initial=np.inf, where=gaps > np.maximum(_JUMP * np.median(gaps, axis=0), _LEAST_JUMP))
+    )
+
+
+def _size_of_jumping(coarse: Array, least_jump: float) -> float:
+    """A model may have a few jumps by design, or even ones from a rounded parameter. Lives give many uneven ones."""
+    if _swings(np.diff(coarse), max(_SWING_OF_JUMPS, _BEYOND_ROUNDING * least_jump)) < max(
+        _LEAST_SWINGS, _SHARE_SWINGING * len(coarse)
+    ):
+        return 0.0
+    return _extrapolated(float(np.median(np.abs(np.diff(coarse, 2)))), coarse)
+
+
+def _swings(values: Array, size: float) -> int:
+    """How often the values turn and move by more than `size`."""
+    count, direction, low, high = 0, 0, values[0], values[0]
+    for value in values:
+        low, high = min(low, value), max(high, value)
+        turn = 1 if direction < 1 and value - low > size else -1 if direction > -1 and high - value > size else 0
+        if turn:
+            count, direction, low, high = count + 1, turn, value, value
+    return count
 
 
 def _extrapolated(zigzag: float, coarse: Array) -> float:

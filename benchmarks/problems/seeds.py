@@ -41,6 +41,18 @@ def rounded(problem: bc.Problem, decimals: int) -> bc.Problem:
     return replace(problem, simulator=simulate)
 
 
+def cases_by_age(whole_years: bool, whole_counts: bool) -> bc.Problem:
+    """It may round a parameter, and it may report differences of rounded cumulative counts."""
+
+    def simulate(params: dict) -> dict:
+        years = np.maximum(np.arange(40, 91, 10) - (round(params["age"]) if whole_years else params["age"]), 0)
+        so_far = -2000 * np.expm1(-params["rate"] * years)
+        return {"cases": np.diff(np.round(so_far) if whole_counts else so_far)}
+
+    target = bc.targets.Normal(simulate({"age": 38, "rate": 0.02})["cases"], sd=5)
+    return bc.Problem(simulate, {"age": (25, 48), "rate": (0.005, 0.05)}, {"cases": target})
+
+
 def solved_epidemic(tolerance: float = 1e-3, whole: bool = False) -> bc.Problem:
     """An SIR model from a solver that chooses its own steps. With `whole`, it reports whole people."""
 
@@ -68,6 +80,9 @@ LOOK_ROUGH: dict[str, Callable[[], bc.Problem]] = {
     "cohort, to 3 decimals": lambda: rounded(noisy.cohort_problem(noisy.mean_shares), 3),
     "cohort, to 4 decimals": lambda: rounded(noisy.cohort_problem(noisy.mean_shares), 4),
     "onset, to 4 decimals": lambda: rounded(large.onset_problem(15)[0], 4),
+    "a rounded parameter": partial(cases_by_age, True, False),
+    "differences of rounded counts": partial(cases_by_age, False, True),
+    "both of those": partial(cases_by_age, True, True),
     "adaptive solver, tolerance 0.001": solved_epidemic,
     "adaptive solver, tolerance 0.01": partial(solved_epidemic, 0.01),
     "adaptive solver, whole people": partial(solved_epidemic, whole=True),

@@ -37,9 +37,9 @@ def test_a_seed_that_is_a_share_of_cases_is_left_alone():
     assert problem.log_likelihood([0.5]) == pytest.approx(-np.log(0.0065 * np.sqrt(2 * np.pi)))
 
 
-@pytest.mark.parametrize("lives", ["1,000", "10,000"])
-def test_check_finds_it(lives):
-    problem = OWN_SEED[f"cohort of {lives}"]()
+@pytest.mark.parametrize("name", ["cohort of 1,000", "cohort of 10,000", "one risk, 200 lives"])
+def test_check_finds_it(name):
+    problem = OWN_SEED[name]()
     for seed in range(3):
         text = str(bc.check(problem, seed=seed))
         assert "fixed-seed:" in text and "Noise    It is frozen" in text

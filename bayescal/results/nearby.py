@@ -41,6 +41,6 @@ def regressed_outputs(task: Task, fit: Fit, name: str, rows: Array) -> Runs | No
     slopes = np.linalg.lstsq(design, link.forward(values))[0]
     scatter = (link.forward(values) - design @ slopes) * np.sqrt(len(design) / (len(design) - design.shape[1]))
     linked = slopes[0] + (draws[rows] - centre) @ whitening @ slopes[1:]
-    predicted = np.full((len(rows), len(cells)), np.nan)
+    predicted = np.full((len(rows), cells.size), np.nan)
     predicted[:, cells] = link.backward(linked + scatter[np.arange(len(rows)) % len(scatter)])
     return Runs({name: predicted.reshape(len(rows), *outputs.shape[1:])}, task.space.columns(draws[rows]))

@@ -49,13 +49,8 @@ def _table(name: str, target: Any, observed: Any, runs: Runs) -> FitTable:
         residual = (target.observed[present] - np.median(model, axis=0)) / np.std(model, axis=0)
     size = constants.get("exposure", constants.get("n", np.ones(present.shape)))
     columns = {"observed": target.observed, "data_lower": low, "data_upper": high, "size": size}
-    cells = pd.DataFrame(
-        {
-            **{title: np.broadcast_to(values, present.shape)[present] for title, values in columns.items()},
-            "residual": residual,
-            **dict(enumerate(model)),
-        }
-    )
+    data: dict[Any, Any] = {title: np.broadcast_to(each, present.shape)[present] for title, each in columns.items()}
+    cells = pd.DataFrame({**data, "residual": residual, **dict(enumerate(model))})
     return FitTable(name, target._family, labelled_cells(observed), cells)
 
 

@@ -27,6 +27,8 @@ _LENGTH_CENTRE, _LENGTH_SPREAD, _LENGTH_BOUNDS = 1.0, 1.5, (-9.0, 7.0)
 # Evaluations in one search. It need not converge, since the next wave's search starts where this one ends.
 _STEPS = 40
 
+# A process costs the cube of its points, so callers give it no more than these.
+MOST_POINTS = 1000
 # The search for hyperparameters costs the cube of its points at every step, and gains little from more.
 _POINTS_FOR_SEARCH = 300
 # Predictions are made in blocks of this size, to keep the kernel matrix small.
@@ -91,6 +93,8 @@ class Projection(NamedTuple):
     # K⁻¹ with the trend projected out.
     precision: Array
     coefficients: Array
+    # to_coefficients @ values = coefficients
+    to_coefficients: Array
     # Its product with its own transpose is the coefficients' covariance.
     coefficient_root: Array
     # precision @ values
@@ -107,12 +111,14 @@ def _project(factor: Array, data: Observations) -> Projection:
     white = inverse @ data.values
     along = basis.T @ white
     white -= basis @ along
-    inverse = inverse - basis @ (basis.T @ inverse)
+    to_trend = basis.T @ inverse
+    inverse = inverse - basis @ to_trend
     # The floor keeps a column that the trend matches exactly from having a variance of 0.
     squares = (white**2).sum(axis=0) + 1e-24 * (along**2).sum(axis=0) + 1e-100
     log_determinant = 2 * np.log(np.diag(factor)).sum() + 2 * np.log(np.abs(np.diag(triangle)) + 1e-300).sum()
     freedom = max(len(factor) - data.terms.shape[1], 1)
-    return Projection(inverse.T @ inverse, root @ along, root, inverse.T @ white, squares / freedom, log_determinant)
+    precision, weights = inverse.T @ inverse, inverse.T @ white
+    return Projection(precision, root @ along, root @ to_trend, root, weights, squares / freedom, log_determinant)
 
 
 def _fit_hyperparameters(data: Observations, start: Hyperparameters | None = None) -> Hyperparameters:
@@ -200,16 +206,36 @@ class GaussianProcess:
         means, variances = zip(*(self._predict(inputs[at : at + _ROWS_AT_ONCE]) for at in starts), strict=True)
         return np.concatenate(means), np.concatenate(variances)
 
-    def mean(self, inputs: Array) -> Array:
-        """As `predict`, at a fraction of the cost."""
+    def __call__(self, inputs: Array) -> Array:
+        """The mean alone, at a fraction of the cost."""
+        standard, mixing = (inputs - self._centre) / self._spread, self.hyperparameters.mixing
+        values = self._terms(standard) @ self._fit.coefficients
+        for at in range(0, len(inputs), _ROWS_AT_ONCE):
+            rows = slice(at, at + _ROWS_AT_ONCE)
+            values[rows] += np.exp(-mixing * self._log_gaps(standard[rows])) @ self._weights
+        return values
+
+    def gradient(self, inputs: Array, slopes: Array) -> Array:
+        """The gradient, by input, of the sum of the columns' means times `slopes`."""
+        standard, lengths = (inputs - self._centre) / self._spread, self.hyperparameters.lengths
+        pulls = np.exp(-(self.hyperparameters.mixing + 1) * self._log_gaps(standard)) * (slopes @ self._weights.T)
+        smooth = (pulls @ self._regressor.X_train_ - pulls.sum(axis=1, keepdims=True) * standard / lengths) / lengths
+        factors, by_term = np.column_stack([standard, np.ones(len(standard))]), slopes @ self._fit.coefficients.T
+        (first, second), places = self._products.T, np.eye(len(lengths) + 1)[:, :-1]
+        trend = (by_term * factors[:, first]) @ places[second] + (by_term * factors[:, second]) @ places[first]
+        return (smooth + trend) / self._spread
+
+    def influence(self, inputs: Array, loads: Array) -> Array:
+        """For each column of `loads`, how loads @ mean(inputs) depends on each of the values that were fitted."""
         standard = (inputs - self._centre) / self._spread
-        starts = range(0, len(inputs), _ROWS_AT_ONCE)
-        smooth = [
-            self._kernel(standard[at : at + _ROWS_AT_ONCE] / self.hyperparameters.lengths, self._regressor.X_train_)
-            @ self._weights
-            for at in starts
-        ]
-        return self._terms(standard) @ self._coefficients + (np.concatenate(smooth) if smooth else 0)
+        smooth = loads.T @ np.exp(-self.hyperparameters.mixing * self._log_gaps(standard))
+        return smooth @ self._fit.precision + loads.T @ self._terms(standard) @ self._fit.to_coefficients
+
+    def _log_gaps(self, standard: Array) -> Array:
+        """The kernel is exp(-mixing × these)."""
+        scaled = standard / self.hyperparameters.lengths
+        distances = scipy.spatial.distance.cdist(scaled, self._regressor.X_train_, "sqeuclidean")
+        return np.log1p(distances / (2 * self.hyperparameters.mixing))
 
     def _predict(self, inputs: Array) -> tuple[Array, Array]:
         standard, columns = (inputs - self._centre) / self._spread, len(self._variances)
@@ -218,8 +244,10 @@ class GaussianProcess:
             warnings.filterwarnings("ignore", "Predicted variances smaller than 0")
             smooth, sd = self._regressor.predict(standard / self.hyperparameters.lengths, return_std=True)
         terms = self._terms(standard)
-        from_trend = (((terms - smooth[:, columns:]) @ self._coefficient_root) ** 2).sum(axis=1)
-        return terms @ self._coefficients + smooth[:, :columns], np.outer(sd[:, 0] ** 2 + from_trend, self._variances)
+        from_trend = (((terms - smooth[:, columns:]) @ self._fit.coefficient_root) ** 2).sum(axis=1)
+        return terms @ self._fit.coefficients + smooth[:, :columns], np.outer(
+            sd[:, 0] ** 2 + from_trend, self._variances
+        )
 
     def _condition(self, data: Observations) -> None:
         """Fit the trend and the process for fixed hyperparameters, and find the leave-one-out errors."""
@@ -238,12 +266,11 @@ class GaussianProcess:
             except np.linalg.LinAlgError:
                 diagonal = diagonal + 10 * diagonal.min()
         factor = np.linalg.cholesky(correlation + np.diag(diagonal))
-        fit = _project(factor, data)
-        self._coefficients, self._coefficient_root = fit.coefficients, fit.coefficient_root
+        fit = self._fit = _project(factor, data)
         # Smoothing the trend's own terms tells how much its uncertainty adds at any point.
         columns = np.column_stack([data.values - data.terms @ fit.coefficients, data.terms])
         self._regressor = GaussianProcessRegressor(kernel, alpha=diagonal, optimizer=None).fit(scaled, columns)
-        self._kernel, self._weights = kernel, self._regressor.alpha_[:, : data.values.shape[1]].copy()
+        self._weights = self._regressor.alpha_[:, : data.values.shape[1]].copy()
 
         precisions = np.maximum(np.diag(fit.precision), 1e-100)[:, None]
         # Each value less its prediction from all the others.
@@ -253,17 +280,18 @@ class GaussianProcess:
         self._variances = (fit.weights**2 / precisions)[nearest].mean(axis=0)
 
     def _terms(self, standard: Array) -> Array:
-        return np.column_stack([standard[:, list(product)].prod(axis=1) for product in self._products])
+        factors = np.column_stack([standard, np.ones(len(standard))])
+        return factors[:, self._products[:, 0]] * factors[:, self._products[:, 1]]
 
 
-def _trend_products(points: int, size: int, quadratic_trend: bool) -> list[tuple[int, ...]]:
-    """The richest trend that leaves half of the points to the process. Each term is a product of inputs."""
-    constant: list[tuple[int, ...]] = [()]
-    linear = constant + [(at,) for at in range(size)]
+def _trend_products(points: int, size: int, quadratic_trend: bool) -> Array:
+    """The richest trend that leaves half of the points to the process. A term is two inputs, and `size` is a 1."""
+    constant = [(size, size)]
+    linear = constant + [(at, size) for at in range(size)]
     squares = linear + [(at, at) for at in range(size)]
     quadratic = linear + list(combinations_with_replacement(range(size), 2))
     choices = [quadratic, squares, linear] if quadratic_trend else [linear]
-    return next((terms for terms in choices if 2 * len(terms) <= points), constant)
+    return np.array(next((terms for terms in choices if 2 * len(terms) <= points), constant))
 
 
 class ComponentProcesses:
@@ -303,7 +331,16 @@ class ComponentProcesses:
         return np.hstack(means), np.hstack(variances)
 
     def mean(self, inputs: Array) -> Array:
-        return np.hstack([process.mean(inputs) for process in self._processes])
+        return np.hstack([process(inputs) for process in self._processes])
+
+    def influences(self, inputs: Array, loads: Array, slopes: Array) -> Array:
+        """(load, point): how far each point's leave-one-out error moves the sum of loads × slopes × components.
+
+        `loads` and `slopes` have a row for each of `inputs`, and `slopes` a column for each component.
+        """
+        columns = [(process, errors) for process in self._processes for errors in process.left_out_errors.T]
+        pairs = zip(columns, slopes.T, strict=True)
+        return np.sum([each.influence(inputs, loads * own[:, None]) * errors for (each, errors), own in pairs], axis=0)
 
     def restore(self, components: Array) -> Array:
         return self.centre + components @ self.axes

@@ -4,7 +4,7 @@ import scipy
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayescal.methods.emulator.surrogate import fit_boundary
+from bayescal.methods.emulator.boundary import fit_boundary
 from bayescal.methods.emulator.validation import beyond_noise
 from bayescal.surrogates.gaussian_process import ComponentProcesses, GaussianProcess, Observations, loss_and_gradient
 from bayescal.surrogates.scales import Link
@@ -35,13 +35,13 @@ def test_a_smooth_function_is_learnt_with_honest_errors():
     mean, variance = process.predict(fresh)
     assert np.abs(mean - wavy(fresh)).mean() < 1e-3
     assert (np.abs(mean - wavy(fresh)) < 3 * np.sqrt(variance)).mean() > 0.8
-    np.testing.assert_allclose(process.mean(fresh), mean, atol=1e-7)
+    np.testing.assert_allclose(process(fresh), mean, atol=1e-7)
 
 
 def test_noise_is_smoothed_away():
     rng = np.random.default_rng(2)
     x = rng.random((200, 2))
-    assert np.std(fitted(x, wavy(x) + 0.2 * rng.standard_normal((200, 1))).mean(x) - wavy(x)) < 0.1
+    assert np.std(fitted(x, wavy(x) + 0.2 * rng.standard_normal((200, 1)))(x) - wavy(x)) < 0.1
 
 
 def test_many_columns_shrink_to_their_rank():

@@ -73,6 +73,11 @@ def noise_limit(task: Task) -> float | None:
     return _PROCESS_NOISE if task.evaluator.model.noise == "process" else noise_goal(task.space.size)
 
 
+def error_goal(ess: int) -> float:
+    """The Monte Carlo error of the posterior means, in posterior sds, that counts as small."""
+    return float(_ERROR_AT_1000 * np.sqrt(1000 / ess))
+
+
 def hopeless_notice(task: Task, ess: float) -> Notice:
     return Notice(
         "noisy-simulator",
@@ -94,7 +99,7 @@ class _Averager:
     def __init__(self, task: Task, density: SimulatorDensity, batch: int) -> None:
         self.task, self.density, self.scheduler = task, density, BatchScheduler(density, batch)
         self.stages = NoisyStages(density, Points.joined([density.all_runs(), density.earlier()]), task.rng)
-        self.strict_goal = _ERROR_AT_1000 * np.sqrt(1000 / task.ess)
+        self.strict_goal = error_goal(task.ess)
         self.searched, self.unsettled, self.narrowings = False, 0, 0
         # The noise's variance when `n` was last raised.
         self.variance_before = np.inf

@@ -45,7 +45,8 @@ _DIFFERENCE_IF_LARGE = 0.005
 class SurrogateSearch:
     """`early` are runs spread over the prior, and `batch` is the size of the batches that the search will share."""
 
-    def __init__(self, stages: SurrogateStages, early: Points, batch: int = 1) -> None:
+    def __init__(self, stages: SurrogateStages, early: Points, batch: int = 1, ascents: int = _LEAST_ASCENTS) -> None:
+        self._least_ascents = ascents
         self._stages, self._early = stages, early[stages.density.worked(early)]
         # Noise rules out least squares, which leaves it all to defect correction.
         hurried = batch >= _LARGE_BATCH and not stages.density.noisy
@@ -73,7 +74,7 @@ class SurrogateSearch:
         scores = np.array([point for _, point in sorted(suspects, key=lambda suspect: suspect[0])])
         if stages.density.noisy:
             return self._guessed_modes(scores[np.sort([value for value, _ in suspects]) < self._usual_squares()])
-        count = max(_LEAST_ASCENTS, _RUNS_A_STEP * (1 + stages.is_stalling) // (scores.shape[1] + 1))
+        count = max(self._least_ascents, _RUNS_A_STEP * (1 + stages.is_stalling) // (scores.shape[1] + 1))
         scores, trials = scores[: 2 * count], int(np.clip(self._room // count, 1, _MOST_TRIALS))
         chosen = scores[farthest_first(scores, max(count, self._room // trials))]
         modes = yield from side_by_side([self._ascend(start, trials) for start in chosen])

@@ -3,49 +3,37 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
 from bayescal.checks import listed, one_of
-from bayescal.errors import Notice
+from bayescal.errors import InputError, Notice
 from bayescal.fit import Fit, Task, in_chains
-from bayescal.methods.amis.sampler import Sample
 from bayescal.methods.base import Method, budget_notice
-from bayescal.methods.emulator.posterior import EmulatedPosterior
-from bayescal.methods.emulator.surrogate import SimulatorSurrogate
-from bayescal.methods.emulator.training import inputs_of, most_useful
+from bayescal.methods.emulator.answer import Answer, global_answer
+from bayescal.methods.emulator.local_waves import LocalWaves, most_local_runs
+from bayescal.methods.emulator.outputs import reported_outputs
+from bayescal.methods.emulator.table import fewest_rows, first_runs, from_table
 from bayescal.methods.emulator.validation import TOLERANCE, history
 from bayescal.methods.emulator.waves import Waves, most_runs
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.numerics.threads import one_thread
-from bayescal.surrogates.gaussian_process import ComponentProcesses
-from bayescal.surrogates.scales import NOISE_SOFTNESS, SOFTNESS, Link, totals
+from bayescal.problem.definition import no_simulator
+from bayescal.surrogates.gaussian_process import MOST_POINTS
 from bayescal.targets.objectives import OBJECTIVES, Objective
-
-# Limits of the differential evolution for the point estimate. It starts in the posterior, so needs no more.
-_GENERATIONS, _MOST_POPULATION = 200, 64
-# It stops at this spread of log-likelihoods in its population, far below the emulator's own error.
-_PRECISION = 1e-5
-# This normal score is within a billionth of a range from its end.
-_AT_A_BOUND = 6.0
-# The objective's value where the search may not go. It is finite, since SciPy takes the population's sd.
-_EXCLUDED = 1e100
-
-# The emulator's error in any cell, as a share of that cell's posterior sd. It would add 3% to that sd.
-_MOST_ERROR = 0.25
-# Emulated output values in a result: 200 MB.
-_MOST_VALUES = 25_000_000
 
 # It stops early only once its errors are this far inside the tolerance.
 _GOAL = TOLERANCE / 4
+# Up to this many parameters, a few hundred runs can map the whole prior, and so show a jump or a distant mode.
+_FEW_PARAMETERS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
 class Emulator(Method):
-    """A posterior from about 60 runs a parameter, through Gaussian processes that stand in for the simulator.
+    """A posterior from 20 to 60 runs a parameter, or from a table of runs, through a regression of the simulator.
 
     Runs are made in batches, called waves, which concentrate on the posterior. The emulator predicts each wave
     before it is run, and the result has converged only if those predictions were accurate. It stops once they are,
-    or at `max_runs`. See Kennedy and O'Hagan (2001), and Higdon, Gattiker, Williams and Rightley (2008).
+    or at `max_runs`. With a table and no simulator, it is tested on rows that are held back.
+    See Kennedy and O'Hagan (2001), and Higdon, Gattiker, Williams and Rightley (2008).
 
     Args:
         objective: What `point_estimate` optimises, such as "likelihood", "posterior" or "chi2". The draws are from
@@ -73,93 +61,82 @@ class Emulator(Method):
         return False
 
     def _run_cap(self, parameters: int, ess: int) -> int:
-        return most_runs(parameters)
+        return most_runs(parameters) if parameters <= _FEW_PARAMETERS else most_local_runs(parameters)
 
     def _fit(self, task: Task) -> Fit:
         objective = Objective(self.objective, task.targets, task.space)
-        waves = Waves(task)
-        # One run is kept for the point estimate.
-        waves.run(max(task.evaluator.budget - 1, 1), _GOAL)
-        if waves.posterior is None:
+        answer = _answer(task)
+        if answer is None:
             return _without_an_emulator(task, objective)
-        task.evaluator.progress.report("sampling the emulated posterior", 0)
         with one_thread():
-            fit = _emulated_fit(task, waves, waves.posterior, objective)
-        return fit if waves.noisy else _with_a_run_at_the_point(task, fit, objective)
+            fit = _emulated_fit(task, answer, objective)
+        if answer.noisy or task.evaluator.in_rounds or task.evaluator.model.simulator is no_simulator:
+            return fit
+        return _with_a_run_at_the_point(task, fit, objective)
 
 
-def _emulated_fit(task: Task, waves: Waves, rough: EmulatedPosterior, objective: Objective) -> Fit:
-    """The result, from a larger sample of the emulated posterior than `rough`, which placed the waves."""
-    # Draws cost no runs here, so sampling should add next to nothing to a good emulator's own error.
-    emulator, ess = rough.emulator, max(2 * task.ess, min(task.draws, 4000)) if waves.trusted else task.ess
-    posterior = EmulatedPosterior.form(emulator, rough, task.rng, ess, task.draws, exact_intervals=waves.trusted)
-    sample, x = posterior.sample, posterior.draws
-    notices = _convergence_failures(task, waves, sample)
-    converged = not notices
-    point, held_back = _emulated_optimum(emulator, objective, rough.draws, task.rng)
-    at_point = emulator.surrogate.outputs(point[None])
-    outputs = _reported_outputs(emulator, np.concatenate([point[None], x]), bool(waves.noisy)) if converged else {}
+def _answer(task: Task) -> Answer | None:
+    """From the emulator that suits the problem. None if too few runs worked to fit one."""
+    evaluator, has_outputs = task.evaluator, task.targets.has_data
+    if evaluator.model.simulator is no_simulator:
+        if not has_outputs:
+            raise InputError(
+                "A table of log-likelihoods alone cannot be tested where the posterior lies. Give the function as "
+                "well, or give a table of outputs and their targets to bc.Problem(None, priors, targets)."
+            )
+        return from_table(task)
+    if has_outputs and (task.space.size > _FEW_PARAMETERS or (task.earlier and len(task.earlier.x) > MOST_POINTS)):
+        return LocalWaves(task).run()
+    if task.max_runs is None:
+        # A bare log-likelihood gets the global emulator, and its budget, however many its parameters.
+        evaluator.budget = evaluator.runs + most_runs(task.space.size)
+    waves = Waves(task)
+    # One run is kept for the point estimate.
+    waves.run(max(evaluator.budget - 1, 1), _GOAL, may_hand_over=True)
+    if waves.hands_over and (answer := LocalWaves(task, waves.record, noisy=True).run()):
+        return answer
+    return global_answer(task, waves)
+
+
+def _emulated_fit(task: Task, answer: Answer, objective: Objective) -> Fit:
+    model, x, converged = task.evaluator.model, answer.draws, not answer.faults
+    point, held_back = answer.optimum(objective)
+    outputs, notices = {}, [*answer.faults, *answer.remarks]
     if converged:
-        notices = _caveats(waves, emulator.model.extras, outputs, objective.name if held_back else None)
+        everywhere = np.concatenate([point[None], x])
+        outputs = reported_outputs(model, answer.near_runs(), answer.outputs, everywhere, answer.noisy)
+        notices += _caveats(answer, model.extras, outputs, objective.name if held_back else None)
     attrs: dict[str, float | int | str] = {
         "objective": objective.name,
-        "objective_value": float(objective(at_point, point[None])[0]),
-        "waves": len(waves.record) + 1,
+        "objective_value": float(objective(answer.outputs(point[None]), point[None])[0]),
+        "waves": len(answer.record) + 1,
         **({"outputs_are": "emulated"} if outputs else {}),
+        **answer.attrs,
     }
-    if waves.verdict:
-        attrs["emulator_error"] = waves.verdict.fresh_error
-        attrs.update({"noise_sd": waves.verdict.noise_sd} if waves.verdict.noise_sd > 0 else {})
+    if answer.record and not np.isnan((verdict := answer.record[-1].verdict).fresh_error):
+        attrs["emulator_error"] = verdict.fresh_error
+        attrs.update({"noise_sd": verdict.noise_sd} if verdict.noise_sd > 0 else {})
     return Fit(
         draws=in_chains(x),
         draws_are="posterior",
         point=point,
         converged=converged,
-        ess=min(sample.ess, task.draws),
+        ess=answer.ess,
         outputs=_rows(outputs, slice(1, None)),
         point_outputs=_rows(outputs, slice(1)),
-        log_evidence=sample.log_evidence - np.log(task.space.allowed_share) if converged else None,
-        history=history(waves.record),
+        log_evidence=answer.log_evidence if converged else None,
+        history=history(answer.record),
         attrs=attrs,
         notices=tuple(notices),
+        next_runs=answer.next_runs,
     )
 
 
-def _convergence_failures(task: Task, waves: Waves, sample: Sample) -> list[Notice]:
-    """The reasons why the result has not converged. There are none if it has."""
-    if waves.verdict is None:
-        where = " in a mode that was found late" if waves.record else ""
-        return [budget_notice(task, f"before any run could test the emulator{where}")]
-    if faults := waves.verdict.faults():
-        remedy = (
-            "The simulator is noisy, so more lives in each run help as more runs do"
-            if waves.noisy
-            else "If more runs do not help, the simulator may not be smooth: use 'amis'"
-        )
-        text = (
-            f"The emulator cannot be trusted: {'; '.join(faults)}. An error of {TOLERANCE} in log-likelihood is "
-            f"allowed, and bc.plots.validation shows its errors. {remedy}."
-        )
-        return [budget_notice(task, "before its emulator was accurate"), Notice("emulator-error", text)]
-    if not sample.converged and sample.ess < 2 * task.ess:
-        text = (
-            f"The emulator is accurate, but its awkward posterior gave only {sample.ess:,.0f} effective draws. "
-            "Reparameterise the model, or use 'amis'."
-        )
-        return [Notice("emulator-sampling", text)]
-    return []
-
-
-def _caveats(waves: Waves, extras: tuple[str, ...], outputs: Columns, unreached: str | None) -> list[Notice]:
+def _caveats(answer: Answer, extras: tuple[str, ...], outputs: Columns, unreached: str | None) -> list[Notice]:
     """Warnings that a converged result may carry. `unreached` names the objective if its optimum was out of reach."""
     notices = []
-    if not waves.searched:
-        runs, more = len(waves.prior_runs), "" if waves.noisy else ", or a larger max_runs"
-        text = (
-            "The emulator is accurate where it found the posterior, but a bare log-likelihood hides other modes, and "
-            f"the search for them was short: {runs} runs can miss a mode whose basin is under {3 / runs:.0%} of the "
-            f"prior. Give the simulator's outputs and targets{more}."
-        )
+    if answer.short_search:
+        text = f"The emulator is accurate where it found the posterior, but {answer.short_search}"
         notices.append(Notice("emulator-modes", text))
     if missing := [name for name in extras if outputs and name not in outputs]:
         text = f"The outputs {listed(missing)} could not be emulated well, and are left out. bc.predict runs them."
@@ -172,48 +149,6 @@ def _caveats(waves: Waves, extras: tuple[str, ...], outputs: Columns, unreached:
         )
         notices.append(Notice("emulator-optimum", text))
     return notices
-
-
-def _emulated_optimum(
-    emulator: SimulatorSurrogate, objective: Objective, draws: Array, rng: np.random.Generator
-) -> tuple[Array, bool]:
-    """Minimise the emulated objective by differential evolution, within the region of low predictive sd.
-
-    That method predicts a whole population at once, and needs no gradient at the edge of a constraint or of a
-    failing region. Returns the point, and whether it lies on the edge of the region searched.
-    """
-    space, surrogate = emulator.model.space, emulator.surrogate
-    largest_sd = max(0.5, 3 * np.median(surrogate.predictive_sd(draws)))
-
-    def values_at(x: Array) -> Array:
-        sure = (surrogate.predictive_sd(x) <= largest_sd) & (emulator.side(x) > 0) & space.allowed(x)
-        return np.where(sure, np.minimum(objective(surrogate.outputs(x), x) / objective.unit, _EXCLUDED), _EXCLUDED)
-
-    size = min(16 + 5 * space.size, _MOST_POPULATION)
-    known = np.concatenate([surrogate.training.x, np.unique(draws, axis=0)])
-    best = known[np.argsort(values_at(known), kind="stable")[: size // 2]]
-    start = space.to_scores(np.concatenate([best, draws[rng.choice(len(draws), size // 2)]]))
-    reach = np.maximum(np.abs(space.to_scores(known)).max(axis=0) + 2, _AT_A_BOUND)
-    found = scipy.optimize.differential_evolution(
-        lambda u: values_at(space.from_scores(u.T)),
-        scipy.optimize.Bounds(-reach, reach),
-        init=start,
-        vectorized=True,
-        updating="deferred",
-        mutation=(0.4, 0.9),
-        recombination=0.9,
-        maxiter=_GENERATIONS,
-        tol=0,
-        atol=_PRECISION,
-        polish=False,
-        rng=rng,
-    )
-    if found.fun >= _EXCLUDED:
-        return draws[0], True
-    point = space.from_scores(found.x[None])
-    open_ended = np.isinf(np.where(found.x > 0, space.high, space.low))
-    at_the_end = (open_ended & (np.abs(found.x) > 0.98 * reach)).any()
-    return point[0], bool(at_the_end or surrogate.predictive_sd(point)[0] > 0.95 * largest_sd)
 
 
 def _with_a_run_at_the_point(task: Task, fit: Fit, objective: Objective) -> Fit:
@@ -230,6 +165,8 @@ def _with_a_run_at_the_point(task: Task, fit: Fit, objective: Objective) -> Fit:
 def _best_run(task: Task, objective: Objective) -> tuple[Array, Columns, float] | None:
     """The parameters, outputs and objective of the best run. None if no run has a finite objective."""
     x, outputs = task.evaluator.ledger.x, task.evaluator.outputs(np.arange(task.evaluator.runs))
+    if not len(x):
+        return None
     values = objective(outputs, x)
     best = int(values.argmin())
     if not np.isfinite(values[best]):
@@ -237,64 +174,17 @@ def _best_run(task: Task, objective: Objective) -> tuple[Array, Columns, float] 
     return x[best].copy(), {name: rows[[best]] for name, rows in outputs.items()}, float(values[best])
 
 
-def _reported_outputs(emulator: SimulatorSurrogate, x: Array, noisy: bool) -> dict[str, Array]:
-    """Every target's output, and each extra one that passes its own test. Nothing, if they would not fit in memory."""
-    model, seen = emulator.model, emulator.surrogate.training.outputs
-    if not model.targets.has_data or len(x) * sum(values[0].size for values in seen.values()) > _MOST_VALUES:
-        return {}
-    outputs = dict(emulator.surrogate.outputs(x))
-    for name, target in model.targets.items():
-        sums = totals(target, seen[name])
-        # The likelihood needs neither a missing cell nor the total over categories, so they are yet to be learnt.
-        if not target._present.all() or np.ptp(sums) > 1e-6 * sums.max():
-            whole = _emulate(emulator, name, x, noisy)
-            if np.ptp(sums) > 1e-6 * sums.max() and np.isfinite(whole[:, target._present]).all():
-                outputs[name] *= totals(target, whole) / totals(target, outputs[name])
-            outputs[name] = np.where(target._present, outputs[name], whole)
-    for name in (*model.extras, *model.validation):
-        values = _emulate(emulator, name, x, noisy)
-        known = np.isfinite(seen[name]).any(axis=0)
-        if (known.any() or name in model.extras) and np.isfinite(values[:, known]).all():
-            outputs[name] = values
-    return outputs
-
-
-def _emulate(emulator: SimulatorSurrogate, name: str, x: Array, noisy: bool) -> Array:
-    """One output at `x`, with NaN in the cells that cannot be predicted well."""
-    space, training, remoteness = emulator.model.space, emulator.surrogate.training, emulator.surrogate.remoteness
-    runs, near = training.outputs[name], remoteness == 0
-    values = training.means(runs).reshape(len(training.x), -1)
-    predicted = np.full((len(x), values.shape[1]), np.nan)
-    defined = np.isfinite(values[near]).all(axis=0)
-    steady = defined & (np.ptp(np.where(defined, values[near], 0), axis=0) == 0)
-    predicted[:, steady], cells = values[near][0, steady], defined & ~steady
-    rows = most_useful(remoteness)
-    rows = rows[np.isfinite(values[rows][:, cells]).all(axis=1)]
-    if cells.any():
-        values, near = values[rows][:, cells], near[rows]
-        # Noise would bias a log, and an offset of several sds makes it all but linear there.
-        link = Link.suiting(values, (NOISE_SOFTNESS if noisy else SOFTNESS) * values[near].std(axis=0))
-        linked = link.forward(values)
-        unit = np.maximum(linked[near].std(axis=0), 1e-300) / 3
-        fit = ComponentProcesses(
-            inputs_of(space, training.x[rows]), linked / unit, training.repeats[rows], remoteness[rows]
-        )
-        means, variances = fit.predict(inputs_of(space, x))
-        guesses = fit.restore(means)
-        errors = np.sqrt(variances.mean(axis=0) @ fit.axes**2)
-        if not noisy:
-            errors = np.maximum(errors, np.sqrt(((fit.left_out - linked / unit)[near] ** 2).mean(axis=0)) / 2)
-        predicted[:, cells] = np.where(
-            errors <= _MOST_ERROR * guesses.std(axis=0), link.backward(guesses * unit), np.nan
-        )
-    return predicted.reshape(len(x), *runs.shape[1:])
-
-
 def _without_an_emulator(task: Task, objective: Objective) -> Fit:
     """The prior, marked as not converged, for when too few runs worked to fit an emulator."""
     draws = task.space.sample_prior(task.draws, task.rng)
     point, outputs, _ = _best_run(task, objective) or (draws[0], None, None)
     notice = budget_notice(task, "with too few that worked to fit an emulator, so the draws are the prior's")
+    if alone := task.evaluator.model.simulator is no_simulator:
+        least = fewest_rows(task.space.size)
+        text = (
+            f"No emulator could be fitted to the table, so the draws are the prior's. It needs {least} rows at least."
+        )
+        notice = Notice("emulator-error", text)
     return Fit(
         draws=in_chains(draws),
         draws_are="posterior",
@@ -303,6 +193,7 @@ def _without_an_emulator(task: Task, objective: Objective) -> Fit:
         ess=0,
         point_outputs=outputs,
         notices=(notice,),
+        next_runs=first_runs(task) if alone else None,
     )
 
 

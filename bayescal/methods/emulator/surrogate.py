@@ -4,7 +4,6 @@
 `LikelihoodSurrogate` if it has only a log-likelihood. The classifier is a `Boundary`.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,31 +11,19 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bayescal.evaluation.evaluator import Evaluator
+from bayescal.fit import Task
+from bayescal.methods.emulator.boundary import Boundary, fit_boundary
 from bayescal.methods.emulator.training import (
     Training,
-    informative_runs,
     inputs_of,
     most_useful,
-    usable_runs,
+    tried_sets,
 )
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.problem.model import Model
 from bayescal.surrogates.gaussian_process import ComponentProcesses, GaussianProcess
 from bayescal.surrogates.scales import OutputScale
 from bayescal.targets.collection import TargetSet, counted
-
-# Support vector machines for the failing region's edge: flat, curved, sharply curved, and tolerant of stray failures.
-_CLASSIFIERS = (
-    {"kernel": "linear", "C": 1e4},
-    {"kernel": "rbf", "gamma": 1.0, "C": 1e4},
-    {"kernel": "rbf", "gamma": 8.0, "C": 1e3},
-    {"kernel": "rbf", "gamma": 2.0, "C": 10.0},
-)
-# Cross-validation chooses among them, with the customary number of folds.
-_FOLDS = 5
-# A boundary must make at most this share of the mistakes of having none.
-_USEFUL = 0.7
 
 LogLikelihood = Callable[[Array], Array]
 
@@ -59,22 +46,20 @@ class SimulatorSurrogate:
 
     model: Model
     surrogate: "Surrogate"
-    boundary: "Boundary | None"
+    boundary: Boundary | None
 
     @classmethod
-    def learn(cls, evaluator: Evaluator, earlier: "SimulatorSurrogate | None") -> "SimulatorSurrogate | None":
+    def learn(cls, task: Task, earlier: "SimulatorSurrogate | None") -> "SimulatorSurrogate | None":
         """None while too few runs have worked to fit anything."""
-        model, ledger, usable = evaluator.model, evaluator.ledger, usable_runs(evaluator)
-        if len(np.unique(ledger.x[usable], axis=0)) < model.space.size + 3:
+        model, training = task.evaluator.model, Training.gather(task)
+        if len(training.x) < model.space.size + 3:
             return None
-        training = Training.gather(evaluator, informative_runs(evaluator))
         kind: Any = OutputSurrogate if model.targets.has_data else LikelihoodSurrogate
         surrogate = kind(model, training, earlier.surrogate if earlier else None)
-        # Rows of a vectorised block that raised were run again, and say nothing themselves.
-        known = ~np.isnan(ledger.log_likelihood)
         nearest = surrogate.remoteness <= np.quantile(surrogate.remoteness, 1 / 3)
-        points, focus = (inputs_of(model.space, x, logs=False) for x in (ledger.x[known], training.x[nearest]))
-        return cls(model, surrogate, fit_boundary(points, usable[known], focus if len(focus) > 2 else points))
+        tried, works = tried_sets(task)
+        points, focus = (inputs_of(model.space, x, logs=False) for x in (tried, training.x[nearest]))
+        return cls(model, surrogate, fit_boundary(points, works, focus if len(focus) > 2 else points))
 
     def side(self, x: Array) -> Array:
         """As `Boundary.side`, for sets on the user's scale. It is inf where there is no boundary."""
@@ -114,6 +99,9 @@ class Surrogate(Protocol):
 
     def left_out(self) -> tuple[Array, Columns]:
         """Indices of training sets, and the outputs of each as predicted from all the others."""
+
+    def influences(self, draws: Array, loads: Array) -> Array:
+        """(load, training set): how far each set's error moves the sum over `draws` of loads × log-likelihood."""
 
 
 def near_radius(parameters: int) -> float:
@@ -198,6 +186,15 @@ class OutputSurrogate:
 
     def left_out(self) -> tuple[Array, Columns]:
         return self._kept, self._from_misfits(self._processes.left_out)
+
+    def influences(self, draws: Array, loads: Array) -> Array:
+        # Within an interval, a misfit has a variance of a third.
+        precisions = [
+            np.full(scale.size, 3 if self._targets[name]._family == "interval" else 1)
+            for name, scale in self.scales.items()
+        ]
+        slopes = -self._processes.restore(self._mean(draws)) * np.concatenate(precisions) @ self._processes.axes.T
+        return self._processes.influences(inputs_of(self._space, draws), loads, slopes)
 
     def residuals_to_targets(self, x: Array) -> Array:
         """Each component's distance from the targets, in standard errors."""
@@ -298,7 +295,7 @@ class LikelihoodSurrogate:
         )
 
     def outputs(self, x: Array) -> Columns:
-        return {self._name: self._top + self._process.mean(self._inputs(x))[:, 0]}
+        return {self._name: self._top + self._process(self._inputs(x))[:, 0]}
 
     def varied_outputs(self, x: Array, count: int, rng: np.random.Generator) -> list[Columns]:
         mean, sd = self._predict(x)
@@ -331,66 +328,12 @@ class LikelihoodSurrogate:
         values = self.training.means(self.training.outputs[self._name])[self._kept]
         return self._kept, {self._name: values - self._process.left_out_errors[:, 0]}
 
+    def influences(self, draws: Array, loads: Array) -> Array:
+        return self._process.influence(self._inputs(draws), loads) * self._process.left_out_errors[:, 0]
+
     def _predict(self, x: Array) -> tuple[Array, Array]:
         mean, variance = self._process.predict(self._inputs(x))
         return self._top + mean[:, 0], np.sqrt(variance[:, 0])
 
     def _inputs(self, x: Array) -> Array:
         return inputs_of(self._space, x, logs=False)
-
-
-@dataclass(frozen=True)
-class Boundary:
-    """The edge of the region where the simulator fails, as a classifier on whitened inputs."""
-
-    centre: Array
-    whitening: Array
-    classifier: Any
-
-    def side(self, points: Array) -> Array:
-        """The signed margin: above 0 where runs work. Between -1 and 1, the runs so far leave that uncertain."""
-        if not len(points):
-            return np.zeros(0)
-        return self.classifier.decision_function(_on_sphere(points, self.centre, self.whitening))
-
-
-def fit_boundary(points: Array, works: Array, focus: Array) -> Boundary | None:
-    """None if failures are too few to place, or fall at random. It is sharpest among the points `focus`."""
-    if min(works.sum(), (~works).sum()) < 2:
-        return None
-    centre, spreads = focus.mean(axis=0), np.maximum(focus.std(axis=0), 1e-9 * points.std(axis=0) + 1e-300)
-    standard = (focus - centre) / spreads
-    variances, axes = np.linalg.eigh(standard.T @ standard / len(focus))
-    whitening = axes / np.sqrt(np.maximum(variances, 1e-4)) / spreads[:, None]
-    features = _on_sphere(points, centre, whitening)
-    mistakes = [_mistakes(options, features, works) for options in _CLASSIFIERS]
-    if min(mistakes) > _USEFUL * min(works.sum(), (~works).sum()):
-        return None
-    return Boundary(centre, whitening, _trained(_CLASSIFIERS[int(np.argmin(mistakes))], features, works))
-
-
-def _on_sphere(points: Array, centre: Array, whitening: Array) -> Array:
-    """A central projection, which draws remote points in and keeps flat boundaries flat."""
-    lifted = np.column_stack([(points - centre) @ whitening, np.full(len(points), 2 * np.sqrt(len(centre)))])
-    return lifted / np.linalg.norm(lifted, axis=1, keepdims=True)
-
-
-def _mistakes(options: dict[str, Any], features: Array, works: Array) -> int:
-    """By cross-validation, with each kind of point dealt evenly among the folds."""
-    folds = np.argsort(np.argsort(works, kind="stable")) % _FOLDS
-    held_out = [folds == fold for fold in range(folds.max() + 1)]
-    return sum(
-        int((_trained(options, features[~held], works[~held]).predict(features[held]) != works[held]).sum())
-        for held in held_out
-    )
-
-
-def _trained(options: dict[str, Any], features: Array, works: Array) -> Any:
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.svm import SVC
-
-    with warnings.catch_warnings():
-        # A sharp boundary never settles on failures that fall at random, and cross-validation then rejects it.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        # Without a seed of its own, it would draw one from NumPy's global generator.
-        return SVC(**options, max_iter=20_000, random_state=0).fit(features, works)

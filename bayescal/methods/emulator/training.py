@@ -7,13 +7,16 @@ import numpy as np
 import scipy
 
 from bayescal.evaluation.evaluator import Evaluator
+from bayescal.fit import Task
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.priors.space import ParameterSpace
+from bayescal.surrogates.gaussian_process import MOST_POINTS
 
-# A Gaussian process costs the cube of its points.
-_MOST_SETS = 1000
 # Runs closer than this in normal scores are a gradient's steps, and would make the kernel matrix singular.
 _FINITE_DIFFERENCE = 3e-7
+# A table may be several studies end to end, so it is looked at in this many parts. One spans the prior if every
+# parameter's normal scores have this sd.
+_STRETCHES, _SPREAD_OUT = 8, 0.7
 
 
 def inputs_of(space: ParameterSpace, x: Array, logs: bool = True) -> Array:
@@ -46,14 +49,21 @@ class Training:
     outputs: Columns
 
     @classmethod
-    def gather(cls, evaluator: Evaluator, runs: Array) -> "Training":
-        x = evaluator.ledger.x[runs]
+    def gather(cls, task: Task, runs: Array | None = None, earlier_rows: Array | None = None) -> "Training":
+        """From these of the user's earlier runs and of the evaluator's, or else from all that can teach anything."""
+        evaluator, earlier = task.evaluator, task.earlier
+        runs = _informative_runs(evaluator) if runs is None else runs
+        x, outputs = evaluator.ledger.x[runs], evaluator.outputs(runs, validation=True)
+        if earlier:
+            rows = np.flatnonzero(_usable_earlier(task)) if earlier_rows is None else earlier_rows
+            given = {name: values[rows] for name, values in {**earlier.validation, **earlier.outputs}.items()}
+            outputs = {
+                name: np.concatenate([_or_blank(given, name, len(rows), like), _or_blank(outputs, name, len(x), like)])
+                for name, like in {**outputs, **given}.items()
+            }
+            x = np.concatenate([earlier.x[rows], x])
         _, firsts, sorted_set = np.unique(x, axis=0, return_index=True, return_inverse=True)
-        return cls(
-            x[np.sort(firsts)],
-            np.argsort(np.argsort(firsts))[sorted_set.ravel()],
-            evaluator.outputs(runs, validation=True),
-        )
+        return cls(x[np.sort(firsts)], np.argsort(np.argsort(firsts))[sorted_set.ravel()], outputs)
 
     @cached_property
     def repeats(self) -> Array:
@@ -85,7 +95,30 @@ def usable_runs(evaluator: Evaluator) -> Array:
     return usable
 
 
-def informative_runs(evaluator: Evaluator) -> Array:
+def tried_sets(task: Task) -> tuple[Array, Array]:
+    """The sets of all runs, and which of them gave something to learn from."""
+    ledger, earlier = task.evaluator.ledger, task.earlier
+    # Rows of a vectorised block that raised were run again, and say nothing themselves.
+    known = ~np.isnan(ledger.log_likelihood)
+    x, works = ledger.x[known], usable_runs(task.evaluator)[known]
+    if earlier is None:
+        return x, works
+    failed = np.zeros(len(earlier.failed), dtype=bool)
+    return np.concatenate([x, earlier.x, earlier.failed]), np.concatenate([works, _usable_earlier(task), failed])
+
+
+def _usable_earlier(task: Task) -> Array:
+    assert task.earlier is not None
+    if task.targets.has_data:
+        return np.ones(len(task.earlier.x), dtype=bool)
+    return np.isfinite(task.targets.log_likelihood(task.earlier.outputs, task.space.columns(task.earlier.x)))
+
+
+def _or_blank(outputs: Columns, name: str, rows: int, like: Array) -> Array:
+    return outputs[name] if name in outputs else np.full((rows, *like.shape[1:]), np.nan)
+
+
+def _informative_runs(evaluator: Evaluator) -> Array:
     """The usable runs, less those that differ from the one before by a mere finite difference."""
     runs = np.flatnonzero(usable_runs(evaluator))
     steps = np.abs(np.diff(evaluator.model.space.to_scores(evaluator.ledger.x[runs]), axis=0, prepend=np.inf)).max(
@@ -94,10 +127,17 @@ def informative_runs(evaluator: Evaluator) -> Array:
     return runs[(steps == 0) | (steps > _FINITE_DIFFERENCE)]
 
 
+def spans_the_prior(scores: Array, least: int) -> bool:
+    """Whether some stretch of at least so many rows is as spread out as the prior is."""
+    step = max(len(scores) // _STRETCHES, least)
+    stretches = (scores[at : at + step] for at in range(0, len(scores) - least + 1, step))
+    return any(each.std(axis=0).min() > _SPREAD_OUT for each in stretches)
+
+
 def most_useful(remoteness: Array) -> Array:
     """The sets to fit: all of them, or else the nearest with an even sample of the rest."""
-    if len(remoteness) <= _MOST_SETS:
+    if len(remoteness) <= MOST_POINTS:
         return np.arange(len(remoteness))
-    order, near = np.argsort(remoteness, kind="stable"), 3 * _MOST_SETS // 4
-    rest = np.linspace(near, len(order) - 1, _MOST_SETS - near).astype(int)
+    order, near = np.argsort(remoteness, kind="stable"), 3 * MOST_POINTS // 4
+    rest = np.linspace(near, len(order) - 1, MOST_POINTS - near).astype(int)
     return np.sort(np.concatenate([order[:near], order[rest]]))

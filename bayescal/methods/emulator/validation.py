@@ -10,6 +10,7 @@ import numpy as np
 
 from bayescal.evaluation.evaluator import Batch
 from bayescal.fit import History, Task
+from bayescal.methods.amis.noisy import error_goal
 from bayescal.methods.emulator.design import Unexplored
 from bayescal.methods.emulator.posterior import EmulatedPosterior
 from bayescal.methods.emulator.surrogate import SimulatorSurrogate
@@ -17,7 +18,7 @@ from bayescal.methods.emulator.training import usable_runs
 from bayescal.numerics.arrays import Array
 
 # Errors in log-likelihood are capped here, so that one wild run cannot dominate a root mean square.
-_ERROR_CAP = 3.0
+ERROR_CAP = 3.0
 # The error charged when just one of the predicted and actual likelihoods is 0, as at the edge of an Interval.
 _WRONG_SIDE = 0.7
 # Draws of the outputs for each set's predicted error. It is averaged over many sets, so few are needed.
@@ -33,6 +34,10 @@ _LEAST_TESTS = 8
 _MOST_UNSETTLED = 0.08
 # The share that may lie far from any run: less than one tail of a 95% interval.
 _MOST_UNEXPLORED = 0.02
+# The local emulator measures that share on draws that are wider than its posterior.
+_MOST_UNCOVERED = 0.05
+# Its own estimate of its error, which counts runs outside the posterior too, may be this multiple of the measured one.
+_WORSE = 2.5
 
 
 @dataclass(frozen=True)
@@ -62,13 +67,13 @@ def relevance(posterior: EmulatedPosterior, x: Array, predicted: Array, actual: 
 def _differences(predicted: Array, actual: Array) -> Array:
     """Actual less predicted log-likelihoods, capped. It is 0 where both are -inf."""
     with np.errstate(invalid="ignore"):
-        gaps = np.clip(actual - predicted, -_ERROR_CAP, _ERROR_CAP)
+        gaps = np.clip(actual - predicted, -ERROR_CAP, ERROR_CAP)
     finite = np.isfinite(predicted).astype(int) + np.isfinite(actual)
     return np.where(finite == 2, gaps, _WRONG_SIDE * finite)
 
 
 def _root_mean_square(errors: Array, weights: Array) -> float:
-    return float(np.sqrt(weights @ errors**2 / weights.sum())) if weights.sum() > 0 else _ERROR_CAP
+    return float(np.sqrt(weights @ errors**2 / weights.sum())) if weights.sum() > 0 else ERROR_CAP
 
 
 def beyond_noise(x: Array, predicted: Array, actual: Array, weights: Array) -> tuple[float, float]:
@@ -83,12 +88,12 @@ def beyond_noise(x: Array, predicted: Array, actual: Array, weights: Array) -> t
     means, weights = (np.bincount(group, values) / counts for values in (errors, weights[usable]))
     variances = np.bincount(group, (errors - means[group]) ** 2) / np.maximum(counts - 1, 1)
     if not weights[repeated].sum() > 0:
-        return _ERROR_CAP, np.nan
+        return ERROR_CAP, np.nan
     means, counts, variances = means[repeated], counts[repeated], variances[repeated]
     weights = weights[repeated] / weights[repeated].sum()
     excess = weights @ ((means - weights @ means) ** 2 - variances / counts)
     standard_error = np.linalg.norm(weights * 2 * variances / counts)
-    return float(min(np.sqrt(max(excess - 2 * standard_error, 0)), _ERROR_CAP)), float(np.sqrt(weights @ variances))
+    return float(min(np.sqrt(max(excess - 2 * standard_error, 0)), ERROR_CAP)), float(np.sqrt(weights @ variances))
 
 
 def predicted_errors(emulator: SimulatorSurrogate, x: Array, rng: np.random.Generator) -> Array:
@@ -108,6 +113,13 @@ def left_out_error(posterior: EmulatedPosterior) -> float:
     predicted, actual = (targets.log_likelihood(each, model.space.columns(x)) for each in (outputs, seen))
     weights = relevance(posterior, x, predicted, actual)
     return _root_mean_square(_differences(predicted, actual), weights)
+
+
+def monte_carlo_error(posterior: EmulatedPosterior) -> float:
+    """The largest sd of a posterior mean under the wild bootstrap, in posterior sds. It has a closed form here."""
+    draws = posterior.draws
+    loads = (draws - draws.mean(axis=0)) / np.maximum(draws.std(axis=0), 1e-300) / len(draws)
+    return float(np.linalg.norm(posterior.emulator.surrogate.influences(draws, loads), axis=1).max())
 
 
 def movement(before: EmulatedPosterior, after: EmulatedPosterior) -> float:
@@ -139,21 +151,42 @@ class ValidationVerdict:
     cliff: float
     # The sd of the log-likelihood between repeated runs.
     noise_sd: float
+    # For the local emulator: how far the errors may move a posterior mean, in sds, or an sd, as a share.
+    posterior_error: float = np.nan
+    # Under noise: the largest Monte Carlo error of a posterior mean, in sds, and the most that is allowed.
+    monte_carlo_error: float = np.nan
+    monte_carlo_goal: float = np.nan
 
-    def faults(self, tolerance: float = TOLERANCE) -> list[str]:
-        """The reasons not to trust the emulator, as clauses."""
+    def faults(self, tolerance: float = TOLERANCE, kind: str = "fresh") -> list[str]:
+        """The reasons not to trust the emulator, as clauses. `kind` describes the runs that tested it."""
+        if self.tests < _LEAST_TESTS and kind != "fresh":
+            return [f"only {self.tests:.0f} {kind} runs lay in the posterior to test it"]
+        local, noisy = not np.isnan(self.posterior_error), not np.isnan(self.monte_carlo_error)
+        # Its own estimates of the log-likelihood's error bound the posterior's, and serve where nothing closer does.
+        bound = np.inf if local or noisy else tolerance
+        # The emulator that has learnt from the tests must not be much worse than the one that passed them.
+        most_own = _WORSE * max(self.fresh_error, tolerance) if local and not noisy else bound
         checks = [
-            (self.tests < _LEAST_TESTS, f"only {self.tests:.0f} fresh runs lay in the posterior to test it"),
-            (self.fresh_error > tolerance, f"it missed fresh runs by {_size(self.fresh_error)}"),
-            (self.left_out_error > tolerance, f"it misses runs left out of its fit by {_size(self.left_out_error)}"),
-            (self.own_error > tolerance, f"it puts its own error at {_size(self.own_error)}"),
-            (self.movement > _MOVEMENT_FACTOR * tolerance, f"the last wave moved it by {_size(self.movement)}"),
+            (self.tests < _LEAST_TESTS, f"only {self.tests:.0f} {kind} runs lay in the posterior to test it"),
+            (not local and self.fresh_error > tolerance, f"it missed {kind} runs by {_size(self.fresh_error)}"),
+            (
+                self.posterior_error > tolerance,
+                f"its errors on {kind} runs could move the posterior by {_size(self.posterior_error)} sds",
+            ),
+            (self.left_out_error > bound, f"it misses runs left out of its fit by {_size(self.left_out_error)}"),
+            (self.own_error > most_own, f"it puts its own error at {_size(self.own_error)}"),
+            (self.movement > _MOVEMENT_FACTOR * bound, f"the last wave moved it by {_size(self.movement)}"),
+            (
+                self.monte_carlo_error > self.monte_carlo_goal,
+                f"its Monte Carlo error is {_size(self.monte_carlo_error)} posterior sds, where it needs "
+                f"{self.monte_carlo_goal:.2f}",
+            ),
             (
                 self.unsettled_share > _MOST_UNSETTLED * tolerance / TOLERANCE,
                 f"{self.unsettled_share:.0%} of the posterior lies where the simulator may or may not fail",
             ),
             (
-                self.unexplored_share > _MOST_UNEXPLORED,
+                self.unexplored_share > (_MOST_UNCOVERED if local else _MOST_UNEXPLORED),
                 f"{self.unexplored_share:.0%} of the posterior may lie where no run has been",
             ),
             (
@@ -168,12 +201,16 @@ class ValidationVerdict:
 class Wave:
     """A batch of runs, with what was predicted for them and the diagnostics that followed."""
 
-    batch: Batch
+    # The runs' numbers, and how many runs there were once they had been made.
+    runs: Array
+    runs_so_far: int
     predicted: Array
     predicted_sd: Array
+    actual: Array
     # How much each run counted as a test.
     weights: Array
     verdict: ValidationVerdict
+    tolerance: float = TOLERANCE
 
     @classmethod
     def judge(
@@ -205,28 +242,30 @@ class Wave:
             unexplored_share=unexplored.share,
             cliff=unexplored.cliff,
             noise_sd=noise_sd,
+            monte_carlo_error=monte_carlo_error(after) if noisy else np.nan,
+            monte_carlo_goal=error_goal(task.ess) if noisy else np.nan,
         )
-        return cls(batch, predicted, prediction.sd[: len(batch)], weights, verdict)
+        return cls(batch.runs, task.evaluator.runs, predicted, prediction.sd[: len(batch)], actual, weights, verdict)
 
 
 def history(waves: list[Wave]) -> History:
     """The space-filling start is wave 1. Nothing predicted its runs, so it has no entries."""
     if not waves:
         return {}
-    numbers, sizes = np.arange(len(waves)) + 2, [len(wave.batch) for wave in waves]
+    numbers, sizes = np.arange(len(waves)) + 2, [len(wave.runs) for wave in waves]
     by_wave = {name: [getattr(wave.verdict, name) for wave in waves] for name in vars(waves[0].verdict)}
     by_run = {
-        "run": [wave.batch.runs for wave in waves],
+        "run": [wave.runs for wave in waves],
         "run_wave": [np.repeat(numbers, sizes)],
         "predicted": [wave.predicted for wave in waves],
         "predicted_sd": [wave.predicted_sd for wave in waves],
-        "actual": [wave.batch.log_likelihood for wave in waves],
+        "actual": [wave.actual for wave in waves],
         "relevance": [wave.weights for wave in waves],
     }
     return {
         "wave": (("wave",), numbers),
-        "runs": (("wave",), np.array([wave.batch.runs.max(initial=0) + 1 for wave in waves])),
-        "tolerance": ((), TOLERANCE),
+        "runs": (("wave",), np.array([wave.runs_so_far for wave in waves])),
+        "tolerance": ((), waves[-1].tolerance),
         **{name: (("wave",), np.array(values)) for name, values in by_wave.items()},
         **{name: (("run",), np.concatenate(parts)) for name, parts in by_run.items()},
     }

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayescal.fit import Task
+from bayescal.methods.amis.noisy import noise_limit
 from bayescal.methods.amis.proposal import Proposal
 from bayescal.methods.emulator.design import (
     NEGLIGIBLE_SHARE,
@@ -14,11 +15,12 @@ from bayescal.methods.emulator.design import (
 )
 from bayescal.methods.emulator.posterior import EmulatedPosterior
 from bayescal.methods.emulator.surrogate import SimulatorSurrogate
-from bayescal.methods.emulator.training import usable_runs
+from bayescal.methods.emulator.training import spans_the_prior, usable_runs
 from bayescal.methods.emulator.validation import TOLERANCE, Prediction, ValidationVerdict, Wave, predicted_errors
-from bayescal.methods.noise import is_stochastic
+from bayescal.methods.noise import differ, is_stochastic
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.threads import one_thread
+from bayescal.surrogates.gaussian_process import MOST_POINTS
 
 # Until the emulator's own error is below this, a test would fail, and most of a wave's runs go exploring.
 _WORTH_TESTING = 5 * TOLERANCE
@@ -34,6 +36,9 @@ _LEAST_LAST_WAVE = 15
 _EARLY_TESTS, _USUAL_TESTS, _LAST_TESTS = 1 / 4, 1 / 2, 2 / 3
 # The share of the other runs that go far from the posterior. It is raised if some mass may lie there.
 _USUAL_DISTANT, _RAISED_DISTANT = 0.3, 0.5
+
+# So many runs are repeated within the first wave, where each wave is a round of files.
+_REPEATS = 4
 
 # The effective draws behind a proposal for 'amis'. They cost no runs, and more give a closer proposal.
 _ESS = 4000
@@ -69,11 +74,16 @@ class Waves:
         # Waves before this one prove nothing, since their emulator lacked a mode that was found later.
         self._first_valid_wave = 0
         self._unexplored: Unexplored
+        # Whether it stopped short, because the noise needs more runs than a Gaussian process can take.
+        self.hands_over = False
 
-    def run(self, budget: int, goal: float) -> None:
+    def run(self, budget: int, goal: float, may_hand_over: bool = False) -> None:
         """Add waves until `budget` runs are made, or until one wave passes and the next has errors within `goal`."""
         while True:
             while self._evaluator.runs < budget and not self._settled(goal):
+                if may_hand_over and self._needs_many_runs():
+                    self.hands_over = True
+                    return
                 size = self._next_size(budget)
                 expected = max(min(budget, _usual_runs(self._task.space.size)) - self._evaluator.runs, size)
                 self._evaluator.progress.report(self._status(), expected)
@@ -105,6 +115,15 @@ class Waves:
             return False
         return not verdicts[0].faults() and not verdicts[1].faults(goal)
 
+    def _needs_many_runs(self) -> bool:
+        """Whether the Monte Carlo error will not be small after the usual runs, and the budget allows far more."""
+        task, runs = self._task, self._evaluator.runs
+        if not (self.noisy and self.verdict and noise_limit(task)) or (task.max_runs or np.inf) <= MOST_POINTS / 2:
+            return False
+        # The error falls as the root of the runs.
+        needed = runs * (self.verdict.monte_carlo_error / self.verdict.monte_carlo_goal) ** 2
+        return runs >= _usual_runs(task.space.size) or (len(self.record) > 1 and needed > MOST_POINTS)
+
     def _status(self) -> str:
         error = f", log-likelihood error {self.verdict.fresh_error:.2f}" if self.verdict else ""
         return f"wave {len(self.record) + 1 + (self.posterior is not None)}{error}"
@@ -112,7 +131,7 @@ class Waves:
     def _next_size(self, budget: int) -> int:
         """Sizes depend little on the budget, so that a larger one begins with the same runs."""
         parameters, runs = self._task.space.size, self._evaluator.runs
-        if runs == 0:
+        if runs == 0 or not len(self.prior_runs):
             return min(_FIRST_WAVE_PER_PARAMETER * (parameters + 1), max(budget // 3, parameters + 3), budget)
         # Waves grow with the runs made, which limits the refits. A small budget is still split into about four.
         size = min(max(_WAVE_PER_PARAMETER * parameters, _LEAST_WAVE, runs // 4), max(budget // 4, 12))
@@ -121,9 +140,22 @@ class Waves:
     def _fill_space(self, size: int, budget: int) -> None:
         """Run a design over the prior, and repeat the best run once to see whether the simulator is noisy."""
         evaluator = self._evaluator
-        batch = evaluator.run(space_filling(self._task.space, size, self._rng))
+        earlier, x = self._task.earlier, space_filling(self._task.space, size, self._rng)
+        if earlier and not evaluator.runs and spans_the_prior(self._task.space.to_scores(earlier.x), size):
+            x = x[:_REPEATS]
+        # A repeat on its own would be a round of files for the user.
+        repeats = _REPEATS if evaluator.in_rounds and self.noisy is None and len(x) > 2 * _REPEATS else 0
+        x[len(x) - repeats :] = x[:repeats]
+        batch = evaluator.run(x)
         self.prior_runs, usable = np.concatenate([self.prior_runs, batch.runs]), usable_runs(evaluator)
-        if self.noisy is None and usable.any() and evaluator.runs < budget:
+        pairs = [
+            pair
+            for pair in zip(batch.runs[:repeats], batch.runs[len(x) - repeats :], strict=False)
+            if usable[list(pair)].all()
+        ]
+        if pairs:
+            self.noisy = any(differ(evaluator, *pair) for pair in pairs)
+        elif self.noisy is None and usable.any() and evaluator.runs < budget:
             scores = np.where(usable, np.maximum(evaluator.ledger.log_likelihood, -1e308), -np.inf)
             self.noisy = is_stochastic(evaluator, int(scores.argmax()))
         self._learn()
@@ -131,9 +163,7 @@ class Waves:
     def _learn(self) -> None:
         """Refit the emulator to all runs so far, and sample its posterior."""
         with one_thread():
-            if emulator := SimulatorSurrogate.learn(
-                self._evaluator, self.posterior.emulator if self.posterior else None
-            ):
+            if emulator := SimulatorSurrogate.learn(self._task, self.posterior.emulator if self.posterior else None):
                 self.posterior = EmulatedPosterior.form(emulator, self.posterior, self._rng)
                 self._unexplored = Unexplored.find(self.posterior, self._rng)
 

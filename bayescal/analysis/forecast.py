@@ -15,8 +15,8 @@ _RUNS_A_DRAW = 1.4
 _WITH_OUTPUTS, _WITHOUT_OUTPUTS, _UNDER_NOISE = 12, 200, 100
 # The first runs, from the priors.
 _START, _START_UNDER_NOISE = 100, 500
-# Averaging to a tenth of an sd, as 1,000 effective draws ask, takes 100 runs for each unit of variance, and a margin.
-_RUNS_A_VARIANCE = 0.13
+# For each effective draw, and each unit of the variance that noise gives an estimate. A few runs overstate that.
+_RUNS_A_VARIANCE = 0.08
 # Up to this sd of the log-likelihood, single runs' weights serve under either meaning, and up to the second, "process".
 _SLIGHT_NOISE, _MODERATE_NOISE = 0.5, 1.0
 
@@ -54,6 +54,6 @@ def default_runs(model: Model, ess: int, noise_sd: float, variance: float) -> tu
         runs = start + _RUNS_A_DRAW * ess * math.exp(noise_sd**2)
         return runs, runs
     if model.noise == "process" or not can_average(model.targets) or math.isnan(noise_sd):
-        return start + _RUNS_A_DRAW * ess, math.inf
+        return start + ess, math.inf
     runs = _START_UNDER_NOISE + _UNDER_NOISE * size + _RUNS_A_VARIANCE * ess * variance
     return runs, runs

@@ -1,6 +1,6 @@
 """The record, in a folder of batches, of which parameter values each run number stands for.
 
-docs/how-to/runs-made-elsewhere.md describes the format.
+docs/reference/run-tables.md describes the format.
 Each file is written once, whole, and before the user sees a request.
 """
 

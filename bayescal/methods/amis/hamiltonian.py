@@ -17,13 +17,20 @@ from bayescal.numerics.weights import log_sum_exp
 CHAINS = 128
 # Near the best acceptance rate for Hamiltonian Monte Carlo (Beskos et al. 2013), and a little safer.
 _ACCEPTANCE = 0.8
+# Beyond this step, in sds, the leapfrog integrator is unstable on a normal.
+_LARGEST_STEP = 2.0
 # A trajectory of this length, in sds, takes a normal's draw to an independent one.
 _TRAJECTORY = np.pi / 2
-_MOST_STEPS = 48
+# The most steps of a trajectory: in the warm-up, after it, and between two draws.
+_MOST_STEPS_IN_WARM_UP, _MOST_STEPS, _MOST_STEPS_A_LAG = 48, 256, 4608
+# Trajectories are shortened until this share of them end where the constraint holds.
+_ALLOWED_SHARE = 0.5
 # A long tail takes longer trajectories. They are doubled, up to this multiple, until the chains mix within this lag.
 _LONGEST, _WANTED_LAG = 8, 4
 # Each trajectory's step size is multiplied by one of these. The short ones can enter a funnel's neck.
 _STEP_FACTORS, _STEP_CHANCES = np.array([1.0, 0.25, 0.06]), np.array([0.85, 0.1, 0.05])
+# A trajectory has diverged if its squared momentum is this many times the usual.
+_DIVERGED = 4.0
 # The metric is estimated afresh after each window of the warm-up.
 _WINDOW, _LEAST_WINDOWS, _MOST_WINDOWS = 5, 2, 12
 # Draws are kept at twice the lag at which every autocorrelation is below this. Theirs is then about 0.06 at most.
@@ -66,7 +73,7 @@ class HamiltonianChains:
         self._target, self._root, self._rng = target, root, rng
         self.points, self._log_densities = starts.copy(), target.log_density(starts)
         self._gradients, self._mean = target.gradient(starts), starts.mean(axis=0)
-        self._step, self.length = len(root) ** -0.25, length
+        self._step, self.length, self._shortening = len(root) ** -0.25, length, 1.0
         # The iterations between draws, and the draws that the test of mixing made. `test_mixing` sets both.
         self.thinning, self.trace = 0, starts[None]
         self._levels, self._has_replaced = self._log_densities[None], False
@@ -78,7 +85,7 @@ class HamiltonianChains:
             self._replace_stragglers()
             points, gradients = [], []
             for _ in range(_WINDOW):
-                self._step *= np.exp(1.5 * (self._iterate(most_steps=8 * (window + 1)) - _ACCEPTANCE))
+                self._tune(1.5, min(8 * (window + 1), _MOST_STEPS_IN_WARM_UP))
                 points.append(self.points.copy())
                 gradients.append(self._gradients.copy())
             change = self._adapt_metric(np.concatenate(points[1:]), np.concatenate(gradients[1:]))
@@ -88,19 +95,30 @@ class HamiltonianChains:
                 break
             before = now
         for _ in range(_WINDOW):
-            self._step *= np.exp(self._iterate() - _ACCEPTANCE)
+            self._tune(1.0, _MOST_STEPS_IN_WARM_UP)
+
+    def _tune(self, rate: float, most_steps: int) -> None:
+        """One iteration. A smaller step cannot help a trajectory that ends outside the constraint."""
+        acceptance, allowed_share = self._iterate(most_steps)
+        self._step = min(self._step * np.exp(rate * (acceptance - _ACCEPTANCE)), _LARGEST_STEP)
+        self._shortening = min(self._shortening * np.exp(rate * (allowed_share - _ALLOWED_SHARE)), 1)
+
+    @property
+    def _usual_steps(self) -> float:
+        return float(max(self.length * self._shortening * _TRAJECTORY / self._step, 1))
 
     def test_mixing(self) -> bool:
         """Run until the chains have forgotten where they were. Nothing adapts during the run that passes.
 
         The autocorrelations are about the mean of all chains, so chains that stay apart fail, as with R-hat.
         """
-        while self.length < _LONGEST and 2 * self.length * _TRAJECTORY / self._step < _MOST_STEPS:
+        while self.length < _LONGEST and self._shortening == 1 and 2 * self._usual_steps < _MOST_STEPS:
             if self._mixes_within(_WANTED_LAG):
                 return True
             if not self._replace_trapped():
                 self.length *= 2
-        return self._mixes_within(_LAGS[-1]) or (self._replace_trapped() and self._mixes_within(_LAGS[-1]))
+        lag = max(each for each in _LAGS if each * min(self._usual_steps, _MOST_STEPS) <= _MOST_STEPS_A_LAG)
+        return self._mixes_within(lag) or (self._replace_trapped() and self._mixes_within(lag))
 
     def _mixes_within(self, longest_lag: int) -> bool:
         points, log_densities = list[Array](), list[Array]()
@@ -163,21 +181,27 @@ class HamiltonianChains:
             lower = max(power - _BRIDGE_SPREAD / at_power.std(), power / 4)
             between = HamiltonianChains(_Between(target, normal, lower), draws[-CHAINS:], self._root, rng)
             # Nearer the normal, the tails are short.
-            between._step, between.length = self._step, max(self.length // 4, 1)
+            between._step, between.length, between._shortening = self._step, max(self.length // 4, 1), self._shortening
             draws = np.concatenate([between.advance(self.thinning // 2) for _ in range(_BRIDGE_DRAWS + 2)][2:])
             at_lower = _log_ratios(target, normal, draws)
             total += _bridge((power - lower) * at_power, (power - lower) * at_lower)[0]
             at_power, power = at_lower, lower
         return total + _bridge(power * at_power, power * at_normal)[0]
 
-    def _iterate(self, most_steps: int = _MOST_STEPS) -> float:
-        """One trajectory of each chain. Returns the mean chance of acceptance at the full step size."""
+    def _iterate(self, most_steps: int = _MOST_STEPS) -> tuple[float, float]:
+        """One trajectory of each chain.
+
+        Of those at the full step size, it returns the mean chance of acceptance if the constraint holds at their end,
+        and the share for which it does.
+        """
         rng, root, count = self._rng, self._root, len(self.points)
         # Long trajectories vary the more, so that no direction comes back to where it began.
         length = _TRAJECTORY * (rng.uniform(0.7, 1.3) if self.length == 1 else self.length * rng.uniform(0.4, 1.4))
-        steps = int(np.clip(np.ceil(length / self._step), 1, min(most_steps, _MOST_STEPS)))
+        length *= self._shortening
+        steps = int(np.clip(np.ceil(length / self._step), 1, most_steps))
+        step_size = self._step if self._shortening == 1 else min(self._step, length / steps)
         factors = rng.choice(_STEP_FACTORS, count, p=_STEP_CHANCES)
-        sizes = (self._step * factors * rng.uniform(0.7, 1.2, count))[:, None]
+        sizes = (step_size * factors * rng.uniform(0.7, 1.2, count))[:, None]
         momenta = rng.standard_normal(self.points.shape)
         energies = (momenta**2).sum(axis=1) / 2 - self._log_densities
         points, gradients = self.points, self._gradients
@@ -193,7 +217,10 @@ class HamiltonianChains:
         taken = -rng.standard_exponential(count) < log_chances
         self.points[taken], self._gradients[taken] = points[taken], gradients[taken]
         self._log_densities[taken] = log_densities[taken]
-        return float(np.exp(np.minimum(log_chances[factors == 1], 0)).mean())
+        # A trajectory that has diverged ends with a huge momentum, wherever it is.
+        barred = (log_densities == -np.inf) & ((momenta**2).sum(axis=1) < _DIVERGED * (len(root) + 10))
+        chances = np.exp(np.minimum(log_chances[(factors == 1) & ~barred], 0))
+        return float(chances.mean()) if len(chances) else _ACCEPTANCE, float(1 - barred[factors == 1].mean())
 
     def _replace_stragglers(self) -> None:
         """During warm-up, chains far below the others start again from one of those."""

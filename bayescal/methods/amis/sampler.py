@@ -218,7 +218,7 @@ class _Sampler:
 
     def _surrogate_stage(self, surrogates: SurrogateStages, diagnostics: WeightDiagnostics | None) -> None:
         ess = diagnostics.ess if diagnostics else 0.0
-        heavy = self.pool.points.scores[diagnostics.heavy_in_a_tail if diagnostics and ess > LEAST_ESS else []]
+        heavy = self.pool.points.scores[diagnostics.too_heavy if diagnostics and ess > LEAST_ESS else []]
         if surrogates.is_stalling and surrogates.temperature < _LOST_TEMPERATURE:
             self.scheduler.finish_search()
         if self.scheduler.modes:

@@ -38,12 +38,14 @@ _SHARPEST_EDGE = 1e-3
 
 # A mixture is refitted to this many draws at a time, until this share of them is effective or the rounds end.
 _ENVELOPE_DRAWS, _ENVELOPE_EFFICIENCY, _ENVELOPE_ROUNDS = 512, 0.55, 12
+# The envelope is that mixture with its variance inflated, and this share in heavy tails, to cover a ridge's ends.
+_ENVELOPE_INFLATION, _ENVELOPE_TAILS = 1.3, 0.25
 # Each stage adds components to the guess, and a refit merges them once they are more than this.
 _MOST_GUESSED_COMPONENTS = 5
 # A component is idle if it is the likeliest one for less than this multiple of its own share of the draws.
 _IDLE = 0.25
 # Rejection sampling may leave out this share of the mass, in the tails, and accepts at least this share of its tries.
-_TRUNCATED_MASS, _LEAST_ACCEPTANCE = 0.005, 0.04
+_TRUNCATED_MASS, _LEAST_ACCEPTANCE = 0.001, 0.04
 # The chains' density counts only out to this multiple of their farthest draw. A mode beyond that is not theirs.
 _CHAINS_REACH = 1.5
 _LEAST_SQUARES_STEPS = 30
@@ -188,7 +190,8 @@ class RejectionDraws:
     def __init__(self, posterior: SurrogatePosterior, guess: Proposal, rng: np.random.Generator) -> None:
         self._posterior = posterior
         self.fitted = self._fit_envelope(guess, rng)
-        self._envelope, self._seed = self.fitted.widened(0.1), int(rng.integers(2**63))
+        self._envelope = self.fitted.inflated(_ENVELOPE_INFLATION).widened(_ENVELOPE_TAILS)
+        self._seed = int(rng.integers(2**63))
         self._tries, self._kept = 0, np.empty((0, guess.mixture.dimensions))
         scores, log_ratios, uniforms = self._more_tries(2 * _ENVELOPE_DRAWS)
         self.usable = bool(effective_size(log_ratios) > _LEAST_ACCEPTANCE * len(scores))

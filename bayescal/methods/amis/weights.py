@@ -166,8 +166,9 @@ class WeightDiagnostics:
         return rows[np.argsort(-self._heaviness[rows], kind="stable")]
 
     @property
-    def heavy_in_a_tail(self) -> Array:
-        return self.heavy[self._heavy_in_a_tail[self.heavy]]
+    def too_heavy(self) -> Array:
+        """Those of `heavy` that stand in the way of convergence."""
+        return self.heavy[self._heavy_in_a_tail[self.heavy]] if tail_is_light(self.log_weights)[0] else self.heavy
 
     @property
     def variance_ess(self) -> float:

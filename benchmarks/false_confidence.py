@@ -1,6 +1,6 @@
 """How often a method says `converged` and is wrong, and how often it raises a false alarm.
 
-python -m benchmarks.false_confidence [METHOD ...]
+python -m benchmarks.false_confidence [METHOD ...] [SEEDS]
 """
 
 import sys
@@ -17,7 +17,7 @@ from benchmarks.problems.known import Known
 from benchmarks.problems.lives import HARD_LIVES
 from benchmarks.tables import header, row
 
-SEEDS = range(1, 21)
+SEEDS = 20
 # The default runs at its defaults. The others get smaller budgets, so that the whole takes hours and not days.
 SETTINGS: dict[str, dict[str, Any]] = {
     "imis": {"max_runs": 20_000},
@@ -48,9 +48,9 @@ def settings_for(method: str, known: Known) -> dict[str, Any]:
     return {"draws": 1000, **own, **SETTINGS.get(method, {})}
 
 
-def tally(method: str, known: Known) -> Counter[str]:
+def tally(method: str, known: Known, seeds: int = SEEDS) -> Counter[str]:
     counts: Counter[str] = Counter()
-    for seed in SEEDS:
+    for seed in range(1, seeds + 1):
         try:
             result = bc.calibrate(known.problem, method, seed=seed, progress=False, **settings_for(method, known))
         except bc.InputError:
@@ -66,8 +66,12 @@ def tally(method: str, known: Known) -> Counter[str]:
     return counts
 
 
-def tallies(method: str, problems: Mapping[str, Callable[[], Known]]) -> dict[str, Counter[str]]:
-    return {name: tally(method, built(make)) for name, make in problems.items()}
+def tallies(method: str, problems: Mapping[str, Callable[[], Known]], seeds: int) -> dict[str, Counter[str]]:
+    found = {}
+    for name, make in problems.items():
+        found[name] = tally(method, built(make), seeds)
+        print(method, name, dict(found[name]), file=sys.stderr)
+    return found
 
 
 def problems_for(method: str) -> tuple[Mapping[str, Callable[[], Known]], Mapping[str, Callable[[], Known]]]:
@@ -76,21 +80,23 @@ def problems_for(method: str) -> tuple[Mapping[str, Callable[[], Known]], Mappin
     return HARD if method == "amis" else {name: HARD[name] for name in COMMON}, EASY
 
 
-def main(methods: list[str] | None = None) -> None:
+def main(arguments: list[str]) -> None:
+    methods = [each for each in arguments if not each.isdigit()]
+    seeds = next((int(each) for each in arguments if each.isdigit()), SEEDS)
     warnings.simplefilter("ignore", bc.CalibrationWarning)
     header("Method", "Results", "Converged", "Of those, wrong", "With no warning", "Where", "False alarms")
     details = {}
     for method in methods or METHODS:
-        hard, easy = (tallies(method, problems) for problems in problems_for(method))
+        hard, easy = (tallies(method, problems, seeds) for problems in problems_for(method))
         total, alarms = sum(hard.values(), Counter()), sum(counts["alarmed"] for counts in easy.values())
         where = "; ".join(f"{name} ({counts['wrong']})" for name, counts in hard.items() if counts["wrong"])
-        counted = [len(hard) * len(SEEDS) - total["refused"], total["converged"], total["wrong"], total["silent"]]
-        row([f"`{method}`", *counted, where, f"{alarms} of {len(easy) * len(SEEDS)}" if easy else ""])
+        counted = [len(hard) * seeds - total["refused"], total["converged"], total["wrong"], total["silent"]]
+        row([f"`{method}`", *counted, where, f"{alarms} of {len(easy) * seeds}" if easy else ""])
         details[method] = hard
     if "amis" in details:
         header("Problem, parameters", "Mean runs", "Converged", "Of those, wrong")
         for name, counts in details["amis"].items():
-            row([name, round(counts["runs"] / len(SEEDS)), counts["converged"], counts["wrong"]])
+            row([name, round(counts["runs"] / seeds), counts["converged"], counts["wrong"]])
 
 
 if __name__ == "__main__":

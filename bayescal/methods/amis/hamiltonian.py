@@ -107,17 +107,23 @@ class HamiltonianChains:
     def _usual_steps(self) -> float:
         return float(max(self.length * self._shortening * _TRAJECTORY / self._step, 1))
 
-    def test_mixing(self) -> bool:
+    def test_mixing(self, patience: float = 1.0) -> bool:
         """Run until the chains have forgotten where they were. Nothing adapts during the run that passes.
 
         The autocorrelations are about the mean of all chains, so chains that stay apart fail, as with R-hat.
+        `patience` is the share of the most work that they may take.
         """
-        while self.length < _LONGEST and self._shortening == 1 and 2 * self._usual_steps < _MOST_STEPS:
+        most_steps = patience * _MOST_STEPS_A_LAG
+        while (
+            self.length < _LONGEST
+            and self._shortening == 1
+            and 2 * self._usual_steps < min(_MOST_STEPS, most_steps / _WANTED_LAG)
+        ):
             if self._mixes_within(_WANTED_LAG):
                 return True
             if not self._replace_trapped():
                 self.length *= 2
-        lag = max(each for each in _LAGS if each * min(self._usual_steps, _MOST_STEPS) <= _MOST_STEPS_A_LAG)
+        lag = max((each for each in _LAGS if each * min(self._usual_steps, _MOST_STEPS) <= most_steps), default=1)
         return self._mixes_within(lag) or (self._replace_trapped() and self._mixes_within(lag))
 
     def _mixes_within(self, longest_lag: int) -> bool:

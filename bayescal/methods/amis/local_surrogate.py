@@ -24,6 +24,8 @@ from bayescal.surrogates.polynomial import FEW_INPUTS
 USEFUL_EFFICIENCY = 0.04
 # Enough draws to give a covariance of 100 parameters.
 _LEAST_TRAINING = 3 * CHAINS
+# The share of their most work that chains get at first.
+_FIRST_PATIENCE = 1 / 16
 # With few parameters, the first surrogate is optimised from this many of the best runs.
 _FIRST_STARTS = 6
 # A surrogate that is tempered more than this leads no further out than this multiple of the best runs' scores.
@@ -48,6 +50,7 @@ class LocalSurrogate:
         self._peaks = centre[None]
         self._chains: HamiltonianChains | None = None
         self._normalised: Normalised | None = None
+        self._patience = _FIRST_PATIENCE
 
     def take(self, posterior: SurrogatePosterior, nearest: Array, rng: np.random.Generator, exact: bool | None) -> None:
         """Adopt a new posterior. `nearest` are the runs, the best fitting first.
@@ -131,11 +134,17 @@ class LocalSurrogate:
         self.training = self._advance(chains, _LEAST_TRAINING)
         self.efficiency = posterior.expected_efficiency(self.training, rng)
         normal = normal_fit(self.training)
-        if (self.efficiency > USEFUL_EFFICIENCY if exact is None else exact) and chains.test_mixing():
+        if (self.efficiency > USEFUL_EFFICIENCY if exact is None else exact) and self._mixes(chains, bool(exact)):
             draws = ChainDraws(posterior, chains, self._normalised, rng)
             self._normalised = draws.normalised
             self.exact, normal = draws if draws.usable else None, draws.normal
         self.fitted, self.centre = Proposal(normal), np.median(self.training, axis=0)
+
+    def _mixes(self, chains: HamiltonianChains, needed: bool) -> bool:
+        """A poor surrogate is not worth long chains, since the next will be better. Each failure earns more time."""
+        mixes = chains.test_mixing(1.0 if needed else min(max(self.efficiency, self._patience), 1))
+        self._patience *= 1 if mixes else 2
+        return mixes
 
 
 def within(fitted: Proposal, scores: Array) -> Array:

@@ -66,7 +66,7 @@ def tally(method: str, known: Known, seeds: int = SEEDS) -> Counter[str]:
     return counts
 
 
-def tallies(method: str, problems: Mapping[str, Callable[[], Known]], seeds: int) -> dict[str, Counter[str]]:
+def tallies(method: str, problems: Mapping[str, Callable[[], Known]], seeds: int = SEEDS) -> dict[str, Counter[str]]:
     found = {}
     for name, make in problems.items():
         found[name] = tally(method, built(make), seeds)

@@ -84,7 +84,7 @@ class SameModelCheck:
                 apart, certain = self._compare(old[:, cell], new[:, :, cell])
                 if certain:
                     row = int(apart.argmax())
-                    label = cell_label(target._axes, tuple(np.unravel_index(cell, target.observed.shape)))
+                    label = cell_label(target._axes, tuple(map(int, np.unravel_index(cell, target.observed.shape))))
                     raise self._refusal(
                         f"{name!r} at {label}" if label else repr(name), row, old[:, cell], new[:, row, cell]
                     )

@@ -63,7 +63,7 @@ class Arguments:
         self._folder.cleanup()
 
     def read(self, tagged: dict[str, Any]) -> Any:
-        value = tagged.get("value")
+        value: Any = tagged.get("value")
         readers: dict[str, Callable[[], Any]] = {
             "null": lambda: None,
             "numbers": lambda: _shaped(_whole_if_so(np.asarray(value)), value.names),

@@ -125,7 +125,8 @@ def _failed(failure: dict[str, Any], printed: str) -> AlikeRuns:
     detail = ["R's calls, the innermost last:", *own[-_MOST_CALLS:]] if own else []
     if kind == "timeout":
         message = "no answer within the timeout"
-    kind = "bug" if _BUGS.search(message) else kind
+    if _BUGS.search(message):
+        kind = "bug"
     return AlikeRuns([int(failure["id"][0])], failure=RunFailed(kind, message, "\n".join([*detail, printed])))
 
 

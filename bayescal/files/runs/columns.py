@@ -5,7 +5,7 @@ write `name_label`. Such a spelling is taken only where it gives every cell a co
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
@@ -206,7 +206,8 @@ class ColumnMatch:
         """The label in each header of this form, with the columns that have it."""
         name, found = tidy(name), dict[str, list[int]]()
         others = self._names - {name}
-        stems = [name] + [spell(name) for spell in (str.casefold, _as_in_r) if spell(name) not in map(spell, others)]
+        spellings: list[Callable[[str], str]] = [str.casefold, _as_in_r]
+        stems = [name] + [spell(name) for spell in spellings if spell(name) not in map(spell, others)]
         for stem, fold in zip(stems, (str, str.casefold, str.casefold), strict=False):
             start = stem + before
             for at, header in enumerate(self._headers):
@@ -287,7 +288,8 @@ def _find(given: list[str], wanted: list[tuple[Any, ...]], as_in_r: bool) -> Arr
     if parts > 1 and len(set(split)) == len(split):
         tries.append(find_labels(_index(split), as_cells))
     position = {label.casefold(): at for at, label in enumerate(given)}
-    for spell, separator in product((_text, str), (", ", ",")) if as_in_r else ():
+    spellings: list[Callable[[Any], str]] = [_text, str]
+    for spell, separator in product(spellings, (", ", ",")) if as_in_r else ():
         spelt = [_dotted(separator.join(map(spell, cell))) for cell in wanted]
         if len(set(spelt)) == len(set(wanted)) and len(position) == len(given):
             tries.insert(0, np.array([position.get(label, -1) for label in spelt]))

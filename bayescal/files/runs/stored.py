@@ -30,7 +30,7 @@ class RawRuns:
 
 def stored_runs(path: Path, model: Model) -> list[RawRuns]:
     """Each series that has the model's parameters and the cells of its targets."""
-    worked, failed, misfits = [], [], []
+    worked, failed, misfits = list[RawRuns](), list[RawRuns](), list[str]()
     with Database(path) as database:
         query = "SELECT id, description, checksum FROM series"
         for number, text, checksum in database.read(lambda sql: sql.execute(query).fetchall()):

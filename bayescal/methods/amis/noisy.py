@@ -239,7 +239,7 @@ class _Averager:
         moves = answer.shifts[task.rng.integers(len(answer.shifts), size=task.draws)]
         moved = answer.scores + answer.correction + moves * task.rng.choice([-1, 1], (task.draws, 1))
         x = task.space.from_scores(np.where(self.density.allowed(moved)[:, None], moved, answer.scores))
-        order, best = task.rng.permutation(task.draws), stages.log_posterior(answer).argmax(keepdims=True)
+        order, best = task.rng.permutation(task.draws), np.array([stages.log_posterior(answer).argmax()])
         main = stages.main
         pairs = main.noisy.pairs[main.noisy.weights[main.noisy.pairs[:, 0]] > 0.5]
         self.density.record_noise(main.points[pairs[:, 0]], main.points[pairs[:, 1]])

@@ -153,6 +153,7 @@ class _Sampler:
         self.searched, self.noise_checked = first is not None, False
         self.stalls, self.last_stall = 0, 0
         self.may_give_up = isinstance(density, SimulatorDensity) and not density.has_own_cap
+        self.pool: PooledDraws
         self.stages: list[StageRecord] = []
         self.surrogates: SurrogateStages | None = None
         self.search: SurrogateSearch | None = None
@@ -305,7 +306,7 @@ class _Sampler:
 
     def _run_draws(self, sequence: DrawSequence, size: int) -> int:
         """Add about `size` of the draws to the pool. It stops up to half a batch early, and returns how many."""
-        parts, drawn, done, spare = [], 0, 0, self.scheduler.batch // 2
+        parts, drawn, done, spare = list[Points](), 0, 0, self.scheduler.batch // 2
         while not parts or (done < size - spare and len(parts[-1]) and self.density.remaining > 0):
             with one_thread():
                 scores = sequence.peek(min(self.scheduler.room(max(size - done - spare, 1)), self.density.remaining))

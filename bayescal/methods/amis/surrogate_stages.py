@@ -76,7 +76,7 @@ class SurrogateProposal:
     defensive_share: float
 
     def log_density(self, points: Array) -> Array:
-        logs = [part.log_density(points) for part in [*self.parts, self.defensive]]
+        logs = [*(part.log_density(points) for part in self.parts), self.defensive.log_density(points)]
         return log_sum_exp(np.array(logs) + np.log(self._all_shares)[:, None])
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:

@@ -69,7 +69,7 @@ class IncrementalMixture:
         shares = weights[nearest] + 1 / len(weights)
         shares /= shares.sum()
         # The unbiased form of a weighted covariance, as R's cov.wt has it.
-        rows = offsets[nearest] * np.sqrt(shares / max(1 - shares @ shares, 1e-12))[:, None]
+        rows = offsets[nearest] * np.sqrt(shares / max(1 - float(shares @ shares), 1e-12))[:, None]
         # A tiny multiple of the prior's sds keeps the normal regular when the neighbours are few.
         factor = root_of(np.vstack([rows, 1e-12 * np.diag(self._prior_sd)]))
         centre = self.points.scores[heaviest]

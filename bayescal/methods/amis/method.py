@@ -1,4 +1,4 @@
-"""Adaptive mixture importance sampling, the default method."""
+"""Adaptive importance sampling, the default method."""
 
 from dataclasses import dataclass
 
@@ -24,10 +24,10 @@ _MOST_WITHOUT_SURROGATES = 12
 
 @dataclass(frozen=True, kw_only=True)
 class AMIS(Method):
-    """Adaptive mixture importance sampling: an exact posterior in little over one run a draw.
+    """Adaptive importance sampling: an exact posterior in little over one run a draw.
 
-    It tempers the likelihood, fits a mixture to all points so far (Cornuet et al. 2012; Cappé et al.
-    2008), and takes its answer from fresh draws alone.
+    It proposes from regressions of the simulator's outputs, or from mixtures where those do not serve, and weights
+    each draw by a real run. It averages a stochastic simulator's noise through the same regressions.
 
     Args:
         batch: Runs are asked for in multiples of this. Set it to the number of workers if that is larger.

@@ -206,9 +206,9 @@ class ColumnMatch:
         """The label in each header of this form, with the columns that have it."""
         name, found = tidy(name), dict[str, list[int]]()
         others = self._names - {name}
-        spellings: list[Callable[[str], str]] = [str.casefold, _as_in_r]
-        stems = [name] + [spell(name) for spell in spellings if spell(name) not in map(spell, others)]
-        for stem, fold in zip(stems, (str, str.casefold, str.casefold), strict=False):
+        stems = [name] + [spell(name) for spell in (str.casefold, _as_in_r) if spell(name) not in map(spell, others)]
+        folds: list[Callable[[str], str]] = [str, str.casefold, str.casefold]
+        for stem, fold in zip(stems, folds, strict=False):
             start = stem + before
             for at, header in enumerate(self._headers):
                 label = header[len(start) : len(header) - len(after)].strip()

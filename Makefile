@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint docs docs-output bench
+.PHONY: demo test test-oldest lint docs docs-output bench bench-short
 
 demo: $(VENV)/.has-bayescal
 	$(BIN)/bayescal demo
@@ -31,6 +31,9 @@ docs-output: $(VENV)/.has-bayescal
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
+
+bench-short: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks --short
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

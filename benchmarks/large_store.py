@@ -1,7 +1,5 @@
 """Replaying takes time in step with the store's size, and little memory."""
 
-import resource
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -11,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import bayescal as bc
+from benchmarks.processes import peak_megabytes
 
 _CELLS = np.linspace(0, 1, 30)
 
@@ -29,7 +28,7 @@ def calibrate(runs: int, store: Path) -> tuple[float, float, int]:
     bc.calibrate(problem, "sir", seed=1, ess=100)
     calls, started = 0, time.process_time()
     bc.calibrate(problem, "sir", seed=1, ess=runs, draws=4000, max_runs=runs, store=store, progress=False)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    peak = peak_megabytes()
     return time.process_time() - started, peak, calls
 
 

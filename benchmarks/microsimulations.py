@@ -1,7 +1,6 @@
 """Accuracy, speed and memory of the methods that reweight lives. Name parts to run only those."""
 
 import multiprocessing
-import resource
 import sys
 import time
 import warnings
@@ -12,6 +11,7 @@ import numpy as np
 
 import bayescal as bc
 from bayescal.numerics.arrays import Array
+from benchmarks.processes import peak_megabytes
 
 _REFERENCES = ((0.6, 0.1, 0.0025), (0.4, 0.4, 0.003))
 _FRESH_RUNS, _TIMED_RUNS = 4000, 200
@@ -119,7 +119,7 @@ def _at_size(method: str, n: int) -> str:
     bc.calibrate(replace(problem, n=2000), "score-function", seed=1)
     started = time.process_time()
     attrs = bc.calibrate(replace(problem, n=n), method, seed=1)["posterior"].attrs
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_megabytes() * 2**20
     seconds = time.process_time() - started
     return f"{method}, n={n:,}: {seconds:.1f} s, {attrs['simulator_runs']} samples, {peak / 1e9:.2f} GB"
 

@@ -5,13 +5,10 @@ python -m benchmarks.peers [PROBLEM ...]
 Each pair of a sampler and a problem has a process of its own, which warms up on a tiny problem first.
 """
 
-import multiprocessing
-import resource
 import sys
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
@@ -20,9 +17,10 @@ from bayescal.numerics.arrays import Array
 from bayescal.numerics.weights import resample
 from benchmarks.problems.bundled import SMALL, bundled, log_likelihood_of
 from benchmarks.problems.known import draws_of
+from benchmarks.processes import in_own_process, peak_megabytes
 from benchmarks.tables import header, row
 
-ESS = 2000
+ESS, _WARM_UP_ESS = 2000, 50
 MOST_RUNS, MOST_SECONDS = 400_000, 150
 Sampler = Callable[[bc.Problem, int], tuple[Array, int]]
 
@@ -39,7 +37,7 @@ def ours(method: str, **options: bool) -> Sampler:
 
 
 def by_emcee(problem: bc.Problem, ess: int) -> tuple[Array, int]:
-    """32 walkers from the prior, with its default move, until its own autocorrelation time gives the ESS."""
+    """32 walkers, or three for each parameter, from the prior, with its default move, until its own autocorrelation time gives the ESS."""
     import emcee
 
     space, log_likelihood, runs = problem._model.space, log_likelihood_of(problem), [0]
@@ -53,19 +51,20 @@ def by_emcee(problem: bc.Problem, ess: int) -> tuple[Array, int]:
         return values
 
     np.random.seed(1)
-    sampler = emcee.EnsembleSampler(32, space.size, log_posterior, vectorize=True)
-    state = space.sample_prior(32, np.random.default_rng(1))
+    walkers = max(32, 3 * space.size)
+    sampler = emcee.EnsembleSampler(walkers, space.size, log_posterior, vectorize=True)
+    state = space.sample_prior(walkers, np.random.default_rng(1))
     while True:
         state = sampler.run_mcmc(state, max(250, sampler.iteration // 5), skip_initial_state_check=True)
         chain = sampler.get_chain(discard=sampler.iteration // 4)
-        if 32 * len(chain) / emcee.autocorr.integrated_time(chain, tol=0).max() >= ess or runs[0] > MOST_RUNS:
+        if walkers * len(chain) / emcee.autocorr.integrated_time(chain, tol=0).max() >= ess or runs[0] > MOST_RUNS:
             return chain.reshape(-1, space.size), runs[0]
 
 
 def by_nautilus(problem: bc.Problem, ess: int) -> tuple[Array, int]:
     import nautilus
 
-    space, small = problem._model.space, {"n_live": 100, "n_networks": 1} if ess < ESS else {}
+    space, small = problem._model.space, {"n_live": 100, "n_networks": 1} if ess <= _WARM_UP_ESS else {}
     sampler = nautilus.Sampler(
         space.from_unit, log_likelihood_of(problem), n_dim=space.size, vectorized=True, seed=1, **small
     )
@@ -103,19 +102,20 @@ SAMPLERS: dict[str, Sampler] = {
 def measure(sampler: str, name: str) -> tuple[Array, int, float, float]:
     warnings.simplefilter("ignore")
     targets = {"y": bc.targets.Normal(0.5, sd=0.3)}
-    SAMPLERS[sampler](bc.Problem(lambda p: {"y": p["a"]}, {"a": (0, 1), "b": (0, 1)}, targets, vectorized=True), 50)
+    SAMPLERS[sampler](
+        bc.Problem(lambda p: {"y": p["a"]}, {"a": (0, 1), "b": (0, 1)}, targets, vectorized=True), _WARM_UP_ESS
+    )
     problem, started = getattr(bc.models, name)(), time.perf_counter()
     draws, runs = SAMPLERS[sampler](problem, ESS)
-    return draws, runs, time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return draws, runs, time.perf_counter() - started, peak_megabytes()
 
 
 def main(names: list[str] | None = None) -> None:
     header("Problem", "Sampler", "Runs", "Seconds", "Peak MB", "Errors")
     for name in names or [*SMALL, "colorectal"]:
         for sampler in SAMPLERS:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
-                draws, runs, seconds, megabytes = process.submit(measure, sampler, name).result()
-            row([name, sampler, runs, f"{seconds:.2f}", round(megabytes), bundled(name).errors_of(draws)])
+            draws, runs, seconds, megabytes = in_own_process(measure, sampler, name)
+            row([name, sampler, runs, f"{seconds:.2f}", megabytes, bundled(name).errors_of(draws)])
 
 
 if __name__ == "__main__":

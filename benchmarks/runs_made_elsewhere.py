@@ -1,6 +1,5 @@
 """The default method's rounds and runs through Batches, and the cost of reading a large table of runs."""
 
-import resource
 import sys
 import tempfile
 import time
@@ -22,6 +21,7 @@ from bayescal.files.runs.earlier import read_earlier
 from benchmarks.problems.bundled import bundled
 from benchmarks.problems.catalogue import LARGE
 from benchmarks.problems.known import Known
+from benchmarks.processes import peak_megabytes
 from benchmarks.tables import header, row
 
 PROBLEMS = {"colorectal": partial(bundled, "colorectal"), "onset, 30": LARGE["onset, 30"]}
@@ -105,7 +105,7 @@ def reading() -> None:
             except bc.InputError:
                 outcome = ", to refuse it"
             seconds = time.process_time() - started
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (20 if sys.platform == "darwin" else 10)
+            peak = peak_megabytes()
             row([rows, 150, path.stat().st_size >> 20, f"{seconds:.1f}{outcome}", "" if outcome else peak])
 
 

@@ -1,16 +1,14 @@
 """How the default sampler's time and memory grow with the ESS and with the targets, and the time to import."""
 
-import multiprocessing
-import resource
 import subprocess
 import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
 import bayescal as bc
+from benchmarks.processes import in_own_process, peak_megabytes
 from benchmarks.tables import header, row
 
 # Cells of the target, and the ESS.
@@ -34,15 +32,14 @@ def measure(cells: int, ess: int) -> tuple[int, float, float]:
     bc.calibrate(decay(5), seed=1, progress=False)
     started = time.perf_counter()
     runs = bc.calibrate(decay(cells), ess=ess, seed=1, progress=False)["posterior"].simulator_runs
-    return runs, time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return runs, time.perf_counter() - started, peak_megabytes()
 
 
 def main() -> None:
     header("Target cells", "`ess`", "Runs", "Seconds", "Peak MB")
     for cells, ess in SIZES:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
-            runs, seconds, megabytes = process.submit(measure, cells, ess).result()
-        row([cells, ess, runs, f"{seconds:.2f}", round(megabytes)])
+        runs, seconds, megabytes = in_own_process(measure, cells, ess)
+        row([cells, ess, runs, f"{seconds:.2f}", megabytes])
     timed = "import time; started = time.perf_counter(); import bayescal; print(time.perf_counter() - started)"
     seconds = np.median([float(subprocess.check_output([sys.executable, "-c", timed])) for _ in range(5)])
     print(f"\n`import bayescal`: {seconds:.2f} s")

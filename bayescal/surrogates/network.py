@@ -18,7 +18,7 @@ _PENALTY = 1e-3
 class Network:
     """Two layers of tanh units, fitted by least squares. A row is drawn for training as often as its weight says."""
 
-    def __init__(self, inputs: Array, values: Array, weights: Array, seed: int) -> None:
+    def __init__(self, inputs: Array, values: Array, weights: Array, seed: int, steps: int = _STEPS) -> None:
         from sklearn.exceptions import ConvergenceWarning
         from sklearn.neural_network import MLPRegressor
 
@@ -40,8 +40,8 @@ class Network:
             shuffle=False,
         )
         network.set_params(warm_start=True, random_state=int(rng.integers(2**31)))
-        for rate in _RATES:
-            rows = rng.choice(len(inputs), _STEPS // len(_RATES) * _ROWS_A_STEP, p=shares)
+        for rate in np.repeat(_RATES, parts := -(-steps // _STEPS)):
+            rows = rng.choice(len(inputs), steps // (len(_RATES) * parts) * _ROWS_A_STEP, p=shares)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 # scikit-learn wants a single output as a vector.

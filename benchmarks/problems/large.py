@@ -109,7 +109,7 @@ def interactions(size: int = 20) -> Known:
     return by_metropolis(bc.Problem(simulate, priors, {"y": target}, vectorized=True), truth, steps=4000)
 
 
-def predator_prey() -> Known:
+def predator_prey_problem() -> tuple[bc.Problem, Array]:
     """Lotka and Volterra's equations over twenty years, with the two errors' sds calibrated."""
 
     def simulate(params: dict) -> dict:
@@ -134,7 +134,11 @@ def predator_prey() -> Known:
         name: bc.targets.LogNormal(path[0] * rng.lognormal(0, 0.25, 21), sdlog=f"sigma_{at}")
         for at, (name, path) in enumerate(simulate(_at(truth, priors)).items())
     }
-    return by_metropolis(bc.Problem(simulate, priors, targets, vectorized=True), truth, steps=1500)
+    return bc.Problem(simulate, priors, targets, vectorized=True), truth
+
+
+def predator_prey() -> Known:
+    return by_metropolis(*predator_prey_problem(), steps=1500)
 
 
 def lognormals(size: int = 20, cells: int = 14) -> Known:

@@ -11,14 +11,12 @@ import numpy as np
 import scipy
 
 from bayescal.methods.amis.density import Points
-from bayescal.methods.emulator.local import LocalEmulator
+from bayescal.methods.emulator.local import FLATTENING, LocalEmulator
 from bayescal.methods.emulator.validation import ERROR_CAP, ValidationVerdict, Wave
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.weights import weighted_moments
 from bayescal.surrogates.noisy import pairs_of
 
-# A run's weight as a test is its density over that at the posterior's edge, to this power. The tails still count.
-_FLATTENING = 0.25
 # Runs below this weight lie too far out to say anything.
 _LEAST_RELEVANCE = 0.05
 # Beyond this error in log-likelihood, first-order effects say too little.
@@ -38,7 +36,7 @@ _MOST_COMPARED = 4000
 def relevance(emulator: LocalEmulator, log_posterior: Array) -> Array:
     """1 for a run in the posterior, and falling to 0 outside it."""
     floor = np.quantile(np.maximum(emulator.log_posterior(emulator.draws), -1e300), 0.25)
-    weights = np.exp(_FLATTENING * np.minimum(log_posterior - floor, 0))
+    weights = np.exp(FLATTENING * np.minimum(log_posterior - floor, 0))
     return np.where(weights >= _LEAST_RELEVANCE, weights, 0)
 
 
@@ -53,6 +51,9 @@ def judge(before: LocalEmulator, after: LocalEmulator, training: Points, tests: 
         errors = _errors(predicted, tests.log_likelihood)
         # A run matters if it lies in the posterior, or was thought to.
         weights = np.maximum(weights, relevance(after, after.log_posterior(scores, outputs)))
+    covering = scores[weights > 0]
+    if not noisy:
+        # A run that is rightly ruled out tests nothing.
         weights[(predicted == -np.inf) & (tests.log_likelihood == -np.inf)] = 0
     near = weights > 0
     spread = _sd(errors[near], weights[near])
@@ -66,7 +67,7 @@ def judge(before: LocalEmulator, after: LocalEmulator, training: Points, tests: 
         own_error=own_error,
         movement=_sd(changes, np.ones(len(changes))),
         unsettled_share=_unsettled_share(after),
-        unexplored_share=_uncovered_share(after.draws, training.scores, scores[near]),
+        unexplored_share=_uncovered_share(after.draws, training.scores, covering),
         cliff=0.0,
         noise_sd=noise_sd,
         posterior_error=_posterior_error(after.draws, scores[near], errors[near], weights[near], noisy),

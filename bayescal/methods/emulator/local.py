@@ -11,7 +11,7 @@ import numpy as np
 
 from bayescal.fit import Task
 from bayescal.methods.amis.density import Points, SimulatorDensity
-from bayescal.methods.amis.local_surrogate import LocalSurrogate, Region, nearest_mode
+from bayescal.methods.amis.local_surrogate import TRUSTED_TEMPERATURE, LocalSurrogate, Region, nearest_mode
 from bayescal.methods.amis.mode_search import Mode
 from bayescal.methods.amis.noisy_stages import NoisyStages
 from bayescal.methods.amis.proposal import Proposal
@@ -26,22 +26,25 @@ from bayescal.surrogates import selection
 from bayescal.surrogates.likelihood import MisfitLikelihood
 from bayescal.surrogates.regression import OutputRegression, fit_regression
 
-# Runs are drawn from a posterior that is wider by this over the root of the number of parameters, to cover its tails.
-_WIDENING = 0.9
+# Runs are drawn from a posterior that is wider by this over the number of parameters, to cover its tails, but by no
+# more than the second figure.
+_WIDENING, _MOST_WIDENING = 2.4, 0.5
 # No weights will correct the fit, so distant runs count for less than in 'amis': their weights get this power.
 _STEEPER = 3
+# A run outside the posterior counts, in a fit or a test, by its density over that at the edge, to this power.
+FLATTENING = 0.25
 # An emulator that stalls below this temperature is fitted to the best runs alone.
 _POOR = 0.5
 # No other kind is tried while the polynomial's error, over all cells together, is below this many standard errors.
 _GOOD_ENOUGH = 0.03
 # The kinds are compared again once the runs near a mode have grown by this factor.
-_GROWTH_BEFORE_CHOOSING = 1.6
+_GROWTH_BEFORE_CHOOSING = 1.8
 # A regression takes at most so many runs, or with few parameters so many of their values, which bounds its memory.
 _MOST_ROWS, _MOST_VALUES = 12_000, 300_000
 # The draws on which an emulator is judged.
 _MOST_DRAWS = 1000
 # The answer ends this share of the runs' range beyond them, in each parameter. Past that, nothing has tested it.
-_OVERHANG = 0.15
+_OVERHANG = 0.4
 # The classifier of failures takes so many of the runs nearest to the posterior.
 _MOST_CLASSIFIED = 1500
 
@@ -291,18 +294,25 @@ class LocalStages(_Emulating):
             self._choices.pop(mode, None)
         likelihood = MisfitLikelihood(targets, regression.misfits, self.table)
         self._nearest[mode] = points.scores[likelihood.order_of_fit(outputs)[:MOST_RUNS]]
-        posterior = SurrogatePosterior(regression, likelihood, region, width=1 + _WIDENING / np.sqrt(len(mode.centre)))
+        posterior = SurrogatePosterior(
+            regression, likelihood, region, width=1 + min(_WIDENING / len(mode.centre), _MOST_WIDENING)
+        )
         mode.take(posterior, self._nearest[mode], self.rng, exact=False)
 
     def _weights(self, mode: LocalSurrogate, points: Points) -> Array:
         weights = super()._weights(mode, points)
         if mode.log_mass == -np.inf:
             return weights
+        log_posterior = np.maximum(self.ranked(points).log_posterior, -1e300)
         if self.is_stalling and (mode.posterior is None or mode.posterior.temperature < _POOR):
             # Errors widen the next wave, which makes for larger errors. Favouring the best runs breaks that circle.
-            ranks = np.argsort(np.argsort(-self.ranked(points).log_posterior, kind="stable")) + 1
-            weights = np.minimum(weights, np.minimum(self.training_size / ranks, 1))
-        return weights**_STEEPER
+            ranks = np.argsort(np.argsort(-log_posterior, kind="stable")) + 1
+            return np.minimum(weights, np.minimum(self.training_size / ranks, 1)) ** _STEEPER
+        if mode.posterior is None or mode.posterior.temperature < TRUSTED_TEMPERATURE:
+            return weights**_STEEPER
+        # A curved tail leaves the ellipsoids, but its runs still fit well.
+        drops = np.minimum(log_posterior - np.median(log_posterior[weights == 1]), 0)
+        return np.maximum(weights**_STEEPER, np.exp(FLATTENING * drops))
 
     def _best_of_the_kinds(
         self, mode: LocalSurrogate, regression: OutputRegression, runs: selection.Runs

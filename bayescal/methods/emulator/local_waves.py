@@ -21,7 +21,7 @@ from bayescal.numerics.arrays import Array
 from bayescal.numerics.threads import one_thread
 
 # The runs of the first design for each parameter, and the fewest. It shows the planes, and starts the mode search.
-_FIRST_A_PARAMETER, _LEAST_FIRST = 4, 96
+_FIRST_A_PARAMETER, _LEAST_FIRST = 3, 96
 # Those of a wave while the emulator is closing in, and once it may pass.
 _EARLY_A_PARAMETER, _TESTING_A_PARAMETER, _LEAST_WAVE = 2, 3.5, 48
 # A wave is also at least the runs so far over this.
@@ -32,8 +32,8 @@ _IN_ROUNDS = 3
 _BATCH_IN_ROUNDS, _NOISY_BATCH = 400, 16
 # From this temperature on, a wave may pass its test. An emulator that stalls below it may have the wrong mode.
 _WARM = 0.5
-# If it still stalls after a search for modes, it searches again once the runs have grown by this factor.
-_SEARCH_AGAIN = 1.3
+# It then searches for others: from this many runs a parameter on, and again once the runs have grown by this factor.
+_PATIENCE, _SEARCH_AGAIN = 12, 1.3
 # The search follows as many starts, from 1 to 3, as this many runs give a gradient for.
 _RUNS_A_STEP = 48
 # So many runs are repeated to detect noise.
@@ -65,7 +65,7 @@ class LocalWaves:
         self._scheduler = BatchScheduler(self._density, 1)
         self._search: SurrogateSearch | None = None
         self._verdict: ValidationVerdict | None = None
-        self._tested_for_noise, self._searched_at = noisy, 0
+        self._tested_for_noise, self._next_search = noisy, _PATIENCE * task.space.size
 
     def run(self) -> Answer | None:
         """None if too few runs worked to fit anything."""
@@ -137,10 +137,10 @@ class LocalWaves:
         tests = points[repeats:][density.worked(points[repeats:])]
         stages.learn(points[repeats:], _efficiency(before, tests) if before else 0.0)
         lost = stages.is_stalling and stages.temperature < _WARM and stages.all_modes_fitted
-        if lost and not scheduler.searching and self._evaluator.runs > _SEARCH_AGAIN * self._searched_at:
+        if lost and not scheduler.searching and self._evaluator.runs > self._next_search:
             self._start_search(stages)
             scheduler.finish_search()
-            self._searched_at = self._evaluator.runs
+            self._next_search = int(_SEARCH_AGAIN * self._evaluator.runs)
         if new := stages.new_among(scheduler.modes):
             stages.add_modes(new)
             self._search = self._search if scheduler.searching else None

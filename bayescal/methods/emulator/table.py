@@ -11,7 +11,7 @@ from bayescal.methods.amis.mode_search import Mode
 from bayescal.methods.amis.noisy_stages import LACK_OF_FIT, NoisyAnswer
 from bayescal.methods.emulator.answer import Answer, local_answer
 from bayescal.methods.emulator.design import space_filling
-from bayescal.methods.emulator.held_back import judge
+from bayescal.methods.emulator.held_back import judge, relevance
 from bayescal.methods.emulator.local import EmulatedRuns, LocalEmulator, LocalStages, NoisyLocalStages
 from bayescal.methods.emulator.local_waves import NoisyWaves
 from bayescal.methods.emulator.locating import MOST_MODES, locate_modes
@@ -61,7 +61,7 @@ def from_table(task: Task) -> Answer | None:
     if len(modes) >= MOST_MODES:
         text = f"The table shows {MOST_MODES} modes or more, and no more than that are followed. Narrow the priors."
         answer = replace(answer, faults=[*answer.faults, Notice("emulator-modes", text)])
-    if spans_the_prior(points.scores, fewest_rows(task.space.size)):
+    if spans_the_prior(task.space, points.scores, fewest_rows(task.space.size)):
         return answer
     return replace(
         answer,
@@ -103,7 +103,9 @@ def _tested(stages: LocalStages | NoisyLocalStages, points: Points) -> tuple[Loc
     stages.points = training
     stages.refit()
     before, stages.points = stages.emulator(), points
-    stages.refit()
+    # If no held-back row is near, they would change little, and there will be another call anyway.
+    if before is None or relevance(before, before.log_posterior(tests.scores)).any():
+        stages.refit()
     return before, training, tests
 
 

@@ -15,7 +15,7 @@ from bayescal.surrogates.gaussian_process import MOST_POINTS
 # Runs closer than this in normal scores are a gradient's steps, and would make the kernel matrix singular.
 _FINITE_DIFFERENCE = 3e-7
 # A table may be several studies end to end, so it is looked at in this many parts. One spans the prior if every
-# parameter's normal scores have this sd.
+# parameter's normal scores have this share of their sd under it.
 _STRETCHES, _SPREAD_OUT = 8, 0.7
 
 
@@ -127,11 +127,13 @@ def _informative_runs(evaluator: Evaluator) -> Array:
     return runs[(steps == 0) | (steps > _FINITE_DIFFERENCE)]
 
 
-def spans_the_prior(scores: Array, least: int) -> bool:
+def spans_the_prior(space: ParameterSpace, scores: Array, least: int) -> bool:
     """Whether some stretch of at least so many rows is as spread out as the prior is."""
     step = max(len(scores) // _STRETCHES, least)
     stretches = (scores[at : at + step] for at in range(0, len(scores) - least + 1, step))
-    return any(each.std(axis=0).min() > _SPREAD_OUT for each in stretches)
+    # A constraint narrows the prior.
+    spreads = space.to_scores(space.sample_prior(400, np.random.default_rng(0))).std(axis=0) if space.constrained else 1
+    return any((each.std(axis=0) / spreads).min() > _SPREAD_OUT for each in stretches)
 
 
 def most_useful(remoteness: Array) -> Array:

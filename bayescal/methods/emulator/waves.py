@@ -37,7 +37,8 @@ _EARLY_TESTS, _USUAL_TESTS, _LAST_TESTS = 1 / 4, 1 / 2, 2 / 3
 # The share of the other runs that go far from the posterior. It is raised if some mass may lie there.
 _USUAL_DISTANT, _RAISED_DISTANT = 0.3, 0.5
 
-# So many runs are repeated within the first wave, where each wave is a round of files.
+# So many runs are repeated within the first wave, where each wave is a round of files. Where earlier runs span the
+# prior, that wave has no more than these, to test for noise.
 _REPEATS = 4
 
 # The effective draws behind a proposal for 'amis'. They cost no runs, and more give a closer proposal.
@@ -131,7 +132,7 @@ class Waves:
     def _next_size(self, budget: int) -> int:
         """Sizes depend little on the budget, so that a larger one begins with the same runs."""
         parameters, runs = self._task.space.size, self._evaluator.runs
-        if runs == 0 or not len(self.prior_runs):
+        if not len(self.prior_runs):
             return min(_FIRST_WAVE_PER_PARAMETER * (parameters + 1), max(budget // 3, parameters + 3), budget)
         # Waves grow with the runs made, which limits the refits. A small budget is still split into about four.
         size = min(max(_WAVE_PER_PARAMETER * parameters, _LEAST_WAVE, runs // 4), max(budget // 4, 12))
@@ -141,7 +142,11 @@ class Waves:
         """Run a design over the prior, and repeat the best run once to see whether the simulator is noisy."""
         evaluator = self._evaluator
         earlier, x = self._task.earlier, space_filling(self._task.space, size, self._rng)
-        if earlier and not evaluator.runs and spans_the_prior(self._task.space.to_scores(earlier.x), size):
+        if (
+            earlier
+            and not len(self.prior_runs)
+            and spans_the_prior(self._task.space, self._task.space.to_scores(earlier.x), size)
+        ):
             x = x[:_REPEATS]
         # A repeat on its own would be a round of files for the user.
         repeats = _REPEATS if evaluator.in_rounds and self.noisy is None and len(x) > 2 * _REPEATS else 0

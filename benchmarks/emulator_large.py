@@ -1,0 +1,204 @@
+"""The emulator with many parameters, under noise, and from a table of runs alone, beside BayCANN's recipe.
+
+python -m benchmarks.emulator_large [SEEDS] [waves] [noise] [tables] [scale]
+"""
+
+import resource
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayescal as bc
+from bayescal.files.runs.columns import cell_titles
+from bayescal.methods.amis.hamiltonian import CHAINS, HamiltonianChains
+from bayescal.numerics.arrays import Array, Columns
+from bayescal.surrogates.network import Network
+from bayescal.surrogates.regression import VALUE, InputTable, Misfits
+from bayescal.surrogates.scales import OutputScale
+from benchmarks.problems import large, noisy
+from benchmarks.problems.known import Errors, Known, draws_of
+from benchmarks.tables import header, row
+
+RIGHT = (0.15, 0.15, 0.7)
+ROWS, MOST_ROUNDS = 20_000, 4
+PROBLEMS: dict[str, Callable[[], bc.Problem]] = {
+    "colorectal": bc.models.colorectal,
+    "onset, 30": lambda: large.onset_problem(15)[0],
+    "network, 51": lambda: large.network_problem(51, 100)[0],
+}
+# About 200 passes over the table.
+_BAYCANN_STEPS = 30_000
+
+
+@cache
+def known(name: str) -> Known:
+    """By 10,000 effective draws of amis, which real runs make exact."""
+    problem = PROBLEMS[name]()
+    return Known.from_draws(problem, draws_of(bc.calibrate(problem, ess=10_000, seed=0, progress=False)))
+
+
+def _plain_scales(problem: bc.Problem, outputs: Columns) -> Misfits:
+    """Each output less its observed value, over its standard error."""
+    targets = problem._model.targets
+    return Misfits({name: OutputScale(target, outputs[name], 0, {}, linear=True) for name, target in targets.items()})
+
+
+def simulated(problem: bc.Problem, x: Array, rng: np.random.Generator | None = None) -> Columns:
+    """With `rng`, the outputs have noise of one standard error: counts are drawn as the data were."""
+    with np.errstate(all="ignore"):
+        outputs = dict(problem.simulator(problem._model.space.columns(x)))
+    for name, target in problem.targets.items() if rng else ():
+        means = np.nan_to_num(outputs[name])
+        if target._family == "poisson":
+            outputs[name] = rng.poisson(target.exposure * means.clip(0)) / target.exposure
+        elif target._family == "binomial":
+            outputs[name] = rng.binomial(target.n.astype(int), means.clip(0, 1)) / target.n
+        elif target._family == "multinomial":
+            total = int(target.observed.sum())
+            outputs[name] = rng.multinomial(total, means / means.sum(axis=1, keepdims=True)) / total
+        else:
+            outputs[name] = rng.normal(means, target.sd)
+    return outputs
+
+
+def as_table(problem: bc.Problem, x: Array, outputs: Columns) -> pd.DataFrame:
+    cells = [
+        pd.DataFrame(np.reshape(outputs[name], (len(x), -1)), columns=cell_titles(name, target))
+        for name, target in problem.targets.items()
+    ]
+    return pd.concat([pd.DataFrame(x, columns=problem._model.space.names), *cells], axis=1)
+
+
+def through_tables(
+    problem: bc.Problem, x: Array, seed: int, with_noise: bool = False, most_rounds: int = MOST_ROUNDS, **options: Any
+) -> list[Any]:
+    """The result from a table of runs at `x`, and those after each round of the runs that it then asks for."""
+    alone = replace(problem, simulator=None, noise="monte-carlo" if with_noise else None)
+    rng, results = np.random.default_rng(seed) if with_noise else None, []
+    with tempfile.TemporaryDirectory() as folder:
+        files = []
+        for number in range(most_rounds + 1):
+            files.append(Path(folder, f"runs-{number}.csv"))
+            as_table(problem, x, simulated(problem, x, rng)).to_csv(files[-1], index=False, float_format="%.8g")
+            results.append(bc.calibrate(alone, "emulator", runs=files, seed=seed, progress=False, **options))
+            if "next_runs" not in (attrs := results[-1]["posterior"].attrs):
+                break
+            x = pd.read_csv(attrs["next_runs"])[list(problem._model.space.names)].to_numpy()
+    return results
+
+
+class BayCANN:
+    """The recipe of Jalal, Trikalinos and Alarid-Escudero (2021): one network on the whole table, and HMC on that.
+
+    The outputs are scaled to [-1, 1] by their range, and the likelihood is normal with the targets' standard errors.
+    """
+
+    def __init__(self, problem: bc.Problem, x: Array, outputs: Columns, seed: int) -> None:
+        self._space, self._rng = problem._model.space, np.random.default_rng(seed)
+        self._table, misfits = InputTable(self._space), _plain_scales(problem, outputs)(outputs)
+        self._middle, self._half = (misfits.max(axis=0) + misfits.min(axis=0)) / 2, np.ptp(misfits, axis=0) / 2
+        self._network = Network(x, (misfits - self._middle) / self._half, np.ones(len(x)), seed, _BAYCANN_STEPS)
+        self._starts = self._space.to_scores(x[np.argsort((misfits**2).sum(axis=1))[:CHAINS]])
+
+    def log_density(self, scores: Array) -> Array:
+        misfits = self._middle + self._half * self._network(self._table(scores, VALUE)[0])
+        return -((misfits**2).sum(axis=1) + (scores**2).sum(axis=1)) / 2
+
+    def gradient(self, scores: Array) -> Array:
+        x, pull_back = self._table(scores, VALUE)
+        misfits = self._middle + self._half * self._network(x)
+        return pull_back(self._network.gradient(x, -misfits * self._half)) - scores
+
+    def draws(self) -> Array:
+        chains = HamiltonianChains(self, self._starts, 0.1 * np.eye(self._space.size), self._rng)
+        chains.warm_up()
+        chains.warm_up()
+        return self._space.from_scores(np.concatenate([chains.advance(3) for _ in range(32)]))
+
+
+def _typical_and_worst(errors: list[Errors]) -> list[Errors]:
+    return [Errors(*np.median(errors, axis=0)), Errors(*np.max(errors, axis=0))]
+
+
+def _with_a_simulator(problems: dict[str, Known], seeds: range) -> None:
+    header("Problem", "Runs: median, most", "Errors: median", "Worst", "Converged", "CPU s")
+    for name, truth in problems.items():
+        started = time.process_time()
+        results = [bc.calibrate(truth.problem, "emulator", seed=seed, progress=False) for seed in seeds]
+        runs, converged = (
+            [each["posterior"].attrs[key] for each in results] for key in ("simulator_runs", "converged")
+        )
+        errors = _typical_and_worst([truth.errors(result) for result in results])
+        seconds = f"{(time.process_time() - started) / len(seeds):.0f}"
+        row([name, f"{np.median(runs):,.0f}, {max(runs):,}", *errors, f"{sum(converged)} of {len(seeds)}", seconds])
+
+
+def waves(seeds: range) -> None:
+    _with_a_simulator(
+        {"predator and prey, 8": large.predator_prey(), **{name: known(name) for name in PROBLEMS}}, seeds
+    )
+
+
+def noise(seeds: range) -> None:
+    onset = replace(known("onset, 30"), problem=noisy.onset_problem(known("onset, 30").problem))
+    cohorts = {f"cohort of {lives:,}": noisy.cohort(lives) for lives in (10_000, 1000)}
+    _with_a_simulator({**cohorts, "rare events": noisy.rare(), "onset, 30": onset}, seeds)
+
+
+def tables(seeds: range) -> None:
+    first = "The table alone: errors", "Converged and wrong", "BayCANN's errors"
+    header("Problem", "Noise", *first, "Further rounds, at most", "Further runs", "Errors then, at worst", "Right")
+    for name in PROBLEMS:
+        truth = known(name)
+        for with_noise in (False, True):
+            designs = [truth.problem._model.space.sample_prior(ROWS, np.random.default_rng(seed)) for seed in seeds]
+            paths = [through_tables(truth.problem, x, seed, with_noise) for x, seed in zip(designs, seeds, strict=True)]
+            verdicts = [[(each["posterior"].attrs["converged"], truth.errors(each)) for each in path] for path in paths]
+            outputs = simulated(truth.problem, designs[0], np.random.default_rng(1) if with_noise else None)
+            further = [path[-1]["posterior"].attrs["earlier_runs"] - ROWS for path in paths]
+            right = sum(bool(path[-1][0]) and path[-1][1].within(*RIGHT) for path in verdicts)
+            row(
+                [
+                    name,
+                    "yes" if with_noise else "no",
+                    _typical_and_worst([path[0][1] for path in verdicts])[0],
+                    sum(bool(done) and not errors.within(*RIGHT) for path in verdicts for done, errors in path),
+                    truth.errors_of(BayCANN(truth.problem, designs[0], outputs, 1).draws()),
+                    max(map(len, paths)) - 1,
+                    int(np.median(further)),
+                    _typical_and_worst([path[-1][1] for path in verdicts])[1],
+                    f"{right} of {len(seeds)}",
+                ]
+            )
+
+
+def scale(_: range) -> None:
+    """The peak memory is the process's, so run this part on its own."""
+    problem = large.network_problem(40, 110)[0]
+    header("Rows", "CPU s", "Peak MB so far")
+    for rows in (5000, 50_000):
+        x, started = problem._model.space.sample_prior(rows, np.random.default_rng(1)), time.process_time()
+        through_tables(problem, x, 1, most_rounds=0)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+        row([rows, f"{time.process_time() - started:.0f}", peak])
+
+
+def main(arguments: list[str]) -> None:
+    warnings.simplefilter("ignore", bc.CalibrationWarning)
+    seeds = next((int(each) for each in arguments if each.isdigit()), 20)
+    parts = {part.__name__: part for part in (scale, waves, noise, tables)}
+    for name in [each for each in arguments if not each.isdigit()] or parts:
+        parts[name](range(1, seeds + 1))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

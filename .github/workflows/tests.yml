@@ -31,6 +31,11 @@ jobs:
           python-version: ${{ matrix.python }}
           cache: pip
       - uses: r-lib/actions/setup-r@v2
+        with:
+          use-public-rspm: true
+      - uses: r-lib/actions/setup-pandoc@v2
+      - run: install.packages(c("coda", "knitr", "lintr", "posterior", "rmarkdown", "testthat", "xml2"))
+        shell: Rscript {0}
       - run: python -m pip install --editable ".[test]"
       - run: python -m pytest -q -rs -n auto --maxprocesses 4 --dist worksteal
 

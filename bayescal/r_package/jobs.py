@@ -170,7 +170,7 @@ def _fair_order(view: ResultView, table: pd.DataFrame) -> Array:
 def _by_draw(output: Any, order: Array) -> Any:
     """A vector for a number, and otherwise an array with a row for each draw and its other axes labelled."""
     rows = output.stack(_row=("chain", "draw")).drop_vars(["_row", "chain", "draw"]).transpose("_row", ...)[order]
-    return rows.values if rows.ndim == 1 else rows.rename(_row="draw")
+    return rows.values if rows.ndim == 1 else rows
 
 
 JOBS: dict[str, Callable[..., Any]] = {

@@ -16,6 +16,8 @@ _SPELLINGS = (
     (r"\bGive a dict\b", "Give a named list"),
     (r"\bReturn a dict\b", "Return a named list"),
     (r"; in a study, write log_likelihood = true under \[simulator\]", ""),
+    (r"(?s)^The simulator's output 'log_likelihood'.*", "Give targets, or a model that returns one log-likelihood."),
+    (r"(?s)^(\w+\$.*\b(sd|columns|where|family)=.*)", r"\1\nSuch options go in read_targets(table, ...)."),
 )
 _TARGET = re.compile(r"\bbc\.targets\.(\w+)")
 _DICT = re.compile(r"\{('[^{}]*': [^{}]*)\}")

@@ -1,4 +1,8 @@
-new_fit <- function(fit, problem = NULL) structure(c(fit, list(problem = problem)), class = "bayescal_fit")
+new_fit <- function(fit, problem = NULL) {
+  # The axes' own names, such as cost_dim_0, would only clutter a printed matrix.
+  for (name in names(Filter(is.array, fit$outputs))) names(dimnames(fit$outputs[[name]])) <- NULL
+  structure(c(fit, list(problem = problem)), class = "bayescal_fit")
+}
 
 paragraph <- function(text, ...) writeLines(strwrap(text, ...))
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import bayescal
 from bayescal.methods.registry import METHODS
+from tests.files.support import write_study
 
 ROOT = Path(bayescal.__file__).parent
 # A part may import only those before it.
@@ -56,6 +57,16 @@ def test_slow_libraries_wait_until_they_are_needed():
     listing = subprocess.check_output([sys.executable, "-c", "import sys, bayescal; print(*sys.modules)"], text=True)
     slow = {"arviz", "sklearn", "matplotlib", "emcee", "distributed", "openpyxl", "scipy.stats"}
     assert slow & set(listing.split()) == set()
+
+
+def test_a_small_study_runs_without_the_slowest_libraries(tmp_path):
+    write_study(tmp_path)
+    code = "import sys; from bayescal.cli import main; print(main(['run', sys.argv[1]]), *sys.modules)"
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code, tmp_path / "study.toml"], text=True, errors="replace"
+    )
+    status, *modules = printed.splitlines()[-1].split()
+    assert (status, {"arviz", "distributed", "numba", "sklearn"} & set(modules)) == ("0", set())
 
 
 def test_no_part_needs_the_packages_own_names():

@@ -38,7 +38,7 @@ def run_r(program, tmp_path):
     return run
 
 
-def test_r_cmd_check_passes_with_the_tests_and_the_vignette(run_r, program, tmp_path):
+def test_r_cmd_check_passes_with_the_tests_the_vignette_and_the_manual(run_r, program, tmp_path):
     program("pandoc")
     run_r("CMD", "build", PACKAGE, needs=("coda", "knitr", "posterior", "rmarkdown", "testthat"))
     # Building has run the vignette already.
@@ -49,6 +49,13 @@ def test_r_cmd_check_passes_with_the_tests_and_the_vignette(run_r, program, tmp_
     assert f"FAIL 0 | WARN 0 | SKIP {skips} |" in (checked / "tests" / "testthat.Rout").read_text(encoding="utf-8")
     vignette = (checked / "bayescal" / "doc" / "bayescal.html").read_text(encoding="utf-8")
     assert "no check found a problem" in vignette and re.search(r"#&gt; +usual_care +treatment", vignette)
+
+    # The manual's R code runs in the library that the check has just installed.
+    pages = [(ROOT / "docs/how-to" / name).read_text(encoding="utf-8") for name in ("from-r.md", "from-imis.md")]
+    blocks = re.findall(r"```r\n(library.*?)```", "".join(pages), re.DOTALL)
+    start = f"options(warn = 2); set.seed(1); .libPaths(c('{checked.as_posix()}', .libPaths()))\n"
+    (tmp_path / "manual.R").write_text(start + "".join(blocks), encoding="utf-8")
+    assert run_r("-s", "-f", "manual.R").count("no check found a problem") == len(blocks) == 2
 
 
 def test_lintr_finds_nothing(run_r):

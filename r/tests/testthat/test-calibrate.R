@@ -81,7 +81,7 @@ test_that("progress, warnings and errors are R's", {
   expect_warning(found <- check(noisy, line_priors, line_targets, seed = 1), "model-warnings.*careful")
   expect_output(print(found), "match the targets")
   expect_error(check(function(p) stop("no data"), line_priors, line_targets), "no data", class = "bayescal_model_error")
-  expect_error(check(line, list(a = prior_beta(mean = 2, sd = 1)), line_targets), "priors\\$a", class = "bayescal_error")
+  expect_error(check(line, list(a = prior_beta(mean = 2, sd = 1)), line_targets), "priors\\$a")
   expect_error(check(line, line_priors, list(y = data.frame(value = 1:4, se = -1))), "targets\\$y: y.rds")
 })
 

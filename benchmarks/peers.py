@@ -37,7 +37,7 @@ def ours(method: str, **options: bool) -> Sampler:
 
 
 def by_emcee(problem: bc.Problem, ess: int) -> tuple[Array, int]:
-    """32 walkers, or three for each parameter, from the prior, with its default move, until its own autocorrelation time gives the ESS."""
+    """From the prior, with its default move, until its own autocorrelation time gives the ESS."""
     import emcee
 
     space, log_likelihood, runs = problem._model.space, log_likelihood_of(problem), [0]

@@ -28,6 +28,8 @@ from bayescal.targets.binned import Binned
 _PROCESS_NOISE = 1.0
 # The Monte Carlo error of a posterior mean, in posterior sds, at which it stops. It falls as the root of `ess`.
 _ERROR_AT_1000 = 0.12
+# A synthetic likelihood is itself approximate, so it is held to this multiple of that error.
+_IF_SYNTHETIC = 0.65
 # After this many runs for each of `ess`, it settles for this multiple of that error. That saves a third of the runs,
 # and widens the intervals by only 1%.
 _MANY_RUNS, _EASING = 4, 1.25
@@ -100,6 +102,8 @@ class _Averager:
         self.task, self.density, self.scheduler = task, density, BatchScheduler(density, batch)
         self.stages = NoisyStages(density, Points.joined([density.all_runs(), density.earlier()]), task.rng)
         self.strict_goal = error_goal(task.ess)
+        if density.keeps_noise:
+            self.strict_goal *= _IF_SYNTHETIC
         self.searched, self.unsettled, self.narrowings = False, 0, 0
         # The noise's variance when `n` was last raised.
         self.variance_before = np.inf

@@ -39,7 +39,9 @@ _SHARPEST_EDGE = 1e-3
 # A mixture is refitted to this many draws at a time, until this share of them is effective or the rounds end.
 _ENVELOPE_DRAWS, _ENVELOPE_EFFICIENCY, _ENVELOPE_ROUNDS = 512, 0.55, 12
 # The envelope is that mixture with its variance inflated, and this share in heavy tails, to cover a ridge's ends.
-_ENVELOPE_INFLATION, _ENVELOPE_TAILS = 1.3, 0.25
+_ENVELOPE_INFLATION, _ENVELOPE_TAILS = 1.2, 0.25
+# The most points that are tried at once, which bounds the memory.
+_MOST_TRIES = 4096
 # Each stage adds components to the guess, and a refit merges them once they are more than this.
 _MOST_GUESSED_COMPONENTS = 5
 # A component is idle if it is the likeliest one for less than this multiple of its own share of the draws.
@@ -207,7 +209,8 @@ class RejectionDraws:
 
     def first(self, count: int) -> Array:
         while len(self._kept) < count:
-            self._accept(*self._more_tries(2 * _ENVELOPE_DRAWS))
+            needed = (count - len(self._kept)) * self._tries / (len(self._kept) + 1)
+            self._accept(*self._more_tries(int(np.clip(1.05 * needed, _ENVELOPE_DRAWS / 2, _MOST_TRIES))))
         return self._kept[:count]
 
     def log_density(self, scores: Array) -> Array:

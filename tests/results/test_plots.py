@@ -42,6 +42,14 @@ def test_targets_with_several_axes_become_series_of_rates(posterior):
     np.testing.assert_allclose(drawn(figure.axes[2], "Observed"), [[2001, 0.01], [2002, 0.02], [2003, 0.03]])
 
 
+@pytest.mark.parametrize(("index", "title"), [(None, "position"), ([5, 10, 20], "")])
+def test_years_are_not_called_positions(index, title):
+    target = bc.targets.Normal([0.5] * 3, sd=0.1, index=index)
+    problem = bc.Problem(lambda p: {"y": [p["x"]] * 3}, {"x": (0, 1)}, {"y": target})
+    result = bc.calibrate(problem, "lhs", max_runs=200, seed=1)
+    assert bc.plots.fit(result).axes[0].get_xlabel() == title
+
+
 def test_prior_and_posterior_have_their_shapes(fitted):
     (ax,) = bc.plots.prior_posterior(fitted, "a").axes
     mean, covariance = line.exact(np.inf)

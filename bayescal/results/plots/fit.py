@@ -87,6 +87,12 @@ def _is_ordered(labels: pd.Series) -> bool:
     return labels.dtype.kind in "iufM"
 
 
+def _axis_title(table: FitTable) -> str:
+    """Labels that came with no name may be years or ages, so only 0, 1, 2, ... are called positions."""
+    unnamed = table.cell_title == "position" and table.labels.iloc[:, 0].tolist() != list(range(len(table.labels)))
+    return "" if unnamed else wrapped(table.cell_title)
+
+
 def _draw(table: FitTable, ax: Any) -> None:
     size = table.cells["size"].to_numpy()
     cells = table.cells.div(np.where(size > 0, size, np.nan), axis=0)
@@ -141,7 +147,7 @@ def _draw_series(ax: Any, table: FitTable, cells: pd.DataFrame, unit: str) -> No
 def label_series(ax: Any, table: FitTable, x: Any, unit: str) -> None:
     from matplotlib import dates, ticker
 
-    ax.set(xlabel=wrapped(table.cell_title), ylabel=unit)
+    ax.set(xlabel=_axis_title(table), ylabel=unit)
     numeric_axis(ax.yaxis, ticks=5)
     if x.dtype.kind == "M":
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=6))
@@ -182,8 +188,7 @@ def label_cells(ax: Any, table: FitTable, unit: str, upright: bool) -> None:
     by_cell, by_value = (ax.xaxis, ax.yaxis) if upright else (ax.yaxis, ax.xaxis)
     shown = at[:: -(-len(at) // _MOST_LABELS)] if any(names) else at[:0]
     by_cell.set_ticks(shown, [wrapped(names[cell], 22, lines=1) for cell in shown])
-    unnamed = table.cell_title == "position" and not _is_ordered(table.labels.iloc[:, 0])
-    by_cell.set_label_text("" if unnamed else wrapped(table.cell_title))
+    by_cell.set_label_text(_axis_title(table))
     by_value.set_label_text(unit)
     numeric_axis(by_value, ticks=5 if upright else 3)
     ends = (-1.5, 1.5) if len(at) == 1 else (-0.6, len(at) - 0.4)

@@ -92,7 +92,7 @@ def _run_command(command):
 def _tidy(printed, folder):
     """Paths become relative, and long sentences are wrapped. A table's rows, which hold runs of spaces, are not."""
     lines = printed.replace(f"{folder}{os.sep}", "").rstrip().splitlines()
-    wrap = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False).fill
+    wrap = textwrap.TextWrapper(_WIDTH, subsequent_indent="    ", break_on_hyphens=False).fill
     return "".join(f"{(line if '  ' in line.strip() else wrap(line)).rstrip()}\n" for line in lines)
 
 

@@ -72,9 +72,9 @@ def test_a_pages_code_runs(page, text, workplace):
     workplace("".join(blocks_of(text)))
     text = text.partition("<!-- tests stop here: ")[0]
     fresh = run_page(text, page)
-    # Digits differ between machines, but a page must not show a warning that its code no longer gives, or hide one.
-    if "```text" in text:
-        assert set(WARNING.findall(fresh)) == set(WARNING.findall(text)), "Run `make docs-output`, and read the page."
+    # Digits differ between machines. But a warning that is shown must still come, and a tutorial must hide none.
+    shown, raised = set(WARNING.findall(text)), set(WARNING.findall(fresh))
+    assert shown == raised if "tutorials" in page else shown <= raised, "Run `make docs-output`, and read the page."
 
 
 @pytest.mark.parametrize("example", examples(), ids=relative)

@@ -100,7 +100,7 @@ def refit_under_noise(
     values = scales.starting(outputs) if of_mean else misfits
     for step in range(2 * _STEPS if of_mean else 0):
         if step == _STEPS:
-            polynomial, errors = fit_polynomial(inputs[:chosen], values[:chosen], weights[:chosen], 0.0)
+            polynomial, errors = fit_polynomial(inputs[:chosen], values[:chosen], weights[:chosen], 0.0, curved=True)
             same_terms = SameTerms(polynomial, inputs, weights, outlying)
         fitted = same_terms.fitted(values)
         values = fitted + scales.working_residuals(outputs, fitted)

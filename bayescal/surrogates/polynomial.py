@@ -8,7 +8,7 @@ The higher terms are held constant well beyond the range of the data, so that a 
 """
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -103,15 +103,18 @@ class Polynomial:
         return self.terms, matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
 
 
-def fit_polynomial(inputs: Array, outputs: Array, weights: Array, tolerance: float) -> tuple[Polynomial, Array]:
+def fit_polynomial(
+    inputs: Array, outputs: Array, weights: Array, tolerance: float, curved: bool = False
+) -> tuple[Polynomial, Array]:
     """The fit, and estimates of the errors that it would make at each row if that row were new.
 
-    `weights` are at most 1. An output whose error is already below `tolerance` gets no more terms.
+    `weights` are at most 1. An output whose error is already below `tolerance` gets no more terms. With `curved`,
+    a full polynomial is at least a quadratic, since noise can hide a curvature that is still large enough to bias it.
     """
     plane, variables = _empty_polynomial(inputs, outputs.shape[1], weights)
     root = np.sqrt(weights)
     design = np.column_stack([np.ones(len(inputs)), (inputs - plane.centre) / plane.scale]) * root[:, None]
-    fit = _fit_full if inputs.shape[1] <= FEW_INPUTS else _fit_sparse
+    fit: Any = partial(_fit_full, curved=curved) if inputs.shape[1] <= FEW_INPUTS else _fit_sparse
     polynomial, inflation = fit(plane, design, variables, outputs * root[:, None], root, tolerance)
     left = (outputs - polynomial(inputs)) * root[:, None]
     solution = np.linalg.lstsq(design, left, rcond=1e-12)[0]
@@ -206,7 +209,7 @@ def _all_terms(variables: int, degree: int) -> Array:
 
 
 def _fit_full(
-    plane: Polynomial, design: Array, variables: Array, outputs: Array, root: Array, tolerance: float
+    plane: Polynomial, design: Array, variables: Array, outputs: Array, root: Array, tolerance: float, curved: bool
 ) -> tuple[Polynomial, Array]:
     """The higher terms of the degree with the least leave-one-out error, and 1 / (1 - leverage) for each row."""
     size, rows = len(variables) - 1, float(np.sqrt(root).sum())
@@ -222,7 +225,7 @@ def _fit_full(
         inflation = 1 / np.maximum(1 - (basis[:, :count] ** 2).sum(axis=1, keepdims=True), 1e-3)
         errors = (outputs - basis[:, :count] @ along[:count]) * inflation
         candidates.append((max(float((errors**2).mean() / (root**2).mean()), tolerance**2), count, inflation))
-    _, count, inflation = min(candidates, key=lambda candidate: candidate[0])
+    _, count, inflation = min(candidates[curved:] or candidates, key=lambda candidate: candidate[0])
     solution = scipy.linalg.solve_triangular(triangle[:count, :count], along[:count])
     return replace(plane, terms=terms[: count - size - 1], coefficients=solution[size + 1 :]), inflation
 

@@ -145,7 +145,8 @@ def fit_regression(
     misfits = Misfits(scales)
     inputs = by_kind[kinds, :, np.arange(space.size)].T
     values, shares = misfits(outputs), weights / weights.sum()
-    polynomial, errors = fit_polynomial(inputs, values, weights, _NEGLIGIBLE_ERROR / np.sqrt(misfits.size))
+    tolerance = _NEGLIGIBLE_ERROR / np.sqrt(misfits.size)
+    polynomial, errors = fit_polynomial(inputs, values, weights, tolerance, curved=pairs is not None)
     spreads = np.sqrt(shares @ (values - shares @ values) ** 2)
     return OutputRegression(table, kinds, misfits, polynomial, errors, shares, spreads)
 

@@ -29,7 +29,7 @@ _PROCESS_NOISE = 1.0
 # The Monte Carlo error of a posterior mean, in posterior sds, at which it stops. It falls as the root of `ess`.
 _ERROR_AT_1000 = 0.12
 # A synthetic likelihood is itself approximate, so it is held to this multiple of that error.
-_IF_SYNTHETIC = 0.65
+_IF_SYNTHETIC = 0.7
 # After this many runs for each of `ess`, it settles for this multiple of that error. That saves a third of the runs,
 # and widens the intervals by only 1%.
 _MANY_RUNS, _EASING = 4, 1.25

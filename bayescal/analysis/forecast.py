@@ -12,9 +12,9 @@ from bayescal.problem.model import Model
 
 _RUNS_A_DRAW = 1.4
 # For each parameter: where surrogates learn from the outputs, where there is only a log-likelihood, and under noise.
-_WITH_OUTPUTS, _WITHOUT_OUTPUTS, _UNDER_NOISE = 12, 200, 100
+_WITH_OUTPUTS, _WITHOUT_OUTPUTS, _UNDER_NOISE = 12, 200, 25
 # The first runs, from the priors.
-_START, _START_UNDER_NOISE = 100, 500
+_START, _START_UNDER_NOISE = 100, 800
 # For each effective draw, and each unit of the variance that noise gives an estimate. A few runs overstate that.
 _RUNS_A_VARIANCE = 0.08
 # Up to this sd of the log-likelihood, single runs' weights serve under either meaning, and up to the second, "process".

@@ -34,8 +34,8 @@ def stops_for_fixed_seed(evaluator: Evaluator) -> bool:
     if notice and biased:
         stopped = "The calibration stopped early for this; with max_runs, it goes on."
         _found[evaluator] = Notice("fixed-seed", f"{notice.text.strip()} {stopped}"), True
-    else:
-        # Nearer the fit it may be otherwise, so the review looks again.
+    elif notice:
+        # Nearer the fit the error may be larger, so the review looks again.
         _found.pop(evaluator, None)
     return biased
 
@@ -57,7 +57,7 @@ def find_fixed_seed(evaluator: Evaluator, *, always: bool = False) -> tuple[Noti
     spare = 0 if evaluator.in_rounds else evaluator.remaining
     resets = not evaluator.in_rounds and evaluator.resets_generator(near.point)
     if not (always or resets or near.looks_rough()):
-        return None, False
+        return _found.setdefault(evaluator, (None, False))
     stochastic = evaluator.seen_stochastic
     if stochastic is None and spare >= _REPEATS:
         stochastic = is_stochastic(evaluator, int(runs[0]))

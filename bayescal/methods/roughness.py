@@ -46,8 +46,8 @@ _ZIGZAG_PER_SD = 1.3
 _MOST_EXTRAPOLATION = 8.0
 # Independent noise on no lattice may be a solver's, and counts only from this many standard errors.
 _LEAST_JITTER = 0.5
-# The runs that are read, which bounds the time that the arithmetic takes.
-_MOST_RUNS_READ = 1500
+# The runs and cells that are read, which bounds the time that the arithmetic takes.
+_MOST_RUNS_READ, _MOST_CELLS = 700, 16
 # Above this many parameters a local quadratic costs too much.
 _MOST_FOR_QUADRATICS = 20
 # Runs look rough if a local quadratic leaves this many standard errors, and this share of what a plane leaves.
@@ -85,6 +85,9 @@ class Neighbourhood:
         self._cells = np.isfinite(outputs[0])
         usable = np.isfinite(outputs[:, self._cells]).all(axis=1)
         self._cells[self._cells] = np.ptp(outputs[usable][:, self._cells], axis=0) > _NEGLIGIBLE
+        varied = np.flatnonzero(self._cells)
+        if len(varied) > _MOST_CELLS:
+            self._cells[np.delete(varied, np.linspace(0, len(varied) - 1, _MOST_CELLS).round().astype(int))] = False
         self._names = [name for name, kept in zip(names, self._cells, strict=True) if kept]
         self._outputs = outputs[usable][:, self._cells]
         self._scores = np.clip(self._space.to_scores(ledger.x[runs[usable]]), -8, 8)
@@ -176,7 +179,7 @@ class Neighbourhood:
 
     def _has_plateaus(self) -> bool:
         """Whether sets that differ in every parameter have given the same outputs, at more than one level."""
-        order = np.lexsort(self._outputs.T)
+        order = np.argsort(self._outputs.sum(axis=1))
         same = ~np.diff(self._outputs[order], axis=0).any(axis=1)
         same &= (np.abs(np.diff(self._scores[order][:, self._free], axis=0)) > _NEGLIGIBLE).all(axis=1)
         return len(np.unique(self._outputs[order][1:][same], axis=0)) > 1

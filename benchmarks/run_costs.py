@@ -74,7 +74,7 @@ def costs(folder: Path) -> None:
     }
     if shutil.which("Rscript"):
         (folder / "model.R").write_text(_R_MODEL)
-        rows["An R function, R's side included"] = cost(bc.RFunction(folder / "model.R", "run"), 2000)
+        rows["An R function, R's side included"] = cost(bc.RFunction(folder / "model.R", "run"), 20_000)
     if shutil.which("echo"):
         rows["A command, starting `echo` included"] = cost(bc.Command(["echo", f'{{"y": {_CELLS.tolist()}}}']), 500)
     print("| One run of a model that does nothing | CPU µs |\n|---|---|")

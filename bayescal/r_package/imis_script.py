@@ -73,7 +73,8 @@ class ScriptPrior:
         }
         if others := tuple(name for name in self.names if name not in priors):
             priors[others] = _Reference(pd.DataFrame(self._draws, columns=self.names), lows, highs)
-        return priors
+        places = {key: self.names.index(key[0] if isinstance(key, tuple) else key) for key in priors}
+        return {key: priors[key] for key in sorted(priors, key=places.__getitem__)}
 
     def _is_flat_in(self, column: int) -> bool:
         moved = self._draws[:_TRIAL_SETS].copy()

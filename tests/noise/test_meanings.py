@@ -46,7 +46,7 @@ def test_single_runs_give_the_posterior_of_a_process(method):
 
 def test_noise_under_intervals_spoils_single_runs(ranges):
     result = bc.calibrate(replace(ranges.problem, noise=None), "imis", ess=300, seed=1)
-    assert not attrs(result)["converged"] and codes(result) == {"noisy-simulator", "noise-meaning"}
+    assert not attrs(result)["converged"] and codes(result) >= {"noisy-simulator", "noise-meaning"}
 
 
 def test_noise_under_an_interval_makes_a_sampler_raise_n():

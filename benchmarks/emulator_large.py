@@ -3,7 +3,6 @@
 python -m benchmarks.emulator_large [SEEDS] [waves] [noise] [tables] [scale]
 """
 
-import resource
 import sys
 import tempfile
 import time
@@ -26,6 +25,7 @@ from bayescal.surrogates.regression import VALUE, InputTable, Misfits
 from bayescal.surrogates.scales import OutputScale
 from benchmarks.problems import large, noisy
 from benchmarks.problems.known import Errors, Known, draws_of
+from benchmarks.processes import in_own_process, peak_megabytes
 from benchmarks.tables import header, row
 
 RIGHT = (0.15, 0.15, 0.7)
@@ -35,15 +35,15 @@ PROBLEMS: dict[str, Callable[[], bc.Problem]] = {
     "onset, 30": lambda: large.onset_problem(15)[0],
     "network, 51": lambda: large.network_problem(51, 100)[0],
 }
-# About 200 passes over the table.
-_BAYCANN_STEPS = 30_000
+# About 150 passes over the table.
+_BAYCANN_STEPS = 24_000
 
 
 @cache
 def known(name: str) -> Known:
-    """By 10,000 effective draws of amis, which real runs make exact."""
-    problem = PROBLEMS[name]()
-    return Known.from_draws(problem, draws_of(bc.calibrate(problem, ess=10_000, seed=0, progress=False)))
+    """By 8,000 effective draws of amis, which real runs make exact."""
+    problem = PROBLEMS[name]() if name in PROBLEMS else large.predator_prey_problem()[0]
+    return Known.from_draws(problem, draws_of(bc.calibrate(problem, ess=8000, seed=0, progress=False)))
 
 
 def _plain_scales(problem: bc.Problem, outputs: Columns) -> Misfits:
@@ -143,15 +143,18 @@ def _with_a_simulator(problems: dict[str, Known], seeds: range) -> None:
 
 
 def waves(seeds: range) -> None:
-    _with_a_simulator(
-        {"predator and prey, 8": large.predator_prey(), **{name: known(name) for name in PROBLEMS}}, seeds
-    )
+    _with_a_simulator({name: known(name) for name in ("predator and prey, 8", *PROBLEMS)}, seeds)
 
 
 def noise(seeds: range) -> None:
     onset = replace(known("onset, 30"), problem=noisy.onset_problem(known("onset, 30").problem))
     cohorts = {f"cohort of {lives:,}": noisy.cohort(lives) for lives in (10_000, 1000)}
     _with_a_simulator({**cohorts, "rare events": noisy.rare(), "onset, 30": onset}, seeds)
+
+
+def _baycann_errors(truth: Known, x: Array) -> Errors:
+    """On one table without noise, which is its best case."""
+    return truth.errors_of(BayCANN(truth.problem, x, simulated(truth.problem, x), 1).draws())
 
 
 def tables(seeds: range) -> None:
@@ -163,7 +166,6 @@ def tables(seeds: range) -> None:
             designs = [truth.problem._model.space.sample_prior(ROWS, np.random.default_rng(seed)) for seed in seeds]
             paths = [through_tables(truth.problem, x, seed, with_noise) for x, seed in zip(designs, seeds, strict=True)]
             verdicts = [[(each["posterior"].attrs["converged"], truth.errors(each)) for each in path] for path in paths]
-            outputs = simulated(truth.problem, designs[0], np.random.default_rng(1) if with_noise else None)
             further = [path[-1]["posterior"].attrs["earlier_runs"] - ROWS for path in paths]
             right = sum(bool(path[-1][0]) and path[-1][1].within(*RIGHT) for path in verdicts)
             row(
@@ -172,7 +174,7 @@ def tables(seeds: range) -> None:
                     "yes" if with_noise else "no",
                     _typical_and_worst([path[0][1] for path in verdicts])[0],
                     sum(bool(done) and not errors.within(*RIGHT) for path in verdicts for done, errors in path),
-                    truth.errors_of(BayCANN(truth.problem, designs[0], outputs, 1).draws()),
+                    "" if with_noise else _baycann_errors(truth, designs[0]),
                     max(map(len, paths)) - 1,
                     int(np.median(further)),
                     _typical_and_worst([path[-1][1] for path in verdicts])[1],
@@ -181,15 +183,21 @@ def tables(seeds: range) -> None:
             )
 
 
-def scale(_: range) -> None:
-    """The peak memory is the process's, so run this part on its own."""
+def _cost(rows: int) -> list[object]:
+    warnings.simplefilter("ignore", bc.CalibrationWarning)
     problem = large.network_problem(40, 110)[0]
-    header("Rows", "CPU s", "Peak MB so far")
+    x = problem._model.space.sample_prior(rows, np.random.default_rng(1))
+    with tempfile.TemporaryDirectory() as folder:
+        as_table(problem, x, simulated(problem, x)).to_csv(path := Path(folder, "runs.csv"), float_format="%.8g")
+        started = time.process_time()
+        bc.calibrate(replace(problem, simulator=None), "emulator", runs=path, seed=1, progress=False)
+    return [rows, f"{time.process_time() - started:.0f}", peak_megabytes()]
+
+
+def scale(_: range) -> None:
+    header("Rows", "CPU s", "Peak MB")
     for rows in (5000, 50_000):
-        x, started = problem._model.space.sample_prior(rows, np.random.default_rng(1)), time.process_time()
-        through_tables(problem, x, 1, most_rounds=0)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-        row([rows, f"{time.process_time() - started:.0f}", peak])
+        row(in_own_process(_cost, rows))
 
 
 def main(arguments: list[str]) -> None:

@@ -6,6 +6,7 @@ answer, so a Gaussian process or a network takes the polynomial's place where it
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -39,12 +40,15 @@ _POOR = 0.5
 _GOOD_ENOUGH = 0.03
 # The kinds are compared again once the runs near a mode have grown by this factor.
 _GROWTH_BEFORE_CHOOSING = 1.8
-# A regression takes at most so many runs, or with few parameters so many of their values, which bounds its memory.
-_MOST_ROWS, _MOST_VALUES = 12_000, 300_000
+# A regression takes at most so many runs, which bounds its memory. Under noise it takes more, up to the second
+# figure, if that gives no more values of the polynomial's terms than the third.
+_MOST_ROWS, _MOST_NOISY_ROWS, _MOST_VALUES = 12_000, 50_000, 40_000_000
 # The draws on which an emulator is judged.
 _MOST_DRAWS = 1000
 # The answer ends this share of the runs' range beyond them, in each parameter. Past that, nothing has tested it.
 _OVERHANG = 0.4
+# An observed value is far from 0 at this multiple of the most that any run fell below 0.
+_FAR_FROM_ZERO = 4
 # The classifier of failures takes so many of the runs nearest to the posterior.
 _MOST_CLASSIFIED = 1500
 
@@ -63,6 +67,23 @@ class EmulatedRuns(SimulatorDensity):
         # Rows of a vectorised block that raised were run again, and say nothing themselves.
         unknown = np.flatnonzero(np.isnan(self._evaluator.ledger.log_likelihood))
         return points[self.worked(points) & ~np.isin(points.runs, unknown)]
+
+    def outputs(self, points: Points) -> Columns:
+        outputs = super().outputs(points)
+        return {**outputs, **{name: np.maximum(outputs[name], 0) for name in self._barely_negative}}
+
+    @cached_property
+    def _barely_negative(self) -> list[str]:
+        """Outputs that noise took just below 0 in a table, far from the data. That should not rule out their logs."""
+        given = self._task.earlier.outputs if self._task.earlier else {}
+        lowest = {name: np.fmin.reduce(given[name]) for name in self.targets if name in given}
+        return [
+            name
+            for name, values in lowest.items()
+            if self.targets[name]._family == "normal"
+            and (values < 0).any()
+            and not (self.targets[name].observed <= _FAR_FROM_ZERO * np.maximum(-values, 0)).any()
+        ]
 
     def side(self, scores: Array) -> Array:
         if self.boundary is None:
@@ -179,14 +200,19 @@ class _Emulating(SurrogateStages):
 
     def _weights(self, mode: LocalSurrogate, points: Points) -> Array:
         weights = super()._weights(mode, points)
-        weights[np.argsort(-weights, kind="stable")[max(_MOST_ROWS, _MOST_VALUES // self.density.dimensions) :]] = 0
+        weights[np.argsort(-weights, kind="stable")[self._most_rows(mode) :]] = 0
         return weights
+
+    def _most_rows(self, mode: LocalSurrogate) -> int:
+        return _MOST_ROWS
 
 
 class NoisyLocalStages(_Emulating, NoisyStages):
     """Under noise, only the polynomial is used: it alone is fitted to the mean, and has a bootstrap of its error."""
 
-    kind = selection.POLYNOMIAL
+    def _most_rows(self, mode: LocalSurrogate) -> int:
+        terms = len(mode.posterior.regression.polynomial.terms) if mode.posterior else _MOST_VALUES
+        return int(np.clip(_MOST_VALUES // max(terms, 1), _MOST_ROWS, _MOST_NOISY_ROWS))
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from bayescal.methods.emulator.held_back import judge
 from bayescal.methods.emulator.local import EmulatedRuns, LocalEmulator, LocalStages, NoisyLocalStages
 from bayescal.methods.emulator.locating import locate_modes
 from bayescal.methods.emulator.validation import TOLERANCE, ValidationVerdict, Wave
+from bayescal.methods.fixed_seed import stops_for_fixed_seed
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.threads import one_thread
 
@@ -36,6 +37,8 @@ _WARM = 0.5
 _PATIENCE, _SEARCH_AGAIN = 12, 1.3
 # The search follows as many starts, from 1 to 3, as this many runs give a gradient for.
 _RUNS_A_STEP = 48
+# After so many waves, one that stalls is examined for a fixed seed.
+_WAVES_BEFORE_DOUBT = 6
 # So many runs are repeated to detect noise.
 _REPEATS = 2
 # Up to this many runs, it goes on until its errors are within half of the tolerance.
@@ -81,6 +84,13 @@ class LocalWaves:
             return self._under_noise(stages)
         emulator = self._refit(stages)
         while density.remaining > 0 and not self._is_too_noisy(stages) and not self._is_settled(stages):
+            # A fixed seed makes the outputs jagged, which no number of runs will mend.
+            if (
+                stages.is_stalling
+                and len(self._record) >= _WAVES_BEFORE_DOUBT
+                and stops_for_fixed_seed(self._evaluator)
+            ):
+                break
             emulator = self._wave(stages, emulator)
         if self._is_too_noisy(stages):
             return self._under_noise(stages)
@@ -89,6 +99,9 @@ class LocalWaves:
         verdict = None if self._scheduler.modes or not stages.all_modes_fitted else self._verdict
         faults = error_notices(self._task, verdict, self._record, noisy=False)
         answer = local_answer(self._task, stages, emulator, self._record, faults)
+        if density.noisy and verdict:
+            # Slight noise is part of the measured error.
+            answer = replace(answer, noisy=True, attrs={**answer.attrs, "monte_carlo_error": verdict.posterior_error})
         if self._search is None or self._scheduler.searching:
             return replace(
                 answer, short_search="the runs ran out before it had searched for other modes. Give a larger max_runs."

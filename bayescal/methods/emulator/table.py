@@ -31,9 +31,9 @@ _SHARE_OF_TABLE, _FEWEST, _MOST = 0.1, (12, 60), (30, 500)
 # Under noise they are at least this many times as many, and at most the second figure.
 _NOISY_RUNS, _MOST_NOISY_RUNS = 2, 16
 # Under noise, even the mean that is worst off must be within this share of the usual Monte Carlo error.
-_WORST_SHARE = 0.8
+_WORST_SHARE = 0.9
 # The next runs aim at this share of what is allowed, so that one more round is enough.
-_AIM = 0.7
+_AIM = 0.75
 # While it is not known whether the simulator is noisy, one of the next runs in so many is a repeat.
 _RUNS_A_REPEAT = 16
 # Repeats that differ by less than this share of their size differ by rounding.
@@ -126,15 +126,22 @@ def _without_noise(task: Task, density: EmulatedRuns, points: Points, modes: lis
 def _with_noise(task: Task, density: EmulatedRuns, points: Points, modes: list[Mode]) -> Answer | None:
     density.noisy = True
     averager = NoisyWaves(task, density, [])
-    stages, size, trial = averager.stages, _NOISY_RUNS * _round_size(task), None
+    stages, size = averager.stages, _NOISY_RUNS * _round_size(task)
+    # Only some thousands of the rows choose the polynomial's terms, and the latest are likely to be the best placed.
+    stages.points = points = points[::-1]
     stages.start_at(modes)
+    # The first fit is of the misfits, and shows which rows are near. The second is of the mean at those.
+    stages.refit()
     stages.refit()
     if not stages.all_modes_fitted:
         return None
     clauses = ["too few rows lie in the posterior, or too few of them are repeats, to tell the noise from a poor fit"]
-    if stages.is_settled:
-        # The runs within an answer set the level of the next fit.
-        stages.answer(_TRIAL_DRAWS)
+    if not stages.is_settled and len(pairs_of(points.scores)):
+        # A round has been made already, so the next must count.
+        size *= _NOISY_RUNS
+    # The runs within an answer set the level of the next fit, so the next runs need one too.
+    trial = stages.answer(_TRIAL_DRAWS)
+    if settled := stages.is_settled:
         before, training, tests = _tested(stages, points)
         trial = stages.answer(_TRIAL_DRAWS)
         error, goal, after = _worst_error(trial), _WORST_SHARE * averager.strict_goal, stages.emulator(trial.scores)
@@ -154,7 +161,7 @@ def _with_noise(task: Task, density: EmulatedRuns, points: Points, modes: list[M
                     f"noise may have moved some posterior mean by {error:.2f} sds, where {goal:.2f} is allowed"
                 )
     faults, main = _not_enough(clauses), stages.main
-    if trial and task.evaluator.model.noise is None and main.noisy.has_two_regimes(main.likelihood.counts):
+    if settled and task.evaluator.model.noise is None and main.noisy.has_two_regimes(main.likelihood.counts):
         faults.append(meaning_notice(None, two_regimes=True))
     next_runs = _runnable(task, stages.design(size, trial)) if clauses else None
     averager.records.append((0, stages.temperature, len(modes), 0.0))

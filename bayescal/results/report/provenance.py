@@ -15,7 +15,7 @@ _RULES = {
     "amis": f"{_WEIGHTS} and no further mode found",
     **dict.fromkeys(("imis", "sir"), _WEIGHTS),
     **dict.fromkeys(("mh", "emcee"), _CHAINS),
-    "emulator": "until the emulator predicted the log-likelihoods of fresh runs within its tolerance",
+    "emulator": "until the emulator predicted the log-likelihoods of runs that it had not seen within its tolerance",
     **dict.fromkeys(("lhs", "grid"), _DESIGN),
     **dict.fromkeys(("reweighting", "score-function", "robbins-monro"), _LIVES),
     **dict.fromkeys(("nelder-mead", "bfgs", "annealing", "genetic", "bootstrap"), _OPTIMUM),

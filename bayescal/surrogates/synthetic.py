@@ -96,7 +96,8 @@ class SyntheticLikelihood(MisfitLikelihood):
         shares, white = self._shares, self.residuals(self._noise)
         standard, rows = (draws - draws.mean(axis=0)) / draws.std(axis=0), 1 / (self._shares @ self._shares)
         expected = self.residuals(at_draws)
-        largest = np.linalg.svd(self._noise * np.sqrt(shares)[:, None], full_matrices=False)[2][:_DIRECTIONS]
+        _, sizes, axes = np.linalg.svd(self._noise * np.sqrt(shares)[:, None], full_matrices=False)
+        largest = axes[sizes > _NOISE_THAT_MATTERS][:_DIRECTIONS]
         along = np.hstack(
             [self._noise @ largest.T, white @ expected.T @ standard, white @ expected.mean(axis=0)[:, None]]
         )

@@ -76,3 +76,18 @@ def test_a_small_budget_is_not_converged():
     attrs, _ = calibrated(noisy.linear(3, noise_sd=1.5), max_runs=700)
     assert attrs["converged"] == 0
     assert attrs["simulator_runs"] <= 700
+
+
+def test_the_averaged_posterior_stops_where_runs_fail():
+    def simulate(params, rng):
+        return {"y": np.where(params["x"] > 0, rng.normal(params["x"], 1), np.nan)}
+
+    problem = bc.Problem(
+        simulate, {"x": (-5, 5)}, {"y": bc.targets.Normal(0, sd=1)}, vectorized=True, noise="monte-carlo"
+    )
+    posterior = bc.calibrate(problem, seed=1)["posterior"]
+    assert (posterior.attrs["converged"], posterior.attrs["noise_method"]) == (1, "averaged")
+    assert posterior["x"].min() > 0
+    # A half-normal, whose sd is 0.6.
+    assert float(posterior["x"].mean()) == pytest.approx(np.sqrt(2 / np.pi), abs=0.15)
+    assert posterior.attrs["log_evidence"] == pytest.approx(np.log(0.05), abs=0.25)

@@ -16,10 +16,11 @@ from bayescal.methods.amis.density import Points, SimulatorDensity, noise_goal
 from bayescal.methods.amis.noisy_stages import LACK_OF_FIT, NoisyAnswer, NoisyStages
 from bayescal.methods.amis.outcome import clash_notice
 from bayescal.methods.amis.proposal import Proposal
-from bayescal.methods.amis.sampler import StageRecord, spread_over_prior
+from bayescal.methods.amis.sampler import LEAST_ESS, StageRecord, spread_over_prior
 from bayescal.methods.amis.surrogate_search import SurrogateSearch
 from bayescal.methods.base import budget_notice
 from bayescal.methods.noise import meaning_notice, raise_n
+from bayescal.numerics.arrays import Array
 from bayescal.numerics.threads import one_thread
 from bayescal.surrogates.synthetic import LEAST_RUNS_TO_TEST
 from bayescal.targets.binned import Binned
@@ -37,8 +38,8 @@ _MANY_RUNS, _EASING = 4, 1.25
 _WHILE_CHEAP = 0.5
 # It is worth a warning if the other meaning of the noise would make a posterior this many times as wide.
 _MEANING_MATTERS = 1.15
-# Exact weights are preferred to a synthetic likelihood if they would give this many effective draws a run.
-_USEFUL_WEIGHTS = 0.1
+# Exact weights are preferred to a synthetic likelihood if they could at best give this many effective draws a run.
+_USEFUL_WEIGHTS = 0.25
 # A stage makes this share more runs than the error seems to need, and at most this multiple of the runs so far.
 _MARGIN, _MOST_GROWTH = 0.05, 1.5
 # With this many runs, and this many more for each parameter, more lives serve as well as more runs, and cost less.
@@ -53,6 +54,8 @@ _FEW_FOR_MIXTURES = 8
 _EARLY_RUNS = 256
 # If this share of the draws miss an interval, no set meets them all.
 _MOSTLY = 0.9
+# Failures of up to this share of the runs within the posterior cannot move it much.
+_HARMLESS_FAILURES = 0.02
 # The draws on which the error is estimated before the end.
 _TRIAL_DRAWS = 2000
 
@@ -242,8 +245,12 @@ class _Averager:
         # Each draw is moved by one of the errors that the regression may have, so the intervals include them.
         moves = answer.shifts[task.rng.integers(len(answer.shifts), size=task.draws)]
         moved = answer.scores + answer.correction + moves * task.rng.choice([-1, 1], (task.draws, 1))
-        x = task.space.from_scores(np.where(self.density.allowed(moved)[:, None], moved, answer.scores))
-        order, best = task.rng.permutation(task.draws), np.array([stages.log_posterior(answer).argmax()])
+        moved = np.where(self.density.allowed(moved)[:, None], moved, answer.scores)
+        kept, share = self._not_failing(moved, task.rng.permutation(task.draws))
+        if share is None:
+            faults = [*faults, budget_notice(task, "before it could leave out the draws at which runs fail")]
+        x, order = task.space.from_scores(moved), kept[np.arange(task.draws) * len(kept) // task.draws]
+        best = kept[[stages.log_posterior(answer)[kept].argmax()]]
         main = stages.main
         pairs = main.noisy.pairs[main.noisy.weights[main.noisy.pairs[:, 0]] > 0.5]
         self.density.record_noise(main.points[pairs[:, 0]], main.points[pairs[:, 1]])
@@ -254,10 +261,10 @@ class _Averager:
             draws_are="posterior",
             point=task.space.from_scores(answer.scores[best])[0],
             converged=not faults,
-            ess=task.draws,
+            ess=len(kept),
             outputs={name: values[order] for name, values in outputs.items()},
             point_outputs={name: values[best] for name, values in outputs.items()},
-            log_evidence=answer.log_evidence - float(np.log(task.space.allowed_share)),
+            log_evidence=answer.log_evidence - float(np.log(task.space.allowed_share / (share or 1))),
             history=self._history(answer),
             attrs={
                 **(self.density.noise.attrs if self.density.noise else {}),
@@ -266,6 +273,22 @@ class _Averager:
             },
             notices=(*faults, *remarks),
         )
+
+    def _not_failing(self, scores: Array, rows: Array) -> tuple[Array, float | None]:
+        """The rows to keep, and the share of the posterior where runs work. That is None if too few could be tried.
+
+        The regression carries on into regions where the simulator fails. So if runs have failed within the posterior,
+        each draw is run, and those that fail are left out.
+        """
+        density, runs = self.density, self.density.all_runs()
+        inside = density.worked(runs[self.stages.within_answer(runs.scores)])
+        if (~inside).sum() <= _HARMLESS_FAILURES * len(inside):
+            return rows, 1.0
+        count = int(min(self.task.ess / max(inside.mean(), 0.1), max(density.remaining, 0)))
+        worked = density.worked(density.evaluate(scores[rows[:count]])) if count else np.zeros(0, dtype=bool)
+        if worked.sum() < min(LEAST_ESS, self.task.ess) / 2:
+            return rows, None
+        return rows[: len(worked)][worked], float(worked.mean())
 
     def _history(self, answer: NoisyAnswer) -> History:
         """A stage's `ess` is the number of independent draws that would give its Monte Carlo error."""

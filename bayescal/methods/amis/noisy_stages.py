@@ -175,6 +175,9 @@ class NoisyStages(SurrogateStages):
         terms = fit.likelihood.uneven_noise_shifts(fit.points.scores, draws, fit.noisy.regression(draws))
         return terms.sum(axis=0), self.rng.choice([-1.0, 1.0], (_REPLICATES, len(terms))) @ terms
 
+    def within_answer(self, scores: Array) -> Array:
+        return np.any([within(self._answers[mode], scores) for mode in self._modes], axis=0)
+
     def outputs(self, answer: NoisyAnswer) -> Columns:
         """At the answer's draws: the mean outputs, or for a synthetic likelihood, runs that might have been."""
         parts = [

@@ -26,11 +26,11 @@ p_s1s2 = [0.01, 0.5]
 hr_s1 = [1, 4.5]
 hr_s2 = [5, 15]
 """
-# Three times over, it takes about 0.2 ms, as such models do when they are written less sparingly.
+# Four times over, it takes about 0.2 ms, as such models do when they are written less sparingly.
 _MODEL = """
 source("r_cohort_model.R")
 run <- function(params) {
-  for (again in 1:2) run_cohort(params)
+  for (again in 1:3) run_cohort(params)
   run_cohort(params)
 }
 """

@@ -7,12 +7,12 @@ import numpy as np
 import scipy
 
 from bayescal.numerics.arrays import Array
+from bayescal.numerics.sobol import scrambled_sobol
 
 
 def sobol(size: int, dimensions: int, rng: np.random.Generator) -> Array:
     """The first points of a freshly scrambled Sobol sequence, strictly inside the cube."""
-    engine = scipy.stats.qmc.Sobol(dimensions, rng=int(rng.integers(2**63)))
-    return engine.random_base2(max(int(size) - 1, 1).bit_length())[:size] + 2.0**-31
+    return scrambled_sobol(int(size), dimensions, int(rng.integers(2**63))) + 2.0**-31
 
 
 def latin_hypercube(size: int, dimensions: int, rng: np.random.Generator) -> Array:

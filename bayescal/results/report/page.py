@@ -209,5 +209,9 @@ def _data_uri(figure: Any) -> str:
     with warnings.catch_warnings():
         # The browser sets the text, and has the letters that matplotlib's own font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        if engine := figure.get_layout_engine():
+            # Left to itself, savefig would draw the whole figure once more, only to lay it out.
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(file, format="svg", dpi=_DPI, metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()

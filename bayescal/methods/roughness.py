@@ -37,6 +37,8 @@ _BEYOND_ROUNDING, _BEYOND_A_STEP = 1.5, 2.5
 # A few lives to a step give few zigzags, but increments that swing up and down more often than
 # a jump or a bend would make them.
 _LEAST_SWINGS = 4
+# Steps of a rounded parameter swing too, but leave at least this share of the increments flat.
+_MOST_FLAT = 0.2
 # A zigzag that builds up life by life is √32 times as large on the coarse line, and independent noise is as large on
 # both. The ratio of sizes must pass the first figure to count as the former, and beyond the second it is curvature.
 _BUILDS_UP, _TOO_SMOOTH = 2.5, 40.0
@@ -278,7 +280,8 @@ def _size_of_stepped(fine: Array, coarse: Array, unit: float, one_parameter: boo
         return 0.0
     least = steps[steps > _NEGLIGIBLE].min()
     if unit and least < _BEYOND_ROUNDING * unit:
-        if (increments > _NEGLIGIBLE).all() and _swings(np.diff(coarse), _BEYOND_A_STEP * unit) >= _LEAST_SWINGS:
+        seldom_flat = (increments < _NEGLIGIBLE).mean() < _MOST_FLAT
+        if seldom_flat and _swings(np.diff(coarse), _BEYOND_A_STEP * unit) >= _LEAST_SWINGS:
             return _extrapolated(float(np.median(np.abs(np.diff(coarse, 2)))), coarse)
         beyond = np.full(len(increments) - 2, _BEYOND_A_STEP * unit)
     elif one_parameter:

@@ -17,6 +17,7 @@ from bayescal.methods.amis.surrogate_posterior import (
     normal_fit,
 )
 from bayescal.numerics.arrays import Array
+from bayescal.numerics.designs import normal_scores
 from bayescal.numerics.mixtures import Mixture
 from bayescal.surrogates.polynomial import FEW_INPUTS
 
@@ -28,6 +29,9 @@ _LEAST_TRAINING = 3 * CHAINS
 _FIRST_PATIENCE = 1 / 16
 # With few parameters, the first surrogate is optimised from this many of the best runs.
 _FIRST_STARTS = 6
+# So many fits with several optima are also optimised from so many scattered starts. An optimum is kept unless its sum
+# of squares is this much above the best.
+_MOST_SCATTERINGS, _SCATTERED_STARTS, _WORSE_OPTIMUM = 3, 24, 40.0
 # A surrogate that is tempered more than this leads no further out than this multiple of the best runs' scores.
 TRUSTED_TEMPERATURE, _STEP_OUT = 0.9, 1.5
 # A point lies in a mode within this multiple of the squared distance that holds all but this share of a normal,
@@ -50,7 +54,7 @@ class LocalSurrogate:
         self._peaks = centre[None]
         self._chains: HamiltonianChains | None = None
         self._normalised: Normalised | None = None
-        self._patience = _FIRST_PATIENCE
+        self._patience, self._scatterings = _FIRST_PATIENCE, 0
 
     def take(self, posterior: SurrogatePosterior, nearest: Array, rng: np.random.Generator, exact: bool | None) -> None:
         """Adopt a new posterior. `nearest` are the runs, the best fitting first.
@@ -61,6 +65,8 @@ class LocalSurrogate:
         few = len(self.centre) <= FEW_INPUTS
         starts = np.concatenate([nearest[:1], self._peaks if self.posterior else nearest[1:_FIRST_STARTS]])
         laplace = laplace_mixture(posterior, starts if few else starts[:1], self.centre, rng)
+        if len(laplace) > 1 and self._scatterings < _MOST_SCATTERINGS:
+            laplace, self._scatterings = self._with_further_optima(posterior, laplace, rng), self._scatterings + 1
         if likelihood.parameters:
             posterior = posterior.with_precisions(likelihood.precisions(laplace.means[0]))
             laplace = laplace_mixture(posterior, laplace.means, self.centre, rng)
@@ -72,6 +78,17 @@ class LocalSurrogate:
         self._usual_squares = float(np.median(posterior.sum_of_squares(self.training)))
         if posterior.temperature < TRUSTED_TEMPERATURE:
             self._stay_near(nearest[:_FIRST_STARTS])
+
+    def _with_further_optima(
+        self, posterior: SurrogatePosterior, laplace: Mixture, rng: np.random.Generator
+    ) -> Mixture:
+        """Where there are two optima there are often more, which the surrogate may know although no run lies near."""
+        spread = max(float(laplace.means.std(axis=0).max()), 1.0)
+        scattered = laplace.means.mean(axis=0) + spread * normal_scores(_SCATTERED_STARTS, len(self.centre), rng)
+        found = laplace_mixture(posterior, np.vstack([laplace.means, scattered]), self.centre, rng)
+        squares = posterior.sum_of_squares(found.means)
+        good = squares < squares.min() + _WORSE_OPTIMUM
+        return Mixture(np.full(good.sum(), 1 / good.sum()), found.means[good], found.factors[good])
 
     def draws(self, size: int, rng: np.random.Generator) -> Array:
         """Exact draws if there are any, and otherwise the best that can be had."""
@@ -147,9 +164,9 @@ class LocalSurrogate:
         return mixes
 
 
-def within(fitted: Proposal, scores: Array) -> Array:
-    """Which points lie in the ellipsoid that holds 99% of some component."""
-    return np.asarray(fitted.distances(scores).min(axis=0) < scipy.special.chdtri(scores.shape[1], 0.01))
+def within(fitted: Proposal, scores: Array, reach: float = 1.0) -> Array:
+    """Which points lie within `reach` times the squared distance that holds 99% of some component."""
+    return np.asarray(fitted.distances(scores).min(axis=0) < reach * scipy.special.chdtri(scores.shape[1], 0.01))
 
 
 def one_normal(fitted: Proposal) -> Mixture:

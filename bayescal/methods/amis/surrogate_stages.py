@@ -21,6 +21,7 @@ from bayescal.methods.amis.local_surrogate import (
     Region,
     nearest_mode,
     one_normal,
+    within,
 )
 from bayescal.methods.amis.mode_search import Mode
 from bayescal.methods.amis.proposal import Bounded, Proposal
@@ -58,6 +59,10 @@ _LEAST_WEIGHT, MOST_RUNS = 1e-6, 4000
 # A mode whose log mass is this far below the largest is dropped. The estimates are rough, so the margin is wide.
 NEGLIGIBLE_LOG_MASS = 15.0
 _MOST_MODES = 12
+# A mode's mass is judged from points within this multiple of its usual squared distance.
+_WIDE_REACH = 3.0
+# A mode that is dropped may be taken up so many times in all.
+_MOST_TRIES = 2
 # Every mode gets at least about this share of a stage, since its mass may be underestimated.
 _LEAST_SHARE = 0.01
 # Stages without any likelihood, after which the targets count as impossible to meet.
@@ -100,7 +105,7 @@ class SurrogateStages:
         size = density.dimensions
         self.training_size = _LEAST_RUNS * -(-_RUNS_A_PARAMETER * size // _LEAST_RUNS)
         self._modes = [LocalSurrogate(Proposal(Mixture.standard(size)), np.zeros(size), -np.inf)]
-        self._tried: list[Mixture] = []
+        self._tried: list[Proposal] = []
         self.points = first[density.worked(first)]
         # That of the largest mode's surrogate. It puts the outputs of any run on a common scale.
         self.likelihood: MisfitLikelihood | None = None
@@ -225,7 +230,8 @@ class SurrogateStages:
         self.points = Points.joined([self.points, new])
         nearest = self.nearest_mode(new.scores)
         for at, mode in enumerate(self._modes):
-            own = new[nearest == at]
+            # A point that is nearest to a mode may still be far from it, and then says nothing of its mass.
+            own = new[(nearest == at) & within(mode.fitted, new.scores, _WIDE_REACH)] if len(new) else new
             if len(own) >= 8:
                 # The evidence lower bound, with a median for the mean.
                 spread = np.median(mode.fitted.log_density(own.scores))
@@ -244,13 +250,12 @@ class SurrogateStages:
 
     def _has_met(self, point: Array) -> bool:
         """A mode that was tried and dropped would otherwise be found again for ever."""
-        limit = scipy.special.chdtri(len(point), 0.01)
-        return self.knows(point) or any(tried.distances(point[None]).min() < limit for tried in self._tried)
+        return self.knows(point) or sum(within(tried, point[None])[0] for tried in self._tried) >= _MOST_TRIES
 
     def add_modes(self, modes: list[Mode]) -> None:
         for mode in modes:
             fitted = Proposal(mode.normal)
-            self._tried.append(mode.normal)
+            self._tried.append(fitted)
             training = fitted.draw(self.training_size, self.rng)
             self._modes.append(LocalSurrogate(fitted, mode.normal.means[0], mode.log_mass, training))
             self._best_temperature = self._best_efficiency = 0.0

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+import scipy
 
 from bayescal.methods.amis.density import Points
 from bayescal.numerics.arrays import Array
@@ -25,8 +26,8 @@ _TAIL_INFLUENCE = 1.5
 _HARMLESS_VARIANCE_SHARE = 0.02
 # An end of the posterior holds this share of it. It is thinly covered if its weights are this many times the usual.
 _END = (0.1, 3.0)
-# The same for the very highest densities, which a sound proposal covers best of all.
-_PEAK = (0.025, 2.3)
+# The same for the very highest densities, if their logs rise this many times as far as a normal's do.
+_PEAK, _SHARP_PEAK = (0.025, 2.3), 1.25
 # Random weights may be this many times as heavy.
 _RANDOM_ALLOWANCE = 3.0
 # Above this Pareto shape, importance sampling is unreliable (Vehtari et al. 2024).
@@ -193,8 +194,10 @@ def _thin_ends(points: Points, weights: Array, random: bool) -> tuple[Array, int
     order = np.argsort(np.column_stack([scores, -scores, *[-points.log_posterior[held]] * 2]), axis=0)
     shares, limits = np.array([_END] * (2 * scores.shape[1] + 1) + [_PEAK]).T
     if random:
-        # The highest densities are then merely the luckiest runs, which always weigh the most.
-        limits = np.append(_RANDOM_ALLOWANCE * limits[:-2], [np.inf, np.inf])
+        limits *= _RANDOM_ALLOWANCE
+    # With random weights, the highest densities are merely the luckiest runs.
+    if random or not _has_a_sharp_peak(points[held], own):
+        limits[-2:] = np.inf
     ordered = own[order]
     inside = ordered * (np.cumsum(ordered, axis=0) - ordered < shares)
     ratios = (inside**2).sum(axis=0) / inside.sum(axis=0) / (own @ own)
@@ -202,6 +205,14 @@ def _thin_ends(points: Points, weights: Array, random: bool) -> tuple[Array, int
         rows = held[order[inside[:, end] > 0, end]]
         factors[rows] = np.maximum(factors[rows], ratios[end])
     return factors, int(ratios[:-2].argmax()) % scores.shape[1] if (ratios > limits).any() else None
+
+
+def _has_a_sharp_peak(points: Points, weights: Array) -> bool:
+    """Whether the density rises further than a normal's does. If not, heavy draws there only show a wide proposal."""
+    levels = [0.5, 1 - _PEAK[0]]
+    middle, top = np.quantile(points.log_posterior, levels, weights=weights, method="inverted_cdf")
+    of_a_normal = -np.diff(scipy.special.chdtri(points.scores.shape[1], levels))[0] / 2
+    return bool(top - middle > _SHARP_PEAK * of_a_normal)
 
 
 def _squared_standard_scores(values: Array, weights: Array) -> Array:

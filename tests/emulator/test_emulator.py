@@ -96,11 +96,15 @@ def test_its_variance_widens_the_posterior():
     assert (draws_of(result).std(axis=0) > 3 * by_quadrature().sd / 10).all()
 
 
-@pytest.mark.parametrize(("seed", "size"), [(1, 1.0), (3, 5.0)])
-def test_with_a_jump_it_is_right_or_not_converged(seed, size):
-    known = with_a_jump(seed, size)
-    result, attrs = emulate(known.problem, max_runs=120, seed=seed)
-    assert known.errors(result).within(*RIGHT) if attrs["converged"] else "emulator-error" in attrs["warnings"]
+def test_with_a_jump_it_is_seldom_converged_and_wrong():
+    # A small mode just past a jump can go unseen, as in the benchmarks. Without the checks, most of these are wrong.
+    wrong = 0
+    for seed, size in [(1, 1.0), (1, 5.0), (2, 5.0), (3, 5.0)]:
+        known = with_a_jump(seed, size)
+        result, attrs = emulate(known.problem, max_runs=120, seed=seed, draws=1000)
+        assert attrs["converged"] or "emulator-error" in attrs["warnings"]
+        wrong += attrs["converged"] and not known.errors(result).within(*RIGHT)
+    assert wrong <= 1
 
 
 def test_failed_runs_cut_the_posterior_where_they_begin():

@@ -19,6 +19,8 @@ from bayescal.surrogates.noisy import pairs_of
 
 # Runs below this weight lie too far out to say anything.
 _LEAST_RELEVANCE = 0.05
+# Below this weight lies the far tail, where a table has many more rows than the posterior has mass. Weights fade there.
+_FAR_TAIL = 0.35
 # Beyond this error in log-likelihood, first-order effects say too little.
 _MOST_FOR_REGRESSION = 1.0
 # The largest of many estimated effects overstates the largest true one, so it serves as a bound, but is taken as at
@@ -53,6 +55,7 @@ def judge(before: LocalEmulator, after: LocalEmulator, training: Points, tests: 
         weights = np.maximum(weights, relevance(after, after.log_posterior(scores, outputs)))
     covering = scores[weights > 0]
     if not noisy:
+        weights *= np.minimum(weights / _FAR_TAIL, 1) ** 3
         # A run that is rightly ruled out tests nothing.
         weights[(predicted == -np.inf) & (tests.log_likelihood == -np.inf)] = 0
     near = weights > 0
@@ -86,7 +89,7 @@ def _errors(predicted: Array, actual: Array) -> Array:
 
 def _sd(errors: Array, weights: Array) -> float:
     """An error that all runs share leaves the posterior as it was, unless it is so large that it was capped."""
-    if not len(errors) or np.median(np.abs(errors)) == ERROR_CAP:
+    if not len(errors) or np.average(np.abs(errors) == ERROR_CAP, weights=weights) > 0.5:
         return ERROR_CAP
     return float(np.sqrt(weighted_moments(errors[:, None], weights / weights.sum())[1][0, 0]))
 

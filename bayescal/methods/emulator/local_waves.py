@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
 from bayescal.methods.amis.batches import BatchScheduler
 from bayescal.methods.amis.density import Points
@@ -234,9 +235,14 @@ class NoisyWaves(_Averager):
         self._training: Points | None = None
 
     def answer(self) -> Answer | None:
-        return self.as_answer(self.run().fit)
+        return self._as_answer(self.run().fit)
 
-    def as_answer(self, fit: Fit | None) -> Answer | None:
+    def answer_without_runs(self, faults: list[Notice]) -> Answer | None:
+        """From `stages` as the caller has fitted them."""
+        self.records.append((0, self.stages.temperature, len(self.stages.modes), 0.0))
+        return self._as_answer(self._fit(faults))
+
+    def _as_answer(self, fit: Fit | None) -> Answer | None:
         emulator = fit and self._record_test(self.task.space.to_scores(fit.draws.reshape(-1, self.task.space.size)))
         return averaged_answer(self.task, fit, emulator, self.record) if fit and emulator else None
 

@@ -164,8 +164,7 @@ def _with_noise(task: Task, density: EmulatedRuns, points: Points, modes: list[M
     if settled and task.evaluator.model.noise is None and main.noisy.has_two_regimes(main.likelihood.counts):
         faults.append(meaning_notice(None, two_regimes=True))
     next_runs = _runnable(task, stages.design(size, trial)) if clauses else None
-    averager.records.append((0, stages.temperature, len(modes), 0.0))
-    answer = averager.as_answer(averager._fit(faults))
+    answer = averager.answer_without_runs(faults)
     return answer and replace(answer, next_runs=next_runs)
 
 

@@ -160,14 +160,14 @@ class ValidationVerdict:
     def faults(self, tolerance: float = TOLERANCE, kind: str = "fresh") -> list[str]:
         """The reasons not to trust the emulator, as clauses. `kind` describes the runs that tested it."""
         if self.tests < _LEAST_TESTS and kind != "fresh":
-            return [f"only {self.tests:.0f} {kind} runs lay in the posterior to test it"]
+            return [f"only {int(self.tests)} {kind} runs lay in the posterior to test it"]
         local, noisy = not np.isnan(self.posterior_error), not np.isnan(self.monte_carlo_error)
         # Its own estimates of the log-likelihood's error bound the posterior's, and serve where nothing closer does.
         bound = np.inf if local or noisy else tolerance
         # The emulator that has learnt from the tests must not be much worse than the one that passed them.
         most_own = _WORSE * max(self.fresh_error, tolerance) if local and not noisy else bound
         checks = [
-            (self.tests < _LEAST_TESTS, f"only {self.tests:.0f} {kind} runs lay in the posterior to test it"),
+            (self.tests < _LEAST_TESTS, f"only {int(self.tests)} {kind} runs lay in the posterior to test it"),
             (not local and self.fresh_error > tolerance, f"it missed {kind} runs by {_size(self.fresh_error)}"),
             (
                 self.posterior_error > tolerance,

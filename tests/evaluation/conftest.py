@@ -1,13 +1,32 @@
 import logging
+import sys
 
+import dask
 import pytest
+from distributed import Client, LocalCluster
+
+from tests.evaluation.support import fork_server
+
+# An idle cluster otherwise spends a fifth of a core on watching itself.
+QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "10s",
+}
 
 
-@pytest.fixture(scope="session")
-def dask_client():
+@pytest.fixture(scope="package", autouse=True)
+def cheap_dask_workers():
+    method = "spawn" if sys.platform == "win32" else fork_server().get_start_method()
+    with dask.config.set({**QUIET, "distributed.worker.multiprocessing-method": method}):
+        yield
+
+
+@pytest.fixture(scope="package")
+def dask_client(cheap_dask_workers):
     """A real scheduler and two worker processes, on loopback."""
-    from distributed import Client, LocalCluster
-
     with (
         LocalCluster(
             n_workers=2,

@@ -1,6 +1,6 @@
 """Small problems, and a way to run the evaluator with no method on top."""
 
-import multiprocessing
+import multiprocessing.forkserver
 import os
 import signal
 import sqlite3
@@ -99,14 +99,21 @@ def is_gone(pid):
         return True
 
 
+def fork_server():
+    """A context whose processes start at once, since the slow imports were made for them all."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["arviz", "distributed", "scipy.stats", __name__])
+    # Once it runs, Dask cannot replace that list with its own.
+    multiprocessing.forkserver.ensure_running()
+    return context
+
+
 @contextmanager
 def caller(script, folder, *arguments):
     """`script(*arguments)` in a process and a session of its own. Its standard error goes to `folder / "stderr"`."""
     require_posix("sessions and signals")
-    context = multiprocessing.get_context("forkserver")
-    # Imported once, for all such processes.
-    context.set_forkserver_preload(["arviz", "scipy.stats", __name__])
-    process = context.Process(target=_as_a_script, args=(cloudpickle.dumps(partial(script, *arguments)), folder))
+    pickled = cloudpickle.dumps(partial(script, *arguments))
+    process = fork_server().Process(target=_as_a_script, args=(pickled, folder))
     process.start()
     try:
         yield process

@@ -55,7 +55,7 @@ def test_no_method_imports_another():
 
 def test_slow_libraries_wait_until_they_are_needed():
     listing = subprocess.check_output([sys.executable, "-c", "import sys, bayescal; print(*sys.modules)"], text=True)
-    slow = {"arviz", "sklearn", "matplotlib", "emcee", "distributed", "openpyxl", "scipy.stats"}
+    slow = {"arviz", "numba", "sklearn", "matplotlib", "emcee", "distributed", "openpyxl", "scipy.stats"}
     assert slow & set(listing.split()) == set()
 
 

@@ -1,5 +1,4 @@
 import pytest
-from matplotlib import pyplot
 
 import bayescal as bc
 from tests.results import awkward
@@ -19,9 +18,3 @@ def optimum():
 def two_answers():
     problem = bc.models.three_state()
     return {method: bc.calibrate(problem, method, seed=1) for method in ("amis", "nelder-mead")}
-
-
-@pytest.fixture(autouse=True)
-def closed_figures():
-    yield
-    pyplot.close("all")

@@ -12,9 +12,10 @@ from benchmarks.problems.known import draws_of, in_box
 @pytest.mark.parametrize("method", ["imis", "mh", "emcee"])
 def test_it_is_right_on_sick_sicker(method):
     known = bundled("sick_sicker")
-    result = bc.calibrate(known.problem, method, ess=2000, seed=1)
+    result = bc.calibrate(known.problem, method, ess=500, seed=1)
     assert result["posterior"].attrs["converged"] == 1
-    assert known.errors(result).right
+    # Four standard errors of a normal's mean, sd and 2.5% point.
+    assert known.errors(result).within(*4 * np.array([1, 0.71, 2.67]) / np.sqrt(500))
 
 
 @pytest.mark.parametrize(

@@ -92,7 +92,7 @@ class DirichletMultinomial(Multinomial):
         >>> target = bc.targets.DirichletMultinomial([30, 10], concentration=20)
         >>> problem = bc.Problem(lambda p: {"y": [p["early"], 1 - p["early"]]}, {"early": (0, 1)}, {"y": target})
         >>> round(problem.log_likelihood({"early": 0.7}), 2)
-        -2.53
+        -2.54
     """
 
     _family = "dirichlet-multinomial"

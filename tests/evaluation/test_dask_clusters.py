@@ -65,8 +65,9 @@ def test_a_run_that_holds_the_gil_past_the_workers_time_to_live_is_not_lost(tmp_
         if params["a"] < 0.25:
             with (tmp_path / "tries").open("a") as file:
                 file.write("x")
-            # PyDLL keeps the lock during a call, as much compiled code does.
-            ctypes.PyDLL(None).sleep(9)
+            # PyDLL keeps the lock during a call, as much compiled code does. Dask waits at least 5 s for a heartbeat,
+            # and then some seconds for the worker to close. The first try must outlast both.
+            ctypes.PyDLL(None).sleep(60 if (tmp_path / "tries").read_text() == "x" else 7)
 
     with (
         dask.config.set({"distributed.scheduler.worker-ttl": "1s"}),

@@ -28,7 +28,7 @@ _FEW_PARAMETERS = 6
 
 @dataclass(frozen=True, kw_only=True)
 class Emulator(Method):
-    """A posterior from 20 to 60 runs a parameter, or from a table of runs, through a regression of the simulator.
+    """A posterior from 15 to 60 runs a parameter, or from a table of runs, through a regression of the simulator.
 
     Runs are made in batches, called waves, which concentrate on the posterior. The emulator predicts each wave
     before it is run, and the result has converged only if those predictions were accurate. It stops once they are,

@@ -29,6 +29,8 @@ from bayescal.targets.binned import Binned
 _PROCESS_NOISE = 1.0
 # The Monte Carlo error of a posterior mean, in posterior sds, at which it stops. It falls as the root of `ess`.
 _ERROR_AT_1000 = 0.12
+# With more parameters than this it is smaller.
+_FEW_MEANS = 4
 # A synthetic likelihood is itself approximate, so it is held to this multiple of that error.
 _IF_SYNTHETIC = 0.7
 # After this many runs for each of `ess`, it settles for this multiple of that error. That saves a third of the runs,
@@ -36,12 +38,16 @@ _IF_SYNTHETIC = 0.7
 _MANY_RUNS, _EASING = 4, 1.25
 # Until it has made `ess` runs, as exact weights would, it aims at this multiple of that error.
 _WHILE_CHEAP = 0.5
+# That is `ess` runs for every so many parameters. With fewer, interactions that bias the means go undetected.
+_PARAMETERS_TO_AN_ESS = 10
 # It is worth a warning if the other meaning of the noise would make a posterior this many times as wide.
 _MEANING_MATTERS = 1.15
 # Exact weights are preferred to a synthetic likelihood if they could at best give this many effective draws a run.
 _USEFUL_WEIGHTS = 0.25
 # A stage makes this share more runs than the error seems to need, and at most this multiple of the runs so far.
 _MARGIN, _MOST_GROWTH = 0.05, 1.5
+# The last, costly stages make only this share of those runs, since the error is itself uncertain.
+_APPROACH = 0.6
 # With this many runs, and this many more for each parameter, more lives serve as well as more runs, and cost less.
 _AMPLE_RUNS, _AMPLE_A_PARAMETER = 400, 30
 # It gives up after this many stages that did not settle, or this many narrowings that left a lack of fit.
@@ -105,8 +111,11 @@ class _Averager:
         self.task, self.density, self.scheduler = task, density, BatchScheduler(density, batch)
         self.stages = NoisyStages(density, Points.joined([density.all_runs(), density.earlier()]), task.rng)
         self.strict_goal = error_goal(task.ess)
-        if density.keeps_noise:
-            self.strict_goal *= _IF_SYNTHETIC
+        # The worst of d errors grows as the root of log d.
+        for_many = np.sqrt(np.log(_FEW_MEANS) / np.log(max(density.dimensions, _FEW_MEANS)))
+        self.strict_goal *= min(for_many, _IF_SYNTHETIC if density.keeps_noise else 1)
+        self.few_runs = task.ess * max(density.dimensions / _PARAMETERS_TO_AN_ESS, 1)
+        self.many_runs = max(_MANY_RUNS * task.ess, self.few_runs)
         self.searched, self.unsettled, self.narrowings = False, 0, 0
         # The noise's variance when `n` was last raised.
         self.variance_before = np.inf
@@ -114,8 +123,8 @@ class _Averager:
 
     @property
     def goal(self) -> float:
-        spent = self.task.evaluator.runs / self.task.ess
-        return self.strict_goal * (_EASING if spent >= _MANY_RUNS else 1 if spent >= 1 else _WHILE_CHEAP)
+        runs = self.task.evaluator.runs
+        return self.strict_goal * (_WHILE_CHEAP if runs < self.few_runs else 1 if runs < self.many_runs else _EASING)
 
     def run(self) -> Averaged:
         stages = self.stages
@@ -208,9 +217,9 @@ class _Averager:
         if error < np.inf:
             rows = stages.main.noisy.weights.sum()
             strict, eased = rows * ((1 + _MARGIN) * (error / self.strict_goal / np.array([1, _EASING])) ** 2 - 1)
-            until_eased = _MANY_RUNS * self.task.ess - self.task.evaluator.runs + self.scheduler.batch
-            needed = min(strict / self._more_lives(strict), max(eased, until_eased))
-            needed = max(needed, self.task.ess - self.task.evaluator.runs + self.scheduler.batch)
+            until_eased = self.many_runs - self.task.evaluator.runs + self.scheduler.batch
+            needed = min(strict / self._more_lives(strict), max(_APPROACH * eased, until_eased))
+            needed = max(needed, self.few_runs - self.task.evaluator.runs + self.scheduler.batch)
             needed = max(needed, self.density.keeps_noise * (1.1 * LEAST_RUNS_TO_TEST - rows))
             size = int(np.clip(needed, least, _MOST_GROWTH * rows + least))
             self.density.report(f"Monte Carlo error {error:.2f} of {self.goal:.2f} sds", max(needed, size))

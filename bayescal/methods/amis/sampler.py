@@ -194,6 +194,7 @@ class _Sampler:
             if too_noisy or (done and self._is_too_noisy(tempered)):
                 return replace(self._sample(self.pool.log_weights()), too_noisy=True)
             if diagnostics and done:
+                self.density.report(f"{ess:,.0f} effective draws")
                 return self._sample(diagnostics.log_weights, converged=True)
             if self.density.remaining <= 0 or self._noisy_weights_are_hopeless():
                 return self._unfinished(diagnostics)

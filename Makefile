@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint docs docs-output bench bench-short
+.PHONY: demo test test-oldest lint lint-r docs docs-output bench bench-short
 
 demo: $(VENV)/.has-bayescal
 	$(BIN)/bayescal demo
@@ -21,6 +21,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+lint-r:
+	Rscript -e 'found <- lintr::lint_package("r"); for (each in found) print(each); quit(status = length(found) > 0)'
 
 # The site is build/site/index.html. Any warning, such as one of a broken link, fails the build.
 docs: $(VENV)/.has-docs

@@ -41,13 +41,13 @@ def simulated_problem(rng):
     return bc.Problem(simulate, _PRIORS, targets, vectorized=True)
 
 
-def trial(number, kinds):
+def trial(number, kinds, draws):
     """For one data set: a row for each kind of interval, of whether it covers each parameter and both."""
     problem, rows = simulated_problem(np.random.default_rng(number)), {}
     for kind in kinds:
         # The problem has one optimum, so further starts would only take time.
         start = {} if kind == "posterior" else {"start": {"prevalence": 0.4, "rate": 0.3}}
-        result = bc.calibrate(problem, seed=number, draws=1000, **KINDS[kind], **start)
+        result = bc.calibrate(problem, seed=number, draws=draws, **KINDS[kind], **start)
         ends = {name: np.quantile(result["posterior"][name].values, [0.025, 0.975]) for name in TRUTH}
         rows[kind] = {**_covers(ends), "region": TRUTH in bc.confidence_region(result)}
         if kind == "hessian":
@@ -56,10 +56,10 @@ def trial(number, kinds):
     return pd.DataFrame(rows, dtype=float).T
 
 
-def coverage(data_sets, kinds=tuple(KINDS)):
+def coverage(data_sets, kinds=tuple(KINDS), draws=1000):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bc.CalibrationWarning)
-        return sum(trial(number, kinds) for number in range(data_sets)) / data_sets
+        return sum(trial(number, kinds, draws) for number in range(data_sets)) / data_sets
 
 
 def _covers(ends):

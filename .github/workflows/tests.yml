@@ -34,7 +34,7 @@ jobs:
         with:
           use-public-rspm: true
       - uses: r-lib/actions/setup-pandoc@v2
-      - run: install.packages(c("coda", "knitr", "lintr", "posterior", "rmarkdown", "testthat", "xml2"))
+      - run: install.packages(c("coda", "knitr", "posterior", "rmarkdown", "testthat"))
         shell: Rscript {0}
       - run: python -m pip install --editable ".[test]"
       - run: python -m pytest -q -rs -n auto --maxprocesses 4 --dist worksteal
@@ -49,4 +49,9 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: make lint docs
+      - uses: r-lib/actions/setup-r@v2
+        with:
+          use-public-rspm: true
+      - run: install.packages("lintr")
+        shell: Rscript {0}
+      - run: make lint lint-r docs

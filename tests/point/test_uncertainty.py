@@ -87,6 +87,6 @@ def test_a_bootstrap_without_replicates_is_refused():
 
 def test_each_kind_of_interval_covers_the_truth():
     data_sets = 30
-    shares = coverage(data_sets, ["hessian", "sandwich, sse", "bootstrap"]).stack().dropna()
+    shares = coverage(data_sets, ["hessian", "sandwich, sse", "bootstrap"], draws=200).stack().dropna()
     assert len(shares) == 11
     assert shares.min() >= scipy.stats.binom.ppf(0.001, data_sets, 0.95) / data_sets

@@ -1,4 +1,4 @@
-"""The R package in r/: R's own check, which runs its tests and examples, its vignette, and its linter."""
+"""The R package in r/: R's own check, which runs its tests and examples, and its vignette."""
 
 import os
 import re
@@ -56,12 +56,6 @@ def test_r_cmd_check_passes_with_the_tests_the_vignette_and_the_manual(run_r, pr
     start = f"options(warn = 2); set.seed(1); .libPaths(c('{checked.as_posix()}', .libPaths()))\n"
     (tmp_path / "manual.R").write_text(start + "".join(blocks), encoding="utf-8")
     assert run_r("-s", "-f", "manual.R").count("no check found a problem") == len(blocks) == 2
-
-
-def test_lintr_finds_nothing(run_r):
-    code = f"for (found in lintr::lint_package('{PACKAGE.as_posix()}')) print(found)"
-    printed = run_r("-s", "-e", code, needs=("lintr", "xml2"))
-    assert not printed, printed
 
 
 def test_both_sides_have_one_version():

@@ -49,6 +49,8 @@ _MOST_DRAWS = 1000
 _OVERHANG = 0.4
 # An observed value is far from 0 at this multiple of the most that any run fell below 0.
 _FAR_FROM_ZERO = 4
+# A mode this far below the largest in log mass holds under 1% of the posterior.
+_SLIGHT_LOG_MASS = 5.0
 # The classifier of failures takes so many of the runs nearest to the posterior.
 _MOST_CLASSIFIED = 1500
 
@@ -209,6 +211,11 @@ class _Emulating(SurrogateStages):
 
 class NoisyLocalStages(_Emulating, NoisyStages):
     """Under noise, only the polynomial is used: it alone is fitted to the mean, and has a bootstrap of its error."""
+
+    def drop_slight_modes(self) -> None:
+        """Under noise the search can only guess at modes, and a false one may neither settle nor merge."""
+        least = self.log_mass - _SLIGHT_LOG_MASS
+        self._modes = [mode for mode in self._modes if mode.posterior is None or mode.log_mass >= least]
 
     def _most_rows(self, mode: LocalSurrogate) -> int:
         terms = len(mode.posterior.regression.polynomial.terms) if mode.posterior else _MOST_VALUES

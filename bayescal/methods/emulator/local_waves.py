@@ -116,7 +116,7 @@ class LocalWaves:
         wanted = min(wanted, max(density.remaining // 3, 2 * size + 10))
         early = spread_over_prior(density.earlier())
         if self._record:
-            return Points.joined([early, density.all_runs()[:wanted]])
+            return Points.joined([early, density.all_runs()[: self._record[0].runs.min()]])
         while density.remaining > 0 and (len(early) < wanted or len(density.everything()) < 2 * size + 10):
             x = space_filling(density.space, max(wanted - len(early), _LEAST_WAVE), self._task.rng)
             early = Points.joined([early, density.evaluate(density.space.to_scores(x))])
@@ -208,7 +208,7 @@ class LocalWaves:
         self._density.reserved = 0
         if self._task.max_runs is None:
             self._evaluator.budget = most_noisy_runs(self._task.space.size)
-        averager = NoisyWaves(self._task, self._density, self._record)
+        averager = NoisyWaves(self._task, self._density, self._record, self._early)
         averager.stages.start_at([mode for mode in so_far.modes if mode.log_mass > -np.inf])
         return averager.answer()
 
@@ -226,10 +226,11 @@ class NoisyWaves(_Averager):
     stages: NoisyLocalStages
     density: EmulatedRuns
 
-    def __init__(self, task: Task, density: EmulatedRuns, record: list[Wave]) -> None:
+    def __init__(self, task: Task, density: EmulatedRuns, record: list[Wave], early: Points) -> None:
+        """`early` are the runs that were spread over the prior."""
         super().__init__(task, density, _BATCH_IN_ROUNDS if task.evaluator.in_rounds else _NOISY_BATCH)
         self.stages, self.record = NoisyLocalStages(density, density.everything(), task.rng), record
-        self.density.least_side = 0.0
+        self.density.least_side, self._early = 0.0, early
         self._emulator: LocalEmulator | None = None
         # The runs that the last stage began with.
         self._training: Points | None = None
@@ -246,9 +247,19 @@ class NoisyWaves(_Averager):
         emulator = fit and self._record_test(self.task.space.to_scores(fit.draws.reshape(-1, self.task.space.size)))
         return averaged_answer(self.task, fit, emulator, self.record) if fit and emulator else None
 
+    def _start_search(self) -> None:
+        """Runs near the posterior must not be starts: noise would pass them off as other modes."""
+        if len(self._early):
+            self.scheduler.start_search(SurrogateSearch(self.stages, self._early).find_modes())
+        # A second search would make the same guesses.
+        self.searched, self._early = True, self._early[:0]
+
     def _run_stage(self, answer: NoisyAnswer | None) -> None:
         self._emulator, self._training = self._record_test(answer.scores if answer else None), self.stages.points
+        guessed_before = self.stages.all_modes_fitted
         super()._run_stage(answer)
+        if guessed_before:
+            self.stages.drop_slight_modes()
 
     def _record_test(self, draws: Array | None) -> LocalEmulator | None:
         before, after, training = self._emulator, self.stages.emulator(draws), self._training

@@ -125,7 +125,7 @@ def _without_noise(task: Task, density: EmulatedRuns, points: Points, modes: lis
 
 def _with_noise(task: Task, density: EmulatedRuns, points: Points, modes: list[Mode]) -> Answer | None:
     density.noisy = True
-    averager = NoisyWaves(task, density, [])
+    averager = NoisyWaves(task, density, [], points[:0])
     stages, size = averager.stages, _NOISY_RUNS * _round_size(task)
     # Only some thousands of the rows choose the polynomial's terms, and the latest are likely to be the best placed.
     stages.points = points = points[::-1]

@@ -11,8 +11,8 @@ from bayescal.methods.amis.density import Density, Points, SimulatorDensity
 from bayescal.methods.amis.mode_search import Mode, find_lost_modes
 from bayescal.methods.amis.proposal import Bounded, Proposal
 from bayescal.methods.amis.surrogate_search import SurrogateSearch
-from bayescal.methods.amis.surrogate_stages import SurrogateProposal, SurrogateStages
-from bayescal.methods.amis.tempering import Tempered, extrapolate, next_temperature, outliers
+from bayescal.methods.amis.surrogate_stages import NEGLIGIBLE_LOG_MASS, SurrogateProposal, SurrogateStages
+from bayescal.methods.amis.tempering import Tempered, extrapolate, is_nearly_normal, next_temperature, outliers
 from bayescal.methods.amis.weights import PooledDraws, WeightDiagnostics
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.convergence import pareto_shape
@@ -51,6 +51,8 @@ _EXTRAPOLATED_SHARE = 0.6
 _GOOD_EFFICIENCY = 0.9
 # A surrogate's stage begins with this many runs, and ends there if they give under this share of what it expected.
 _TRIAL, _DISAPPOINTING = 256, 0.85
+# A first surrogate that is tempered below this is no match for mixtures, if the likelihood is nearly normal.
+_FLAWLESS = 0.999
 # Surrogates that stall below this temperature make no more runs until the search for modes has ended.
 _LOST_TEMPERATURE = 0.3
 # Each time that tempering stalls, the draws for a fit are doubled, at most this often.
@@ -179,7 +181,7 @@ class _Sampler:
         while True:
             if self.surrogates and self.surrogates.is_hopeless and self.may_give_up and self._no_new_mode():
                 return self._sample(self.pool.log_weights())
-            if self.surrogates and self.surrogates.has_failed and self._no_new_mode():
+            if self.surrogates and self.surrogates.has_failed and self._no_better_mode(self.surrogates):
                 self._turn_to_mixtures()
             if not self.surrogates and len(self.pool.stages) == 1:
                 self._find_some_likelihood()
@@ -230,6 +232,10 @@ class _Sampler:
         with one_thread():
             surrogates.refit()
         self.scale = surrogates.likelihood
+        if len(self.stages) == 1 and surrogates.temperature < _FLAWLESS and is_nearly_normal(self.pool.points):
+            self.surrogates = None
+            self._tempering_stage(self._tempered())
+            return
         self.fitted, proposal = surrogates.fitted, surrogates.proposal(heavy)
         self.proposal = self.fitted.widened(*_FOR_THE_ANSWER)
         ready = surrogates.temperature > 0.5 or surrogates.is_stalling
@@ -471,6 +477,11 @@ class _Sampler:
         if self.surrogates:
             self.scheduler.modes = self.surrogates.new_among(self.scheduler.modes)
         return not self.scheduler.searching and not self.scheduler.modes
+
+    def _no_better_mode(self, surrogates: SurrogateStages) -> bool:
+        """Surrogates that have failed get another chance only at a place that is far better than theirs."""
+        self._no_new_mode()
+        return all(mode.log_mass < surrogates.log_mass + NEGLIGIBLE_LOG_MASS for mode in self.scheduler.modes)
 
     def _add_modes(self) -> None:
         """Cover the new modes, with most of a stage, since the stages so far have left them empty."""

@@ -111,6 +111,14 @@ def extrapolate(pool: PooledDraws, tempered: Tempered, transport: TransportMap) 
     return Mixture.single(centre + frame @ axes @ step, frame @ (axes / np.sqrt(precisions)))
 
 
+def is_nearly_normal(points: Points) -> bool:
+    """Whether a quadratic fits the log-likelihood at all these points, so that one extrapolation would reach it."""
+    if not _enough(points) or not np.isfinite(points.log_likelihood).all():
+        return False
+    quadratic = fit_quadratic(points.scores, points.log_likelihood)
+    return quadratic is not None and quadratic.residual_sd < _EXTRAPOLATION_ERROR
+
+
 def outliers(density: Density, near: Points, far: Points, known: Proposal) -> Points:
     """The few `far` points whose likelihood is well above what quadratics about the known modes predict."""
     near_values, far_values = density.values(near.scores), density.values(far.scores)

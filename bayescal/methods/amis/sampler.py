@@ -53,6 +53,8 @@ _GOOD_EFFICIENCY = 0.9
 _TRIAL, _DISAPPOINTING = 256, 0.85
 # A first surrogate that is tempered below this is no match for mixtures, if the likelihood is nearly normal.
 _FLAWLESS = 0.999
+# With few parameters, nor is one that leaves this share of the outputs' variance unexplained.
+_MOSTLY_UNEXPLAINED = 0.6
 # Surrogates that stall below this temperature make no more runs until the search for modes has ended.
 _LOST_TEMPERATURE = 0.3
 # Each time that tempering stalls, the draws for a fit are doubled, at most this often.
@@ -232,7 +234,7 @@ class _Sampler:
         with one_thread():
             surrogates.refit()
         self.scale = surrogates.likelihood
-        if len(self.stages) == 1 and surrogates.temperature < _FLAWLESS and is_nearly_normal(self.pool.points):
+        if len(self.stages) == 1 and self._mixtures_promise_more(surrogates):
             self.surrogates = None
             self._tempering_stage(self._tempered())
             return
@@ -338,6 +340,12 @@ class _Sampler:
             self.density.report("searching for any likelihood")
             self._draw(self.proposal, max(len(points) // 2, BATCH))
             self.early = self.pool.points
+
+    def _mixtures_promise_more(self, surrogates: SurrogateStages) -> bool:
+        """Judged on the first surrogate, before it has cost any runs."""
+        if self.dimensions <= FEW_INPUTS and surrogates.unexplained_share > _MOSTLY_UNEXPLAINED:
+            return True
+        return surrogates.temperature < _FLAWLESS and is_nearly_normal(self.pool.points)
 
     def _turn_to_mixtures(self) -> None:
         assert self.surrogates is not None

@@ -127,6 +127,13 @@ class SurrogateStages:
         return min((mode.posterior.temperature for mode in self._modes if mode.posterior), default=0.0)
 
     @property
+    def unexplained_share(self) -> float:
+        """Of the variance of the misfits that the surrogates were fitted to."""
+        fits = [posterior.regression for posterior in self.posteriors.values()]
+        errors = sum(float(fit.error_sds @ fit.error_sds) for fit in fits)
+        return errors / max(sum(float(fit.spreads @ fit.spreads) for fit in fits), 1e-300)
+
+    @property
     def expected_efficiency(self) -> float:
         return min(mode.efficiency for mode in self._modes)
 

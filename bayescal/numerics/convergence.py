@@ -4,7 +4,11 @@ The Pareto shape is worked out here, since importing ArviZ takes longer than a q
 """
 
 import math
+import os
+import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -23,8 +27,27 @@ def import_arviz() -> Any:
     with warnings.catch_warnings():
         # The last 0.x releases announce 1.x on import; we work with both.
         warnings.simplefilter("ignore", FutureWarning)
-        import arviz
+        try:
+            import arviz
+        except OSError:
+            # They also note the day in the user's cache folder, which a cluster's node may not let them write.
+            with _temporary_cache_folder():
+                import arviz
     return arviz
+
+
+@contextmanager
+def _temporary_cache_folder() -> Iterator[None]:
+    before = os.environ.get("XDG_CACHE_HOME")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        os.environ["XDG_CACHE_HOME"] = folder
+        try:
+            yield
+        finally:
+            if before is None:
+                del os.environ["XDG_CACHE_HOME"]
+            else:
+                os.environ["XDG_CACHE_HOME"] = before
 
 
 def chain_statistics(chains: Array) -> tuple[Array, Array]:

@@ -1,10 +1,13 @@
 """Imports point one way. The order is that of docs/explanation/architecture.md."""
 
 import ast
+import os
 import subprocess
 import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import bayescal
 from bayescal.methods.registry import METHODS
@@ -67,6 +70,16 @@ def test_a_small_study_runs_without_the_slowest_libraries(tmp_path):
     )
     status, *modules = printed.splitlines()[-1].split()
     assert (status, {"arviz", "distributed", "numba", "sklearn"} & set(modules)) == ("0", set())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems keep their caches elsewhere.")
+def test_arviz_is_imported_where_no_cache_can_be_written(tmp_path):
+    # Not even root can make a folder inside a file.
+    (blocked := tmp_path / "file").touch()
+    code = "import os, bayescal.numerics.convergence as c; print(c.import_arviz().ess.__name__, os.environ[{!r}])"
+    command = [sys.executable, "-c", code.format("XDG_CACHE_HOME")]
+    printed = subprocess.check_output(command, env=os.environ | {"XDG_CACHE_HOME": str(blocked)}, text=True)
+    assert printed.strip() == f"ess {blocked}"
 
 
 def test_no_part_needs_the_packages_own_names():

@@ -31,7 +31,8 @@ class AMIS(Method):
 
     Args:
         batch: Runs are asked for in multiples of this. Set it to the number of workers if that is larger.
-        emulate: Start from an emulator's posterior. It saves runs, and costs seconds of computing.
+        emulate: Start from an emulator's posterior. It saves runs, and costs seconds of computing. The sampler
+            then skips its own search for modes, so it finds only those that the emulator found.
 
     Example:
         >>> problem = bc.Problem(lambda p: {"y": p["x"]}, {"x": (0, 1)}, {"y": bc.targets.Normal(0.4, sd=0.1)})

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayescal.evaluation.evaluator import Evaluator
 from bayescal.methods.noise import Noise, can_average
-from bayescal.methods.output_scale import OutputScale
+from bayescal.methods.standardised import StandardisedOutputs
 from bayescal.numerics.arrays import Array
 from bayescal.problem.model import Model
 
@@ -29,7 +29,7 @@ def noise_in_the_estimates(evaluator: Evaluator, noise: Noise, worked: Array) ->
     repeats, space = np.intersect1d(noise.runs, worked), evaluator.model.space
     if len(repeats) < 2 or not evaluator.model.targets.has_data:
         return 0.0
-    scale, others = OutputScale(evaluator, repeats), np.setdiff1d(worked, repeats)
+    scale, others = StandardisedOutputs(evaluator, repeats), np.setdiff1d(worked, repeats)
     scatter, outputs = (np.nan_to_num(scale(runs)[0], posinf=0, neginf=0) for runs in (repeats, others))
     scatter -= scatter.mean(axis=0)
     if len(others) < 2 * space.size + 2:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bayescal.evaluation.evaluator import Evaluator
-from bayescal.methods.output_scale import OutputScale
+from bayescal.methods.standardised import StandardisedOutputs
 from bayescal.numerics.arrays import Array
 from bayescal.targets.collection import counted
 from bayescal.targets.interval import Interval
@@ -36,7 +36,7 @@ def hidden_noise(evaluator: Evaluator, runs: Array, points: int = 1, every: bool
         return 0.0
     outputs, total = evaluator.outputs(runs), 0.0
     ruled_out = np.isinf(model.targets.by_target(outputs, model.space.columns(evaluator.ledger.x[runs]))).sum(axis=0)
-    scaled = OutputScale(evaluator, runs).by_target(runs)
+    scaled = StandardisedOutputs(evaluator, runs).by_target(runs)
     for (name, target), hides in zip(model.targets.items(), ruled_out, strict=True):
         if not (isinstance(target, Interval) or ((hides or every) and target._can("moments"))):
             continue
@@ -60,7 +60,7 @@ def has_two_regimes(evaluator: Evaluator) -> bool:
     runs, point_of = runs[latest], point_of[latest]
     if len(runs) < _FEWEST_READ or not targets.has_data:
         return False
-    scaled = np.nan_to_num(OutputScale(evaluator, runs)(runs)[0], posinf=0, neginf=0)
+    scaled = np.nan_to_num(StandardisedOutputs(evaluator, runs)(runs)[0], posinf=0, neginf=0)
     outputs, centred = evaluator.outputs(runs), scaled - scaled.mean(axis=0)
     # An outbreak's timing may vary as much as its size does, and a target's total shows the size alone.
     totals = [outputs[name][:, counted(target)].sum(axis=1) for name, target in targets.items()]

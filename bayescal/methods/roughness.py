@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayescal.evaluation.evaluator import Evaluator
-from bayescal.methods.output_scale import OutputScale
+from bayescal.methods.standardised import StandardisedOutputs
 from bayescal.numerics.arrays import Array
 
 # A coarse step moves the most sensitive outputs by this many standard errors, and is this many fine steps long.
@@ -77,7 +77,7 @@ class Neighbourhood:
     def __init__(self, evaluator: Evaluator, runs: Array) -> None:
         """`runs` worked, and are in order from the best."""
         self._evaluator, self._space, ledger = evaluator, evaluator.model.space, evaluator.ledger
-        self._scale = OutputScale(evaluator, runs[:8])
+        self._scale = StandardisedOutputs(evaluator, runs[:8])
         self.point = ledger.x[runs[0]].copy()
         if len(runs) > _MOST_RUNS_READ:
             half = _MOST_RUNS_READ // 2

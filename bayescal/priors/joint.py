@@ -114,7 +114,7 @@ def multivariate_normal(*, mean: Any, cov: Any) -> JointPrior:
         >>> bc.Problem(lambda p: {"y": p["a"] + p["b"]}, priors, {"y": bc.targets.Normal(1.2, sd=0.1)})
         Problem(parameters=['a', 'b'], targets=['y'])
     """
-    return _MultivariateNormal(mean, cov)
+    return _NormalPrior(mean, cov)
 
 
 class _Dirichlet(JointPrior):
@@ -201,7 +201,7 @@ class _StickBreaking(Block):
         return own, pull_back
 
 
-class _MultivariateNormal(JointPrior):
+class _NormalPrior(JointPrior):
     def __init__(self, mean: Any, cov: Any) -> None:
         subject = "The multivariate normal prior's"
         self._labels, self._mean = _labelled(f"{subject} mean", mean)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayescal.problem.model import Call, Failure, Model, Outcome
 from bayescal.problem.outputs import is_read_cell_by_cell
-from bayescal.problem.outside import AlikeRuns, BatchingSimulator, Runs, outside_seed
+from bayescal.problem.outside import AlikeRuns, BatchingSimulator, RunRequest, outside_seed
 
 # Some of the calls' positions, each with its outcome.
 Part = list[tuple[int, Outcome]]
@@ -31,7 +31,7 @@ def run_in_parts(
     columns = model.space.columns(np.concatenate([call.x for call in calls]))
     seeds = [outside_seed(np.random.default_rng(call.seed)) for call in calls]
     lives = None if calls[0].n is None else [call.n or 0 for call in calls]
-    runs = Runs(tuple(columns), np.column_stack(list(columns.values())).astype(float), seeds, lives)
+    runs = RunRequest(tuple(columns), np.column_stack(list(columns.values())).astype(float), seeds, lives)
     with closing(simulator._run_many(runs, model.needs)) as parts:
         for part in parts:
             crashed = [alike for alike in part if alike.failure and alike.failure.kind == "crash" and not stopped()]

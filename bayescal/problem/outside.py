@@ -88,7 +88,7 @@ class Needs(NamedTuple):
     spare: tuple[str, ...] | None = None
 
 
-class Runs(NamedTuple):
+class RunRequest(NamedTuple):
     """Runs to make: a row of `x`, a seed and an `n` for each. If `vectorized`, all of `x` is one run."""
 
     names: tuple[str, ...]
@@ -115,7 +115,7 @@ class BatchingSimulator(OutsideSimulator):
     # Whether it shares its runs out, and times them, by itself. It then stays in the caller's process.
     _has_own_workers = False
 
-    def _run_many(self, runs: Runs, needs: Needs) -> Generator[list[AlikeRuns], None, None]:
+    def _run_many(self, runs: RunRequest, needs: Needs) -> Generator[list[AlikeRuns], None, None]:
         """Yield the runs as they finish, a few at a time."""
         raise NotImplementedError
 
@@ -130,7 +130,7 @@ class BatchingSimulator(OutsideSimulator):
     def _run_one(self, needs: Needs, params: Mapping[str, Any], seed: int, n: int | None) -> Any:
         values = np.broadcast_arrays(*(np.asarray(value, float) for value in params.values()))
         x = np.column_stack(values) if values else np.empty((1, 0))
-        runs = Runs(tuple(params), x, [seed], None if n is None else [n], any(value.ndim for value in values))
+        runs = RunRequest(tuple(params), x, [seed], None if n is None else [n], any(value.ndim for value in values))
         with closing(self._run_many(runs, needs)) as parts:
             (run,) = next(parts)
         if run.failure:

@@ -21,7 +21,7 @@ from bayescal.priors.joint import Block
 from bayescal.priors.smoothed import apparent_bounds
 from bayescal.priors.space import ParameterSpace
 from bayescal.problem.definition import Problem
-from bayescal.problem.outside import AlikeRuns, Needs, Runs
+from bayescal.problem.outside import AlikeRuns, Needs, RunRequest
 from bayescal.r_package.arguments import WorkspaceFunction
 
 # A bound is sought outward from this many of the furthest draws. It is taken if this many searches end at it.
@@ -135,7 +135,7 @@ class _Corrected(WorkspaceFunction):
         super().__init__(log_posterior._ask_r, log_posterior._record)
         self._names, self._space = names, space
 
-    def _run_many(self, runs: Runs, needs: Needs) -> Generator[list[AlikeRuns], None, None]:
+    def _run_many(self, runs: RunRequest, needs: Needs) -> Generator[list[AlikeRuns], None, None]:
         def in_order(names: Any) -> Array:
             return runs.x[:, [runs.names.index(name) for name in names]]
 

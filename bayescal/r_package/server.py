@@ -42,7 +42,7 @@ _POLL_SECONDS = 0.2
 _TOKEN_SECONDS = 5
 
 
-class Link:
+class JobConnection:
     """The connection for one job."""
 
     def __init__(self, connection: socket.socket) -> None:
@@ -84,7 +84,7 @@ class Link:
 class _Console(io.TextIOBase):
     """Standard error during a job, which R shows as messages."""
 
-    def __init__(self, link: Link, redraws: bool) -> None:
+    def __init__(self, link: JobConnection, redraws: bool) -> None:
         self._link, self.redraws, self._unsent = link, redraws, ""
 
     def write(self, text: str) -> int:
@@ -110,7 +110,7 @@ def serve(r_process: int) -> None:
             with suppress(OSError, KeyboardInterrupt), listener.accept()[0] as connection:
                 connection.settimeout(_TOKEN_SECONDS)
                 if hmac.compare_digest(connection.recv(len(token)), token.encode()):
-                    _do_job(Link(connection))
+                    _do_job(JobConnection(connection))
 
 
 def _is_alive(process: psutil.Process) -> bool:
@@ -119,7 +119,7 @@ def _is_alive(process: psutil.Process) -> bool:
     return False
 
 
-def _do_job(link: Link) -> None:
+def _do_job(link: JobConnection) -> None:
     request = link.receive()
     console = _Console(link, bool(request["interactive"][0]))
     with warnings.catch_warnings(record=True) as caught, Arguments(link.ask) as arguments:

@@ -16,7 +16,7 @@ import numpy as np
 
 from bayescal.numerics.arrays import Array
 from bayescal.problem.outputs import NamedArray
-from bayescal.problem.outside import AlikeRuns, BatchingSimulator, Needs, RunFailed, Runs, SetupError
+from bayescal.problem.outside import AlikeRuns, BatchingSimulator, Needs, RunFailed, RunRequest, SetupError
 from bayescal.simulators.r_values import encode, encode_array
 
 R_CODE = Path(__file__).with_name("r_code")
@@ -43,7 +43,7 @@ class RSimulator(BatchingSimulator):
         """A limit on the runs in the next request."""
         return None
 
-    def _run_many(self, runs: Runs, needs: Needs) -> Generator[list[AlikeRuns], None, None]:
+    def _run_many(self, runs: RunRequest, needs: Needs) -> Generator[list[AlikeRuns], None, None]:
         waiting = np.ones(1 if runs.vectorized else len(runs.x), dtype=bool)
         shared = _shared_fields(runs, needs)
         while len(ids := np.flatnonzero(waiting)[: self._most_runs()]):
@@ -84,7 +84,7 @@ class RSimulator(BatchingSimulator):
 
     def _verdicts(self, columns: Mapping[str, Array], vectorized: bool) -> Array:
         """Its answers as a constraint, for all these sets. TRUE and FALSE become bools, and all else stays as it is."""
-        runs = Runs(tuple(columns), np.column_stack(list(columns.values())), None, None, vectorized)
+        runs = RunRequest(tuple(columns), np.column_stack(list(columns.values())), None, None, vectorized)
         answers: list[Any] = [None] * (1 if vectorized else len(runs.x))
         for alike in (alike for part in self._run_many(runs, Needs()) for alike in part):
             if alike.failure:
@@ -96,7 +96,7 @@ class RSimulator(BatchingSimulator):
         return verdicts.astype(bool) if np.isin(verdicts, (0, 1)).all() else verdicts
 
 
-def _shared_fields(runs: Runs, needs: Needs) -> dict[str, bytes]:
+def _shared_fields(runs: RunRequest, needs: Needs) -> dict[str, bytes]:
     fields = {
         "names": list(runs.names),
         "vectorized": runs.vectorized,
@@ -108,7 +108,7 @@ def _shared_fields(runs: Runs, needs: Needs) -> dict[str, bytes]:
     return {name: encode(value) for name, value in fields.items()}
 
 
-def _own_fields(runs: Runs, ids: Array) -> dict[str, bytes]:
+def _own_fields(runs: RunRequest, ids: Array) -> dict[str, bytes]:
     fields = {"ids": encode(ids)}
     for name, values in (("seeds", runs.seeds), ("n", runs.n)):
         fields[name] = encode(None if values is None else np.asarray(values)[ids])

@@ -42,18 +42,18 @@ class _Sum:
 
 
 @dataclass(frozen=True)
-class Runs:
+class TrainingRuns:
     """What a regression is fitted to, in falling order of weight."""
 
     inputs: Array
     misfits: Array
     weights: Array
 
-    def __getitem__(self, rows: Any) -> "Runs":
-        return Runs(self.inputs[rows], self.misfits[rows], self.weights[rows])
+    def __getitem__(self, rows: Any) -> "TrainingRuns":
+        return TrainingRuns(self.inputs[rows], self.misfits[rows], self.weights[rows])
 
 
-def held_back_errors(runs: Runs, polynomial_rows: int, seed: int) -> dict[str, float]:
+def held_back_errors(runs: TrainingRuns, polynomial_rows: int, seed: int) -> dict[str, float]:
     """Each kind's mean squared error, summed over cells. A polynomial is fitted to at most `polynomial_rows`."""
     held = np.arange(len(runs.weights)) % _HELD_BACK == _HELD_BACK - 1
     training, tests = runs[~held], runs[held]
@@ -73,7 +73,7 @@ def best_kind(errors: dict[str, float]) -> str:
     return best
 
 
-def refit_as(kind: str, regression: OutputRegression, runs: Runs, error: float, seed: int) -> OutputRegression:
+def refit_as(kind: str, regression: OutputRegression, runs: TrainingRuns, error: float, seed: int) -> OutputRegression:
     """`regression` with another kind in its polynomial's place. `error` is that kind's on held-back runs."""
     fit: Any
     if kind == GAUSSIAN_PROCESS:
@@ -88,13 +88,13 @@ def refit_as(kind: str, regression: OutputRegression, runs: Runs, error: float, 
     return replace(regression, polynomial=fit, errors=errors, shares=weights / weights.sum())
 
 
-def _process(runs: Runs) -> GaussianProcess:
+def _process(runs: TrainingRuns) -> GaussianProcess:
     runs = runs[: min(MOST_POINTS, max(int((runs.weights >= _LEAST_WEIGHT).sum()), 4 * runs.inputs.shape[1]))]
     # A weight falls about as the sixth power of the distance.
     remoteness = runs.weights ** (-1 / 6) - 1
     return GaussianProcess(runs.inputs, runs.misfits, np.ones(len(remoteness)), remoteness, quadratic_trend=True)
 
 
-def _network(runs: Runs, polynomial: Callable[[Array], Array], seed: int) -> _Sum:
+def _network(runs: TrainingRuns, polynomial: Callable[[Array], Array], seed: int) -> _Sum:
     """A network gets within a few per cent of what it is given, so it is given only what the polynomial leaves."""
     return _Sum(polynomial, Network(runs.inputs, runs.misfits - polynomial(runs.inputs), runs.weights, seed))

@@ -8,7 +8,7 @@ from bayescal.surrogates.network import Network
 
 def runs_of(function, rows, size):
     x = np.random.default_rng(0).standard_normal((rows, size))
-    return selection.Runs(x, function(x), np.ones(rows))
+    return selection.TrainingRuns(x, function(x), np.ones(rows))
 
 
 def mixed(x, columns):

@@ -4,6 +4,7 @@ import ast
 import os
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -85,3 +86,10 @@ def test_arviz_is_imported_where_no_cache_can_be_written(tmp_path):
 def test_no_part_needs_the_packages_own_names():
     # Workers put off running bayescal/__init__.py, so as to start sooner.
     assert [module for module, used in GRAPH.items() if "bayescal" in used] == []
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PATHS.values())
+    names = Counter(node.name.lstrip("_") for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    # These are public, both as targets and as laws.
+    assert {name for name, count in names.items() if count > 1} == {"LogNormal", "Normal", "Poisson"}

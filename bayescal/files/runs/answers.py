@@ -55,7 +55,7 @@ class _Source:
 
 
 @dataclass(frozen=True)
-class _Answer:
+class _AnsweredRun:
     source: _Source
     at: int
     row: int
@@ -79,12 +79,12 @@ class Answers:
         self._shapes = {key: target.observed.shape for key, (_, target) in all_targets(model).items()}
         self._labels: Labels = {}
         self.remarks: list[str] = []
-        self._kept: dict[int, _Answer] = {}
+        self._kept: dict[int, _AnsweredRun] = {}
         copies = {int(found[1]): file for file in record.path.glob("*") if (found := _copy_number(file.name))}
         self._copies = max(copies, default=0)
         for number in sorted(copies):
             self._kept.update(self._read(copies[number], ours=True))
-        given: dict[int, _Answer] = {}
+        given: dict[int, _AnsweredRun] = {}
         for file in _files_in(record.folder / "done"):
             for run, answer in self._read(file, ours=False):
                 first = given.setdefault(run, answer)
@@ -128,7 +128,7 @@ class Answers:
 
     # One file.
 
-    def _read(self, file: Path, ours: bool) -> list[tuple[int, _Answer]]:
+    def _read(self, file: Path, ours: bool) -> list[tuple[int, _AnsweredRun]]:
         names = (self._run_title, *self._model.space.all_names, *output_names(self._model))
         try:
             tables = read_tables(file, partial(header_score, names), keep_text=True)
@@ -155,7 +155,7 @@ class Answers:
     def _lacking(self, match: ColumnMatch) -> list[str]:
         return [*match.lacking(), *(name for name in self._model.extras if name not in match.extras)]
 
-    def _answers_in(self, table: RunTable) -> list[tuple[int, _Answer]]:
+    def _answers_in(self, table: RunTable) -> list[tuple[int, _AnsweredRun]]:
         if table.ends_cut_short():
             self.remarks.append(
                 f"{table.place}, row {table.rows[-1]}: it seems cut short, so it was not used. If it is whole, end it "
@@ -179,16 +179,18 @@ class Answers:
             runs = runs[: len(runs) - self._unfinished_rows(table, match, failed, marked)]
         source = _Source(table.place, cells)
         rows = zip(runs.tolist(), table.rows.tolist(), failed.tolist(), strict=False)
-        return found + [(run, _Answer(source, at, row, bad)) for at, (run, row, bad) in enumerate(rows) if run >= 0]
+        return found + [
+            (run, _AnsweredRun(source, at, row, bad)) for at, (run, row, bad) in enumerate(rows) if run >= 0
+        ]
 
-    def _ragged_failures(self, table: RunTable, at: int) -> list[tuple[int, _Answer]]:
+    def _ragged_failures(self, table: RunTable, at: int) -> list[tuple[int, _AnsweredRun]]:
         """A script may write just the run's number and "failed". Any other row of the wrong length is not used."""
         found, others = [], []
         for row in table.ragged:
             run = possible_values(row[at]).get(".", -1)
             short = len(row.cells) < len(table.headers)
             if short and run % 1 == 0 and int(run) in self._record.runs and marks_failure(row.filled[-1]):
-                found.append((int(run), _Answer(_Source(table.place, np.empty((1, 0))), 0, row.number, True)))
+                found.append((int(run), _AnsweredRun(_Source(table.place, np.empty((1, 0))), 0, row.number, True)))
             else:
                 others.append(row)
         if others:
@@ -270,7 +272,7 @@ class Answers:
 
     # The outputs side by side.
 
-    def _difference(self, one: _Answer, other: _Answer) -> str:
+    def _difference(self, one: _AnsweredRun, other: _AnsweredRun) -> str:
         if one.failed or other.failed:
             return "" if one.failed == other.failed else "it failed, and it worked"
         if np.array_equal(one.cells, other.cells, equal_nan=True):
@@ -285,7 +287,7 @@ class Answers:
         at = int(apart.argmax())
         return f"{self._titles()[at]} is {one.cells[at]:.10g} and {other.cells[at]:.10g}" if apart.any() else ""
 
-    def _matrix(self, answers: list[_Answer]) -> Array:
+    def _matrix(self, answers: list[_AnsweredRun]) -> Array:
         cells = np.full((len(answers), len(self._titles())), np.nan)
         for at, answer in enumerate(answers):
             if not answer.failed:

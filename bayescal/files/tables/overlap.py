@@ -31,7 +31,7 @@ _STARTS, _ENDS = {"min", "start", "from", "low", "lower", "lo"}, {"max", "end", 
 
 
 @dataclass
-class _Level:
+class _LabelColumn:
     """One column of labels. `codes` gives each row's position in `labels`."""
 
     column: Column
@@ -115,7 +115,7 @@ def _object(data: TargetRows, columns: list[Column], row: Row, cause: str, remed
     raise data.sheet.error(row, f"{text} If the rows are separate data after all, give {keep}.")
 
 
-def _levels(data: TargetRows, columns: list[Column], rows: list[Row]) -> list[_Level]:
+def _levels(data: TargetRows, columns: list[Column], rows: list[Row]) -> list[_LabelColumn]:
     levels, ends = [], _band_ends(data, columns)
     for column in columns:
         if column in ends.values():
@@ -123,7 +123,7 @@ def _levels(data: TargetRows, columns: list[Column], rows: list[Row]) -> list[_L
         end = ends.get(column)
         texts = [as_text(column(row)) + (_band_end(end(row)) if end else "") for row in rows]
         codes = {text: at for at, text in enumerate(dict.fromkeys(texts))}
-        level = _Level(column, list(codes), np.array([codes[text] for text in texts]), overlaps(list(codes)), end)
+        level = _LabelColumn(column, list(codes), np.array([codes[text] for text in texts]), overlaps(list(codes)), end)
         levels.append(level if level.overlaps or end else _by_names_of_codes(data, level, columns, rows))
     return levels
 
@@ -144,7 +144,7 @@ def _band_ends(data: TargetRows, columns: list[Column]) -> dict[Column, Column]:
     }
 
 
-def _by_names_of_codes(data: TargetRows, level: _Level, columns: list[Column], rows: list[Row]) -> _Level:
+def _by_names_of_codes(data: TargetRows, level: _LabelColumn, columns: list[Column], rows: list[Row]) -> _LabelColumn:
     """Codes hide a total that their names, in another column, may show."""
     for column in data.header.columns if len(level.labels) > 1 else ():
         if column in columns or column.is_measure or "ignore" in column.roles or is_remark(column.title):
@@ -153,11 +153,11 @@ def _by_names_of_codes(data: TargetRows, level: _Level, columns: list[Column], r
         names = [name for _, name in pairs]
         one_to_one = len(set(names)) == len(names) == len(level.labels)
         if one_to_one and any(is_total(name, names) for name in names):
-            return _Level(column, names, level.codes, overlaps(names))
+            return _LabelColumn(column, names, level.codes, overlaps(names))
     return level
 
 
-def _by_label(levels: list[_Level]) -> tuple[_Level, int, int] | None:
+def _by_label(levels: list[_LabelColumn]) -> tuple[_LabelColumn, int, int] | None:
     """A level and two rows whose labels overlap in it, and are equal or overlap in every other."""
     related = [_both_ways(level.overlaps) for level in levels]
     for level in levels:
@@ -178,7 +178,9 @@ def _both_ways(links: dict[int, set[int]]) -> dict[int, set[int]]:
     return both
 
 
-def _by_sum(data: TargetRows, level: _Level, levels: list[_Level], rows: list[Row]) -> tuple[int, bool] | None:
+def _by_sum(
+    data: TargetRows, level: _LabelColumn, levels: list[_LabelColumn], rows: list[Row]
+) -> tuple[int, bool] | None:
     """A label whose numbers are always the sum of the others', and whether that is beyond chance."""
     bands = [band_of(label) for label in level.labels]
     ordered = re.search(r"(?i)age|time|year|date|day|week|month|cycle", level.column.title) or level.end
@@ -209,7 +211,7 @@ def _total_among(column: Column, rows: list[Row], codes: Array) -> int | None:
     return int(codes[numbers.argmax()]) if math.isclose(numbers.sum(), 2 * largest, rel_tol=1e-7) else None
 
 
-def _remedy(data: TargetRows, level: _Level) -> str:
+def _remedy(data: TargetRows, level: _LabelColumn) -> str:
     """Keep the finest labels that do not overlap."""
     if level.end:
         return "Delete the wider band."

@@ -176,7 +176,7 @@ def one_normal(fitted: Proposal) -> Mixture:
 
 
 @dataclass(frozen=True)
-class Region:
+class ModeRegion:
     """Where the constraint holds, and the mode with the number `own` is the likeliest of `modes`."""
 
     density: SimulatorDensity

@@ -103,10 +103,10 @@ def average_noise(task: Task, density: SimulatorDensity, batch: int) -> Averaged
     """Go on from all the runs so far."""
     if density.keeps_noise and any(target._family == "interval" or target._named for target in task.targets.values()):
         return Averaged(None, needs_weights=True)
-    return _Averager(task, density, batch).run()
+    return NoiseAverager(task, density, batch).run()
 
 
-class _Averager:
+class NoiseAverager:
     def __init__(self, task: Task, density: SimulatorDensity, batch: int) -> None:
         self.task, self.density, self.scheduler = task, density, BatchScheduler(density, batch)
         self.stages = NoisyStages(density, Points.joined([density.all_runs(), density.earlier()]), task.rng)

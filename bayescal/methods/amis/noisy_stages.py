@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayescal.methods.amis.density import Points, SimulatorDensity
-from bayescal.methods.amis.local_surrogate import LocalSurrogate, Region, within
+from bayescal.methods.amis.local_surrogate import LocalSurrogate, ModeRegion, within
 from bayescal.methods.amis.proposal import Proposal
 from bayescal.methods.amis.surrogate_posterior import SurrogatePosterior
 from bayescal.methods.amis.surrogate_stages import MOST_RUNS, RANKING_SOFTNESS, SurrogateStages
@@ -58,7 +58,7 @@ class _Fitted:
     noisy: NoisyRegression
     likelihood: MisfitLikelihood
     points: Points
-    region: Region
+    region: ModeRegion
     nearest: Array
     # Whether its level was set by runs within the posterior.
     is_centred: bool
@@ -210,7 +210,7 @@ class NoisyStages(SurrogateStages):
         likely = expected >= np.median(expected)
         return effective_size((points.log_likelihood - expected)[likely]) / likely.sum()
 
-    def _fit(self, mode: LocalSurrogate, points: Points, weights: Array, region: Region) -> None:
+    def _fit(self, mode: LocalSurrogate, points: Points, weights: Array, region: ModeRegion) -> None:
         if mode.posterior and (weights >= _FAR_WEIGHT).sum() >= self._least_near:
             points, weights = points[weights >= _FAR_WEIGHT], weights[weights >= _FAR_WEIGHT]
         lives, targets = self.density.lives(points), self.density.targets

@@ -258,7 +258,7 @@ def _without_idle_components(fitted: Proposal, draws: Array) -> Proposal:
 
 
 @dataclass(frozen=True)
-class _Truncated:
+class _WithinReach:
     """A posterior within a squared distance of a normal's mean."""
 
     posterior: SurrogatePosterior
@@ -288,7 +288,7 @@ class ChainDraws:
         self._posterior, self._chains, self._rng = posterior, chains, np.random.default_rng(rng.integers(2**63))
         trace = chains.trace.reshape(-1, chains.trace.shape[2])
         self.normal = normal_fit(trace)
-        self._reached = _Truncated(posterior, self.normal, _CHAINS_REACH**2 * self.normal.distances(trace).max())
+        self._reached = _WithinReach(posterior, self.normal, _CHAINS_REACH**2 * self.normal.distances(trace).max())
         self.normalised = chains.normalised(self._reached, earlier)
         soft, sharp = posterior.log_densities(self.normalised.draws)
         acceptance = np.exp(sharp - soft).mean()

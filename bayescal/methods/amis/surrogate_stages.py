@@ -18,7 +18,7 @@ from bayescal.methods.amis.local_surrogate import (
     TRUSTED_TEMPERATURE,
     USEFUL_EFFICIENCY,
     LocalSurrogate,
-    Region,
+    ModeRegion,
     nearest_mode,
     one_normal,
     within,
@@ -177,7 +177,9 @@ class SurrogateStages:
         return self._fruitless >= _FRUITLESS_STAGES
 
     def refit(self) -> None:
-        regions = [Region(self.density, [mode.fitted for mode in self._modes], at) for at in range(len(self._modes))]
+        regions = [
+            ModeRegion(self.density, [mode.fitted for mode in self._modes], at) for at in range(len(self._modes))
+        ]
         for mode, region in zip(self._modes, regions, strict=True):
             points = self.points[region.is_nearest(self.points.scores)]
             if mode.posterior is None and len(mode.training):
@@ -191,7 +193,7 @@ class SurrogateStages:
         fitted = [(mode.log_mass, mode.posterior.likelihood) for mode in self._modes if mode.posterior]
         self.likelihood = max(fitted, key=lambda pair: pair[0])[1] if fitted else self.likelihood
 
-    def _fit(self, mode: LocalSurrogate, points: Points, weights: Array, region: Region) -> None:
+    def _fit(self, mode: LocalSurrogate, points: Points, weights: Array, region: ModeRegion) -> None:
         """`points` come in falling order of weight."""
         points, weights, targets = points[:MOST_RUNS], weights[:MOST_RUNS], self.density.targets
         outputs, params = self.density.outputs(points), self.table.params(mode.centre[None])

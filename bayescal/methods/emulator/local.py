@@ -12,7 +12,7 @@ import numpy as np
 
 from bayescal.fit import Task
 from bayescal.methods.amis.density import Points, SimulatorDensity
-from bayescal.methods.amis.local_surrogate import TRUSTED_TEMPERATURE, LocalSurrogate, Region, nearest_mode
+from bayescal.methods.amis.local_surrogate import TRUSTED_TEMPERATURE, LocalSurrogate, ModeRegion, nearest_mode
 from bayescal.methods.amis.mode_search import Mode
 from bayescal.methods.amis.noisy_stages import NoisyStages
 from bayescal.methods.amis.proposal import Proposal
@@ -313,7 +313,7 @@ class LocalStages(_Emulating):
         parts = [mode.draws(int(count), self.rng) for mode, count in zip(modes, counts, strict=True) if count]
         return LocalDraws(self.rng.permutation(np.concatenate(parts)), float(log_sum_exp(log_masses)), exact)
 
-    def _fit(self, mode: LocalSurrogate, points: Points, weights: Array, region: Region) -> None:
+    def _fit(self, mode: LocalSurrogate, points: Points, weights: Array, region: ModeRegion) -> None:
         targets, params = self.density.targets, self.table.params(mode.centre[None])
         outputs = self.density.outputs(points)
         some = {name: values[:MOST_RUNS] for name, values in outputs.items()}
@@ -321,7 +321,9 @@ class LocalStages(_Emulating):
         near = points.scores[weights >= weights[0] / 2]
         self._polynomials[mode], self._covered[mode] = regression, (near.min(axis=0), near.max(axis=0))
         if mode.log_mass > -np.inf and np.linalg.norm(regression.error_sds) > _GOOD_ENOUGH:
-            runs = selection.Runs(self.table(points.scores, regression.kinds)[0], regression.misfits(outputs), weights)
+            runs = selection.TrainingRuns(
+                self.table(points.scores, regression.kinds)[0], regression.misfits(outputs), weights
+            )
             regression = self._best_of_the_kinds(mode, regression, runs)
         else:
             self._choices.pop(mode, None)
@@ -348,7 +350,7 @@ class LocalStages(_Emulating):
         return np.maximum(weights**_STEEPER, np.exp(FLATTENING * drops))
 
     def _best_of_the_kinds(
-        self, mode: LocalSurrogate, regression: OutputRegression, runs: selection.Runs
+        self, mode: LocalSurrogate, regression: OutputRegression, runs: selection.TrainingRuns
     ) -> OutputRegression:
         choice, seed = self._choices.get(mode), int(self.rng.integers(2**63))
         if choice is None or runs.weights.sum() > _GROWTH_BEFORE_CHOOSING * choice.weight:

@@ -8,7 +8,7 @@ from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
 from bayescal.methods.amis.batches import BatchScheduler
 from bayescal.methods.amis.density import Points
-from bayescal.methods.amis.noisy import _Averager
+from bayescal.methods.amis.noisy import NoiseAverager
 from bayescal.methods.amis.noisy_stages import NoisyAnswer
 from bayescal.methods.amis.sampler import spread_over_prior
 from bayescal.methods.amis.surrogate_search import SurrogateSearch
@@ -220,7 +220,7 @@ def _efficiency(emulator: LocalEmulator, tests: Points) -> float:
     return float(np.exp(-min(np.clip(errors, -1e3, 1e3).var(), 50))) if len(errors) else 0.0
 
 
-class NoisyWaves(_Averager):
+class NoisyWaves(NoiseAverager):
     """The stages and the stopping rule of 'amis' under noise, with each stage recorded as a test."""
 
     stages: NoisyLocalStages

@@ -70,7 +70,7 @@ class Precision:
     unevenness: float
 
 
-class Round(NamedTuple):
+class SampledRound(NamedTuple):
     """The sampler's answer on the lives so far."""
 
     found: Sample
@@ -153,7 +153,7 @@ def _across_the_prior(source: LifeSource) -> tuple[LifePool, Array]:
     return pool, probes
 
 
-def _sampled(source: LifeSource, pool: LifePool, probes: Array, final: bool, coarseness: float = 1.0) -> Round:
+def _sampled(source: LifeSource, pool: LifePool, probes: Array, final: bool, coarseness: float = 1.0) -> SampledRound:
     """Sample the posterior on a merged pool: roughly for a pilot round, and in full for a `final` one.
 
     If merging changed the log-likelihood too much, a final round is repeated with finer cells, and then unmerged.
@@ -175,7 +175,7 @@ def _sampled(source: LifeSource, pool: LifePool, probes: Array, final: bool, coa
         gaps = precision.log_likelihood - found.points.log_likelihood[picks]
     if final and lives is not pool and np.isfinite(gaps).any() and gaps[np.isfinite(gaps)].std() > _MERGING_ERROR:
         return _sampled(source, pool, x, final, coarseness / 2 if coarseness == 1 else 0)
-    return Round(
+    return SampledRound(
         found, fit, x, precision, float(weights @ (support < FEWEST_EFFECTIVE_LIVES)), float(weights @ support)
     )
 
@@ -202,7 +202,7 @@ def _precision_at(source: LifeSource, pool: LifePool, x: Array) -> Precision:
     return Precision(whole, error, float(np.sqrt((changes**2).mean())), float(np.sqrt(changes.var(axis=1).mean())))
 
 
-def _with_more_lives(source: LifeSource, pool: LifePool, last: Round) -> LifePool:
+def _with_more_lives(source: LifeSource, pool: LifePool, last: SampledRound) -> LifePool:
     """More lives where the posterior lies: one sample, and larger ones while its error calls for them."""
     points, rng = last.found.points, source.task.rng
     if last.uncovered > _MOST_UNCOVERED:
@@ -261,7 +261,7 @@ def _shift(precision: Precision) -> float:
     return max(precision.error.share, precision.unevenness / 2 / np.sqrt(len(precision.error.sds)))
 
 
-def _faults(source: LifeSource, last: Round) -> list[Notice]:
+def _faults(source: LifeSource, last: SampledRound) -> list[Notice]:
     """The reasons why the result has not converged. There are none if it has."""
     faults = []
     if last.uncovered > _MOST_UNCOVERED:

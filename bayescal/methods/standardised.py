@@ -13,7 +13,7 @@ from bayescal.targets.interval import Interval
 _MOST_CELLS = 500
 
 
-class OutputScale:
+class StandardisedOutputs:
     """Gives outputs in the standard errors that hold near the best runs: a row for a run, a column for a cell."""
 
     def __init__(self, evaluator: Evaluator, best: Array) -> None:

@@ -16,7 +16,15 @@ from docs.site.outputs import PAGES, ROOT, blocks_of, run_page
 
 WARNING = re.compile(r"^CalibrationWarning: ([a-z-]+):", re.MULTILINE)
 # What a piece of code needs of the machine, by a word in it.
-NEEDS = {"RFunction(": "Rscript", '"cc"': "cc", "$ Rscript": "Rscript", "$ cp ": "sh", "$ cat ": "sh", "$ head ": "sh"}
+NEEDS = {
+    "RFunction(": "Rscript",
+    '"cc"': "cc",
+    "$ Rscript": "Rscript",
+    "--language r": "Rscript",
+    "$ cp ": "sh",
+    "$ cat ": "sh",
+    "$ head ": "sh",
+}
 
 
 def text_of(path):

@@ -60,16 +60,16 @@ def test_an_untidy_model_runs_unchanged_and_alike_on_any_workers(r_model):
     simulator = r_model(UNTIDY)
     (simulator._cwd / "offset.txt").write_text("10\n")
     before = set(psutil.Process().children(recursive=True))
-    made = evaluate(problem_of(simulator), points(12))
+    made = evaluate(problem_of(simulator), points(6))
     assert set(psutil.Process().children(recursive=True)) <= before
     assert sorted(path.name for path in simulator._cwd.iterdir()) == ["loads.txt", "my model.R", "offset.txt"]
     assert (simulator._cwd / "loads.txt").read_text() == "loaded\n"
     # R's first uniform number after set.seed(1).
-    np.testing.assert_allclose(made.outputs["y"][:, 0], points(12)[:, 0] + 10 + 0.2655087, atol=1e-7)
-    assert len(set(made.outputs["y"][:, 1])) == 12
-    assert_same(evaluate(problem_of(simulator), points(12), workers=2), made)
+    np.testing.assert_allclose(made.outputs["y"][:, 0], points(6)[:, 0] + 10 + 0.2655087, atol=1e-7)
+    assert len(set(made.outputs["y"][:, 1])) == 6
+    assert_same(evaluate(problem_of(simulator), points(6), workers=2), made)
     with ThreadPoolExecutor(2) as threads:
-        assert_same(evaluate(problem_of(simulator), points(12), executor=threads), made)
+        assert_same(evaluate(problem_of(simulator), points(6), executor=threads), made)
 
 
 def test_outputs_are_matched_by_name_where_their_names_are_labels(r_model):

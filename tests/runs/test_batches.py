@@ -280,7 +280,7 @@ def test_a_replay_that_strays_attaches_no_answer_to_other_values(tmp_path, monke
     assert f"learns from all {made:,} answers" in str(request_of(of, "amis", ess=300))
     result, _ = through_batches(of, ess=300)
     assert result["posterior"].attrs["earlier_runs"] == made
-    draws = with_outputs(result["posterior"].to_dataframe().reset_index())
+    draws = with_outputs(pd.DataFrame({name: result["posterior"][name].values.ravel() for name in ("p die", "hr")}))
     assert np.allclose(result["model_outputs"]["total"].values.ravel(), draws.total, rtol=1e-12)
 
 

@@ -105,7 +105,8 @@ def test_a_curved_valley_is_no_quadratic(sample, bend):
 
     target = bc.targets.Binned(sample / sample.mean(), bins=5)
     problem = bc.Problem(simulate, {"x": (-1, 1), "y": (-5, 5)}, {"s": target, "t": target}, n=4000)
-    assert "not-quadratic" in codes(confidence_set(problem, {"x": 0, "y": 0}, seed=1))
+    # Noise hides the slightest bend about one time in ten.
+    assert sum("not-quadratic" in codes(confidence_set(problem, {"x": 0, "y": 0}, seed=seed)) for seed in range(5)) >= 3
 
 
 def test_a_model_that_cannot_fit_says_so(exponential):

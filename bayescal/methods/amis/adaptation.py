@@ -37,6 +37,8 @@ class _State(NamedTuple):
 
 # The factors for a proposal's variance that are tried under random weights.
 _INFLATIONS = (1.1, 1.2, 1.3, 1.4, 1.5)
+# Under uneven noise, this share of the draws has this multiple of the variance.
+_FAR_SHARE, _FAR_INFLATION = 0.5, 9.0
 
 
 def refine(mixture: Mixture, points: Array, weights: Array, log_proposal: Array) -> Mixture:
@@ -132,14 +134,17 @@ def with_components_at(proposal: Proposal, heavy: Array, share: float | None = N
     )
 
 
-def for_random_weights(proposal: Proposal, pool: PooledDraws) -> Proposal:
+def for_random_weights(proposal: Proposal, pool: PooledDraws, uneven: bool) -> Proposal:
     """`proposal` with the inflation that random weights need, as judged from the draws so far.
 
     Random weights call for a proposal in proportion to the root of their mean square, which has up to twice the
     posterior's variance. In a narrower one's tails, a run so seldom comes near the data that the draws leave the
     tails out, while their effective number looks ample.
+
+    `uneven` noise, whose size changes much with the parameters, makes those tails long and low.
     """
     log_squares, scores = pool.log_weights() + pool.points.log_posterior, pool.points.scores
     costs = [log_sum_exp(log_squares - proposal.inflated(each).log_density(scores)) for each in _INFLATIONS]
     # The draws so far lack those tails too, and so understate the need.
-    return proposal.inflated(_INFLATIONS[int(np.argmin(costs))] ** 2)
+    inflated = proposal.inflated(_INFLATIONS[int(np.argmin(costs))] ** 2)
+    return inflated.joined(proposal.inflated(_FAR_INFLATION).mixture, _FAR_SHARE) if uneven else inflated

@@ -69,6 +69,8 @@ class Density:
     repeated_exactly = False
     # Whether the noise belongs in the answer, as it does under noise="process".
     keeps_noise = False
+    # Whether that noise was found to change much in size across the posterior.
+    has_uneven_noise = False
 
     @property
     def has_random_weights(self) -> bool:

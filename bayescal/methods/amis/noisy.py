@@ -42,6 +42,8 @@ _WHILE_CHEAP = 0.5
 _PARAMETERS_TO_AN_ESS = 10
 # It is worth a warning if the other meaning of the noise would make a posterior this many times as wide.
 _MEANING_MATTERS = 1.15
+# Noise is uneven if the log of its sd changes by this much for each posterior sd.
+_UNEVEN = 0.3
 # Exact weights are preferred to a synthetic likelihood if they could at best give this many effective draws a run.
 _USEFUL_WEIGHTS = 0.25
 # A stage makes this share more runs than the error seems to need, and at most this multiple of the runs so far.
@@ -161,6 +163,7 @@ class NoiseAverager:
         if meaning != "monte-carlo" and stages.main.noisy.has_two_regimes(counts):
             return self._by_weights(None) if meaning else Averaged(self._fit([meaning_notice(None, two_regimes=True)]))
         if meaning == "process" and not stages.is_normal(answer):
+            self.density.has_uneven_noise = stages.noise_slope(answer) > _UNEVEN
             return self._by_weights(None)
         misfit = meaning != "process" and stages.lack_of_fit > LACK_OF_FIT
         if misfit:

@@ -16,6 +16,7 @@ from bayescal.methods.amis.proposal import Proposal
 from bayescal.methods.amis.surrogate_posterior import SurrogatePosterior
 from bayescal.methods.amis.surrogate_stages import MOST_RUNS, RANKING_SOFTNESS, SurrogateStages
 from bayescal.numerics.arrays import Array, Columns
+from bayescal.numerics.quadratic import fit_quadratic
 from bayescal.numerics.weights import effective_size, log_sum_exp, normalised
 from bayescal.surrogates.likelihood import MisfitLikelihood
 from bayescal.surrogates.noisy import NoisyRegression, pairs_of, refit_under_noise
@@ -201,6 +202,14 @@ class NoisyStages(SurrogateStages):
         assert isinstance(fit.likelihood, SyntheticLikelihood)
         even = np.abs(answer.correction) / answer.scores.std(axis=0) - 2 * answer.errors < _MOST_CORRECTION
         return bool(even.all()) and fit.likelihood.is_normal(draws, fit.noisy.regression(draws))
+
+    def noise_slope(self, answer: NoisyAnswer) -> float:
+        """How fast the log of the noise's sd changes, for each posterior sd of the parameter that matters most."""
+        fit = self.main
+        errors, inputs = fit.noisy.regression.errors, fit.points.scores / answer.scores.std(axis=0)
+        sizes = np.log((errors**2 @ fit.likelihood.counts) + 1e-300) / 2
+        plane = fit_quadratic(inputs - inputs.mean(axis=0), sizes, fit.noisy.weights, curved=False)
+        return float(np.abs(plane.gradient).max()) if plane else 0.0
 
     def efficiency_of_weights(self) -> float:
         """The most effective draws that a run could give, if its own likelihood were its weight."""

@@ -63,6 +63,8 @@ _MOST_STALLS = 4
 _SPREAD_OUT = 0.8
 # So many of the first runs are repeated, to detect noise.
 _REPEATS = 2
+# Uneven noise gives long tails. They take this multiple of the effective draws, before enough runs there have counted.
+_FOR_LONG_TAILS = 3
 # Random weights are given up after this many runs, if the goal would take this multiple of the budget.
 _NOISY_TRIAL, _HOPELESS = 10_000, 2.0
 # Quantiles of the likelihood. The first is out of order because its run alone is repeated to detect noise.
@@ -149,7 +151,8 @@ class _Sampler:
         noise_limit: float | None,
         pool: PooledDraws | None,
     ) -> None:
-        self.density, self.goal, self.rng = density, ess, rng
+        self.density, self.rng = density, rng
+        self.goal = ess * (_FOR_LONG_TAILS if density.has_uneven_noise else 1)
         self.dimensions, self.budget = density.dimensions, density.remaining
         self.scheduler = BatchScheduler(density, batch)
         self.fitted = first if isinstance(first, Proposal) else Proposal(first or Mixture.standard(self.dimensions))
@@ -277,7 +280,7 @@ class _Sampler:
             self._start_mode_search()
         proposal = self.fitted.widened(*_FOR_THE_ANSWER)
         if self.density.has_random_weights:
-            proposal = for_random_weights(proposal, self.pool)
+            proposal = for_random_weights(proposal, self.pool, self.density.has_uneven_noise)
         self.proposal = with_components_at(proposal, heavy)
         size = int(max(self._stage_size(), 1.2 * ess if efficiency > 0.5 else ess))
         self._draw_answer(self.proposal, size, ess, efficiency)

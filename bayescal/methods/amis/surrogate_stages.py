@@ -259,7 +259,9 @@ class SurrogateStages:
 
     def _has_met(self, point: Array) -> bool:
         """A mode that was tried and dropped would otherwise be found again for ever."""
-        return self.knows(point) or sum(within(tried, point[None])[0] for tried in self._tried) >= _MOST_TRIES
+        # Until some run has a likelihood, a second try would only put off the verdict that the targets clash.
+        most = _MOST_TRIES if (self.points.log_likelihood > -np.inf).any() else 1
+        return self.knows(point) or sum(within(tried, point[None])[0] for tried in self._tried) >= most
 
     def add_modes(self, modes: list[Mode]) -> None:
         for mode in modes:

@@ -7,6 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from benchmarks.ranks import LEVEL, Ranks
 from benchmarks.tables import header, row
 
 SEEDS, MOST_RUNS, DATA_SETS = (1, 2, 3), 10_000, 50
+# Its networks take minutes to train by then.
+NAUTILUS_RUNS = 50_000
 # For the cost of our own work. The simulators themselves take almost no time.
 COSTLY = {
     "onset, 100": lambda: large.onset_problem(50, spread=0.3)[0],
@@ -80,7 +83,8 @@ def ranks() -> None:
 def _by_peer(sampler: str) -> tuple[Array, int, float]:
     warnings.simplefilter("ignore")
     started = time.process_time()
-    return *libraries.SAMPLERS[sampler](large.onset_problem(15)[0], 1000), time.process_time() - started
+    samplers = libraries.SAMPLERS | {"nautilus": partial(libraries.by_nautilus, most_runs=NAUTILUS_RUNS)}
+    return *samplers[sampler](large.onset_problem(15)[0], 1000), time.process_time() - started
 
 
 def peers() -> None:

@@ -61,14 +61,14 @@ def by_emcee(problem: bc.Problem, ess: int) -> tuple[Array, int]:
             return chain.reshape(-1, space.size), runs[0]
 
 
-def by_nautilus(problem: bc.Problem, ess: int) -> tuple[Array, int]:
+def by_nautilus(problem: bc.Problem, ess: int, most_runs: float = np.inf) -> tuple[Array, int]:
     import nautilus
 
     space, small = problem._model.space, {"n_live": 100, "n_networks": 1} if ess <= _WARM_UP_ESS else {}
     sampler = nautilus.Sampler(
         space.from_unit, log_likelihood_of(problem), n_dim=space.size, vectorized=True, seed=1, **small
     )
-    sampler.run(n_eff=ess, timeout=MOST_SECONDS)
+    sampler.run(n_eff=ess, n_like_max=most_runs, timeout=MOST_SECONDS if most_runs == np.inf else np.inf)
     points, log_weights, _ = sampler.posterior()
     return points[resample(log_weights, 20_000, np.random.default_rng(1))], int(sampler.n_like)
 

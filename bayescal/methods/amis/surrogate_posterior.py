@@ -28,6 +28,8 @@ from bayescal.numerics.weights import effective_size, log_sum_exp, normalised, r
 from bayescal.surrogates.likelihood import MisfitLikelihood
 from bayescal.surrogates.regression import OutputRegression
 
+# Outputs are predicted this many at a time, which keeps them in the processor's cache.
+_CELLS_AT_ONCE = 2**17
 # Tempering by less than this is not worth its cost in effective draws.
 _SLIGHT_TEMPERING = 0.02
 # The chance that a draw is kept falls as a logistic curve across an interval's edge. With this centre and scale, in
@@ -102,6 +104,12 @@ class SurrogatePosterior:
 
     def log_densities(self, scores: Array) -> tuple[Array, Array]:
         """With the softer edges, and with the sharper ones. The second is never the larger."""
+        rows = max(_CELLS_AT_ONCE // self.regression.misfits.size, 1)
+        parts = [self._log_densities(scores[start : start + rows]) for start in range(0, max(len(scores), 1), rows)]
+        soft, sharp = (np.concatenate(each) for each in zip(*parts, strict=True))
+        return soft, sharp
+
+    def _log_densities(self, scores: Array) -> tuple[Array, Array]:
         misfits, likelihood = self.regression(scores), self.likelihood
         smooth = standard_normal_log_density(scores) + likelihood(misfits, scores, self.powers)
         smooth = np.where(self.allowed(scores), smooth, -np.inf)

@@ -1,6 +1,5 @@
 """The emulator's errors, runs and own computing; its optimum under noise; and its use as a first proposal."""
 
-import resource
 import time
 import warnings
 from dataclasses import replace
@@ -13,6 +12,7 @@ import bayescal as bc
 from benchmarks.epidemic import epidemic
 from benchmarks.problems.bundled import bundled
 from benchmarks.problems.known import Errors, Known, draws_of
+from benchmarks.processes import peak_megabytes
 from benchmarks.tables import header, row
 
 BUDGETS = {
@@ -48,7 +48,7 @@ def accuracy() -> None:
         errors, runs, converged, seconds = zip(*(timed(name, seed, max_runs=budget) for seed in SEEDS), strict=True)
         typical = Errors(*np.median(errors, axis=0))
         row([name, budget, int(np.median(runs)), typical, f"{sum(converged)} of 3", f"{max(seconds):.1f}"])
-    print(f"\nPeak memory of the whole process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
+    print(f"\nPeak memory of the whole process: {peak_megabytes()} MB")
 
 
 def under_noise(seeds: int = 10) -> None:

@@ -2,14 +2,12 @@
 
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 
 import bayescal as bc
-from benchmarks.processes import peak_megabytes
+from benchmarks.processes import in_own_process, peak_megabytes
 
 _CELLS = np.linspace(0, 1, 30)
 
@@ -32,19 +30,14 @@ def calibrate(runs: int, store: Path) -> tuple[float, float, int]:
     return time.process_time() - started, peak, calls
 
 
-def in_a_new_process(runs: int, store: Path) -> tuple[float, float, int]:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(calibrate, runs, store).result()
-
-
 def main() -> None:
     print("| Runs | File (MB) | First call (CPU s) | Replay (CPU s) | Replay's memory (MB) | Replay's calls |")
     print("|---|---|---|---|---|---|")
     for runs in (100_000, 1_000_000):
         with tempfile.TemporaryDirectory() as folder:
             store = Path(folder, "runs.db")
-            first, _, _ = in_a_new_process(runs, store)
-            replay, peak, calls = in_a_new_process(runs, store)
+            first, _, _ = in_own_process(calibrate, runs, store)
+            replay, peak, calls = in_own_process(calibrate, runs, store)
             size = store.stat().st_size / 2**20
         print(f"| {runs:,} | {size:.0f} | {first:.1f} | {replay:.1f} | {peak:.0f} | {calls} |", flush=True)
 

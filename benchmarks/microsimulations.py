@@ -1,6 +1,5 @@
 """Accuracy, speed and memory of the methods that reweight lives. Name parts to run only those."""
 
-import multiprocessing
 import sys
 import time
 import warnings
@@ -11,7 +10,7 @@ import numpy as np
 
 import bayescal as bc
 from bayescal.numerics.arrays import Array
-from benchmarks.processes import peak_megabytes
+from benchmarks.processes import in_own_process, peak_megabytes
 
 _REFERENCES = ((0.6, 0.1, 0.0025), (0.4, 0.4, 0.003))
 _FRESH_RUNS, _TIMED_RUNS = 4000, 200
@@ -128,8 +127,7 @@ def size() -> None:
     """Each in a process of its own, so that the peak memory is its alone."""
     for method in ("score-function", "reweighting"):
         for n in (1_000_000, 10_000_000):
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                print(pool.apply(_at_size, (method, n)))
+            print(in_own_process(_at_size, method, n))
 
 
 def noise() -> None:

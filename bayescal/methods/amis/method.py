@@ -6,11 +6,11 @@ import numpy as np
 
 from bayescal.checks import true_or_false, whole_number
 from bayescal.errors import Notice
-from bayescal.fit import Fit, History, Task
+from bayescal.fit import Fit, Task
 from bayescal.methods.amis.density import SimulatorDensity
 from bayescal.methods.amis.noisy import average_noise, hopeless_notice, noise_limit
 from bayescal.methods.amis.outcome import heavy_tail_notice, nearest_sets, short_of_ess, weighted_fit
-from bayescal.methods.amis.sampler import BATCH, LEAST_ESS, Sample, StageRecord, sample
+from bayescal.methods.amis.sampler import BATCH, LEAST_ESS, Sample, sample, stage_history
 from bayescal.methods.amis.weights import tail_is_light
 from bayescal.methods.base import Method, budget_notice
 from bayescal.methods.emulator.waves import emulated_proposal
@@ -75,11 +75,7 @@ class AMIS(Method):
             found = sample(density, task.ess, task.rng, batch, averaged.guess, averaged.learn_from, pool=pool)
             if averaged.fit and not found.converged:
                 return averaged.fit
-        columns = zip(StageRecord._fields, zip(*found.stages, strict=True), strict=True)
-        history: History = {
-            **{name: (("stage",), np.array(values)) for name, values in columns},
-            "pareto_k": ((), found.tail_shape),
-        }
+        history = stage_history(found.stages, found.tail_shape)
         if not (found.log_weights > -np.inf).any() and (nearest := nearest_sets(task, history)):
             return nearest
         attrs = {"noise_method": "weighted"} if density.noisy else {}

@@ -16,14 +16,13 @@ from bayescal.methods.amis.density import Points, SimulatorDensity, noise_goal
 from bayescal.methods.amis.noisy_stages import LACK_OF_FIT, NoisyAnswer, NoisyStages
 from bayescal.methods.amis.outcome import clash_notice
 from bayescal.methods.amis.proposal import Proposal
-from bayescal.methods.amis.sampler import LEAST_ESS, StageRecord, spread_over_prior
+from bayescal.methods.amis.sampler import LEAST_ESS, StageRecord, spread_over_prior, stage_history
 from bayescal.methods.amis.surrogate_search import SurrogateSearch
 from bayescal.methods.base import budget_notice
-from bayescal.methods.noise import meaning_notice, raise_n
+from bayescal.methods.noise import can_average, meaning_notice, raise_n
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.threads import one_thread
 from bayescal.surrogates.synthetic import LEAST_RUNS_TO_TEST
-from bayescal.targets.binned import Binned
 
 # Under "process", weights are kept up to this sd of the log-likelihood's noise. About a third of the runs then count.
 _PROCESS_NOISE = 1.0
@@ -80,8 +79,7 @@ class Averaged:
 
 def noise_limit(task: Task) -> float | None:
     """The noise in the log-likelihood above which `average_noise` takes over. None if it cannot."""
-    # A Binned target allows for the size of each run's sample, which averaging would not enlarge.
-    if not task.targets.has_data or any(isinstance(target, Binned) for target in task.targets.values()):
+    if not can_average(task.targets):
         return None
     return _PROCESS_NOISE if task.evaluator.model.noise == "process" else noise_goal(task.space.size)
 
@@ -121,7 +119,7 @@ class NoiseAverager:
         self.searched, self.unsettled, self.narrowings = False, 0, 0
         # The noise's variance when `n` was last raised.
         self.variance_before = np.inf
-        self.records: list[tuple[int, float, int, float]] = []
+        self.records: list[StageRecord] = []
 
     @property
     def goal(self) -> float:
@@ -143,7 +141,9 @@ class NoiseAverager:
                 )
             error = answer.errors.max() if answer else np.inf
             worth = min(max(error, 1e-3) ** -2, self.task.draws)
-            self.records.append((self.task.evaluator.runs, stages.temperature, len(stages.posteriors), worth))
+            self.records.append(
+                StageRecord(self.task.evaluator.runs, stages.temperature, len(stages.posteriors), worth)
+            )
             if answer and (averaged := self._verdict(answer, last)):
                 return averaged
             if last and not answer:
@@ -304,9 +304,4 @@ class NoiseAverager:
 
     def _history(self, answer: NoisyAnswer) -> History:
         """A stage's `ess` is the number of independent draws that would give its Monte Carlo error."""
-        columns = zip(StageRecord._fields, zip(*self.records, strict=True), strict=True)
-        return {
-            **{name: (("stage",), np.array(values)) for name, values in columns},
-            "pareto_k": ((), np.nan),
-            "monte_carlo_error": (("parameter",), answer.errors),
-        }
+        return {**stage_history(self.records, np.nan), "monte_carlo_error": (("parameter",), answer.errors)}

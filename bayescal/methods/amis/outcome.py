@@ -44,13 +44,15 @@ def nearest_sets(task: Task, history: History) -> Fit | None:
     """If interval targets have ruled out every run: the runs that came nearest, and the targets that they miss."""
     evaluator, ledger = task.evaluator, task.evaluator.ledger
     intervals = [name for name, target in task.targets.items() if target._family == "interval"]
+    if not intervals:
+        return None
     runs = np.setdiff1d(np.arange(ledger.count), list(ledger.failures))
     if not len(runs) or any(evaluator.ruled_out_by[name] == len(runs) for name in set(task.targets) - set(intervals)):
         return None
     misses = np.concatenate(
         [task.targets.miss(evaluator.outputs(part)) for part in np.array_split(runs, len(runs) // 1000 + 1)]
     )
-    if not intervals or not (misses > 0).any():
+    if not (misses > 0).any():
         return None
     nearest = runs[misses > 0][np.argsort(misses[misses > 0], kind="stable")[:_NEAREST_SETS]]
     picks = in_chains(nearest[np.arange(task.draws) * len(nearest) // task.draws])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayescal.fit import History
 from bayescal.methods.amis.adaptation import for_random_weights, refit, with_components_at
 from bayescal.methods.amis.batches import BatchScheduler, DrawSequence
 from bayescal.methods.amis.density import Density, Points, SimulatorDensity
@@ -76,6 +77,11 @@ class StageRecord(NamedTuple):
     temperature: float
     components: int
     ess: float
+
+
+def stage_history(stages: list[StageRecord], tail_shape: float) -> History:
+    columns = zip(StageRecord._fields, zip(*stages, strict=True), strict=True)
+    return {**{name: (("stage",), np.array(values)) for name, values in columns}, "pareto_k": ((), tail_shape)}
 
 
 @dataclass(frozen=True)

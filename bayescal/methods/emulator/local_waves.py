@@ -10,7 +10,7 @@ from bayescal.methods.amis.batches import BatchScheduler
 from bayescal.methods.amis.density import Points
 from bayescal.methods.amis.noisy import NoiseAverager
 from bayescal.methods.amis.noisy_stages import NoisyAnswer
-from bayescal.methods.amis.sampler import spread_over_prior
+from bayescal.methods.amis.sampler import StageRecord, spread_over_prior
 from bayescal.methods.amis.surrogate_search import SurrogateSearch
 from bayescal.methods.emulator.answer import Answer, averaged_answer, error_notices, local_answer
 from bayescal.methods.emulator.design import space_filling
@@ -240,7 +240,7 @@ class NoisyWaves(NoiseAverager):
 
     def answer_without_runs(self, faults: list[Notice]) -> Answer | None:
         """From `stages` as the caller has fitted them."""
-        self.records.append((0, self.stages.temperature, len(self.stages.modes), 0.0))
+        self.records.append(StageRecord(0, self.stages.temperature, len(self.stages.modes), 0.0))
         return self._as_answer(self._fit(faults))
 
     def _as_answer(self, fit: Fit | None) -> Answer | None:

@@ -66,7 +66,9 @@ def test_a_closure_gives_the_same_on_a_process_pool(start):
 
 
 def test_dask_gives_the_same(dask_client):
-    assert_same(evaluate(random_problem(), points(300), executor=dask_client), evaluate(random_problem(), points(300)))
+    # The pause gives Dask's event loop its turn between the seeding and the draws.
+    problem = random_problem(lambda params: time.sleep(0.002))
+    assert_same(evaluate(problem, points(300), executor=dask_client), evaluate(random_problem(), points(300)))
     assert not any(dask_client.run(lambda: len(executors._worker_models)).values())
 
 

@@ -2,7 +2,9 @@
 
 import heapq
 import operator
+import random
 import secrets
+import sys
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
@@ -18,6 +20,8 @@ from bayescal.problem.outside import SetupError
 
 # Ample for a healthy cluster to answer, and short enough that Ctrl-C feels prompt.
 _CLEANUP_SECONDS = 1.0
+# The modules in which a worker's event loop draws on the global `random`, as when it estimates a message's size.
+_DRAW_ON_RANDOM = ("dask.sizeof", "distributed.comm.core", "distributed.utils_comm")
 
 
 class _ModelPlugin(WorkerPlugin):
@@ -27,6 +31,7 @@ class _ModelPlugin(WorkerPlugin):
         self.token, self.serialised = token, serialised
 
     def setup(self, worker: Any) -> None:
+        _give_dask_its_own_generator()
         register_model(self.token, WorkerModel(self.serialised, worker.state.nthreads > 1))
 
     def teardown(self, worker: Any) -> None:
@@ -121,8 +126,17 @@ class DaskBackend(Backend):
     def _send_model(self, serialised: SerialisedModel) -> None:
         if self.executor.status != "running" or self.executor.asynchronous:
             raise SetupError(f"The Dask client {self.executor!r} is closed or asynchronous. Give an ordinary open one.")
+        # A local cluster's scheduler lives in this process, where the user may go on to calibrate without it.
+        _give_dask_its_own_generator()
         self.executor.register_plugin(_PlacementPlugin(self._plugin_name), name=self._plugin_name)
         self.executor.register_plugin(_ModelPlugin(self.reference.token, serialised), name=self._plugin_name)
+
+
+def _give_dask_its_own_generator() -> None:
+    """Otherwise Dask takes numbers from the stream that was seeded for a run, while that run is being made."""
+    for name in _DRAW_ON_RANDOM:
+        if getattr(module := sys.modules.get(name), "random", None) is random:
+            vars(module)["random"] = random.Random()
 
 
 def _clean_up(action: Callable[[Any], Any], argument: Any) -> None:

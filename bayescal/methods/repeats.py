@@ -7,6 +7,7 @@ import numpy as np
 from bayescal.evaluation.evaluator import Evaluator
 from bayescal.methods.standardised import StandardisedOutputs
 from bayescal.numerics.arrays import Array
+from bayescal.numerics.splits import best_split
 from bayescal.targets.collection import counted
 from bayescal.targets.interval import Interval
 
@@ -78,8 +79,5 @@ def _upper_group(values: Array) -> Array | None:
     """Which values lie above the best split, if that is a clear one."""
     if not np.isfinite(values).all() or len(np.unique(np.round(values / (np.ptp(values) or 1), 9))) < _LEAST_VALUES:
         return None
-    ordered, below = np.sort(values), np.arange(1, len(values))
-    explained = np.cumsum(ordered - ordered.mean())[:-1] ** 2 / (below * (len(values) - below) * ordered.var())
-    best = int(explained.argmax())
-    clear = explained[best] > _SPLIT_SHARE and min(best + 1, len(values) - best - 1) >= _LEAST_REGIME
-    return values > ordered[best] if clear else None
+    split = best_split(values)
+    return split.upper if split.explained > _SPLIT_SHARE and split.smaller_size >= _LEAST_REGIME else None

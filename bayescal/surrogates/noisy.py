@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayescal.numerics.arrays import Array, Columns
+from bayescal.numerics.splits import best_split
 from bayescal.surrogates.polynomial import Polynomial, SameTerms, fit_polynomial
 from bayescal.surrogates.regression import OutputRegression
 
@@ -61,24 +62,20 @@ class NoisyRegression:
 
     def bootstrap(self, count: int, rng: np.random.Generator) -> Iterator[tuple[Array, Polynomial]]:
         """Errors that the fit might have: each with its random signs, one for each run."""
-        for _ in range(count):
-            signs = rng.choice([-1.0, 1.0], len(self.weights))
-            signs[self.pairs[:, 1]] = signs[self.pairs[:, 0]]
-            yield signs, self.same_terms(self.regression.errors * signs[:, None])
+        signs = rng.choice([-1.0, 1.0], (count, len(self.weights)))
+        signs[:, self.pairs[:, 1]] = signs[:, self.pairs[:, 0]]
+        return zip(signs, self.same_terms.with_signs(self.regression.errors, signs), strict=True)
 
     def has_two_regimes(self, counts: Array) -> bool:
         """Whether the runs near the fit fall into two distinct groups, as when some outbreaks die out."""
         near = self.weights > self.weights.max() / 2
         left = (self.misfits - self.same_terms.fitted(self.misfits))[near][:, counts]
         axis = np.linalg.svd(left - left.mean(axis=0), full_matrices=False)[2][0]
-        values, rows = np.sort(left @ axis), int(near.sum())
-        below = np.arange(1, rows)
-        sums = np.cumsum(values - values.mean())[:-1]
-        gaps = -sums * rows / (below * (rows - below))
-        explained = -sums * gaps / max(rows * values.var(), 1e-300)
-        split = (explained > _SPLIT_SHARE) & (np.minimum(below, rows - below) > _LEAST_REGIME * rows)
-        varied = len(np.unique(self.misfits[near][:, counts][:, np.abs(axis).argmax()])) >= _LEAST_VALUES
-        return bool(varied and (split & (gaps > _LEAST_GAP)).any())
+        if len(np.unique(self.misfits[near][:, counts][:, np.abs(axis).argmax()])) < _LEAST_VALUES:
+            return False
+        split = best_split(values := left @ axis)
+        clear = split.explained > _SPLIT_SHARE and split.smaller_size > _LEAST_REGIME * len(values)
+        return bool(clear and values[split.upper].mean() - values[~split.upper].mean() > _LEAST_GAP)
 
 
 def refit_under_noise(

@@ -7,6 +7,7 @@ inputs themselves, or of their principal components, since a model may be sparse
 The higher terms are held constant well beyond the range of the data, so that a fit extrapolates as a plane does.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import combinations_with_replacement
@@ -135,36 +136,49 @@ class SameTerms:
         self._outlying = np.zeros(len(inputs)) if outlying is None else outlying.astype(float)
         design = np.column_stack([np.ones(len(inputs)), standard, self._outlying]) * self._root
         self._to_plane = np.linalg.pinv(design, rcond=1e-12)
-        self._columns = _products(polynomial._variables(standard), polynomial.terms).T * self._root
-        self._planes = self._to_plane @ self._columns
-        self._columns -= design @ self._planes
-        self._inputs = inputs
-        gram, coefficients = self._columns.T @ self._columns, polynomial.coefficients
-        # Each set of terms, with the outputs that use it.
-        groups: list[tuple[Array, Any]] = [(np.arange(len(gram)), slice(None))]
-        if not isinstance(coefficients, np.ndarray):
-            by_output = coefficients.tocsc()
-            groups = [(own, [at]) for at, own in enumerate(np.split(by_output.indices, by_output.indptr[1:-1]))]
-        self._groups = [(own, outputs, _inverse(gram[np.ix_(own, own)])) for own, outputs in groups if len(own)]
+        # (term, row), less what the plane explains of each term.
+        self._columns = _products(polynomial._variables(standard), polynomial.terms)
+        self._columns *= self._root.T
+        self._planes = self._to_plane @ self._columns.T
+        self._columns -= self._planes.T @ design.T
+        self._inputs, self._is_full = inputs, isinstance(polynomial.coefficients, np.ndarray)
+        # The terms of each output. Those of a full polynomial serve all outputs.
+        self._terms = [np.arange(len(self._columns))]
+        if not self._is_full:
+            self._pattern = polynomial.coefficients.tocsc()
+            self._terms = np.split(self._pattern.indices, self._pattern.indptr[1:-1])
+        self._inverses = [_inverse((columns := self._columns[own]) @ columns.T) for own in self._terms]
 
     def __call__(self, values: Array) -> Polynomial:
-        return self._solve(values)[0]
+        return next(self.with_signs(values, np.ones((1, len(values)))))
 
     def fitted(self, values: Array) -> Array:
-        polynomial, offsets = self._solve(values)
+        polynomial, offsets = next(self._solve(values, np.ones((1, len(values)))))
         return polynomial(self._inputs) + np.outer(self._outlying, offsets)
 
-    def _solve(self, values: Array) -> tuple[Polynomial, Array]:
-        polynomial, weighted = self._polynomial, values * self._root
-        loadings = polynomial.loadings
-        products = self._columns.T @ (weighted if loadings is None else weighted @ loadings.T)
-        higher = np.zeros(products.shape)
-        for own, outputs, inverse in self._groups:
-            block = np.ix_(own, np.arange(products.shape[1])[outputs])
-            higher[block] = inverse @ products[block]
-        plane = self._to_plane @ weighted - self._planes @ (higher if loadings is None else higher @ loadings)
-        coefficients = higher if isinstance(polynomial.coefficients, np.ndarray) else scipy.sparse.csr_array(higher)
-        return replace(polynomial, intercept=plane[0], linear=plane[1:-1], coefficients=coefficients), plane[-1]
+    def with_signs(self, values: Array, signs: Array) -> Iterator[Polynomial]:
+        """A fit for each row of `signs`, by which the rows of `values` are multiplied."""
+        return (polynomial for polynomial, _ in self._solve(values, signs))
+
+    def _solve(self, values: Array, signs: Array) -> Iterator[tuple[Polynomial, Array]]:
+        weighted, loadings = values * self._root, self._polynomial.loadings
+        every_higher = self._higher(weighted if loadings is None else weighted @ loadings.T, signs)
+        for own_signs, higher in zip(signs, every_higher, strict=True):
+            explained = self._planes @ higher
+            plane = (self._to_plane * own_signs) @ weighted - (explained if loadings is None else explained @ loadings)
+            yield replace(self._polynomial, intercept=plane[0], linear=plane[1:-1], coefficients=higher), plane[-1]
+
+    def _higher(self, weighted: Array, signs: Array) -> Iterator[Any]:
+        if self._is_full:
+            return (self._inverses[0] @ ((self._columns * each) @ weighted) for each in signs)
+        # Each output's few terms are read once for all the signs, which is many times quicker than a fit for each.
+        outputs = zip(self._terms, self._inverses, np.ascontiguousarray(weighted.T), strict=True)
+        solutions = np.concatenate([inverse @ ((self._columns[own] * y) @ signs.T) for own, inverse, y in outputs])
+        pattern = self._pattern
+        return (
+            scipy.sparse.csc_array((each, pattern.indices, pattern.indptr), pattern.shape).tocsr()
+            for each in np.ascontiguousarray(solutions.T)
+        )
 
 
 def _inverse(gram: Array) -> Array:

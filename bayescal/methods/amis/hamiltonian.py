@@ -46,6 +46,8 @@ _TRAPPED_BELOW = 3.0
 _BRIDGE_ERROR, _MOST_BRIDGES = 0.05, 12
 # The log ratio of two neighbours has this sd, and each chain gives this many draws from each.
 _BRIDGE_SPREAD, _BRIDGE_DRAWS = 1.5, 10
+# The most steps between two of those. Neighbours differ little along the slow directions, where the chains lie apart.
+_MOST_STEPS_A_BRIDGE_DRAW = 128
 
 
 class Differentiable(Protocol):
@@ -188,7 +190,8 @@ class HamiltonianChains:
             between = HamiltonianChains(_Between(target, normal, lower), draws[-CHAINS:], self._root, rng)
             # Nearer the normal, the tails are short.
             between._step, between.length, between._shortening = self._step, max(self.length // 4, 1), self._shortening
-            draws = np.concatenate([between.advance(self.thinning // 2) for _ in range(_BRIDGE_DRAWS + 2)][2:])
+            lag = int(np.clip(_MOST_STEPS_A_BRIDGE_DRAW // between._usual_steps, 1, self.thinning // 2))
+            draws = np.concatenate([between.advance(lag) for _ in range(_BRIDGE_DRAWS + 2)][2:])
             at_lower = _log_ratios(target, normal, draws)
             total += _bridge((power - lower) * at_power, (power - lower) * at_lower)[0]
             at_power, power = at_lower, lower

@@ -15,6 +15,7 @@ from bayescal.methods.amis.surrogate_posterior import (
     SurrogatePosterior,
     laplace_mixture,
     normal_fit,
+    with_calibrated_precisions,
 )
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import normal_scores
@@ -61,15 +62,12 @@ class LocalSurrogate:
 
         `exact` says whether exact draws are wanted. With None, they are if the surrogate is good enough.
         """
-        likelihood = posterior.likelihood
         few = len(self.centre) <= FEW_INPUTS
         starts = np.concatenate([nearest[:1], self._peaks if self.posterior else nearest[1:_FIRST_STARTS]])
         laplace = laplace_mixture(posterior, starts if few else starts[:1], self.centre, rng)
         if len(laplace) > 1 and self._scatterings < _MOST_SCATTERINGS:
             laplace, self._scatterings = self._with_further_optima(posterior, laplace, rng), self._scatterings + 1
-        if likelihood.parameters:
-            posterior = posterior.with_precisions(likelihood.precisions(laplace.means[0]))
-            laplace = laplace_mixture(posterior, laplace.means, self.centre, rng)
+        posterior, laplace = with_calibrated_precisions(posterior, laplace, self.centre, rng)
         self.posterior, self.exact, self._peaks = posterior, None, laplace.means
         if few:
             self._sample_by_rejection(posterior, laplace, rng)
@@ -152,7 +150,7 @@ class LocalSurrogate:
         self.efficiency = posterior.expected_efficiency(self.training, rng)
         normal = normal_fit(self.training)
         if (self.efficiency > USEFUL_EFFICIENCY if exact is None else exact) and self._mixes(chains, bool(exact)):
-            draws = ChainDraws(posterior, chains, self._normalised, rng)
+            draws = ChainDraws(posterior, chains, self._normalised, self.efficiency, rng)
             self._normalised = draws.normalised
             self.exact, normal = draws if draws.usable else None, draws.normal
         self.fitted, self.centre = Proposal(normal), np.median(self.training, axis=0)

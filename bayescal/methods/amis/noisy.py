@@ -120,6 +120,8 @@ class NoiseAverager:
         # The noise's variance when `n` was last raised.
         self.variance_before = np.inf
         self.records: list[StageRecord] = []
+        # The largest Monte Carlo error of a mean, in sds, after the last fit. NaN if that gave no answer.
+        self.error = np.nan
 
     @property
     def goal(self) -> float:
@@ -139,8 +141,8 @@ class NoiseAverager:
                 answer = (
                     stages.answer(_TRIAL_DRAWS) if stages.is_settled or (last and stages.all_modes_fitted) else None
                 )
-            error = answer.errors.max() if answer else np.inf
-            worth = min(max(error, 1e-3) ** -2, self.task.draws)
+            self.error = float(answer.errors.max()) if answer else np.nan
+            worth = min(max(self.error, 1e-3) ** -2, self.task.draws) if answer else 0.0
             self.records.append(
                 StageRecord(self.task.evaluator.runs, stages.temperature, len(stages.posteriors), worth)
             )
@@ -215,9 +217,9 @@ class NoiseAverager:
         return not self.scheduler.modes
 
     def _run_stage(self, answer: NoisyAnswer | None) -> None:
-        stages, error = self.stages, answer.errors.max() if answer else np.inf
+        stages, error = self.stages, self.error
         size = least = max(2 * stages.training_size, self.task.evaluator.runs // 8)
-        if error < np.inf:
+        if answer:
             rows = stages.main.noisy.weights.sum()
             strict, eased = rows * ((1 + _MARGIN) * (error / self.strict_goal / np.array([1, _EASING])) ** 2 - 1)
             until_eased = self.many_runs - self.task.evaluator.runs + self.scheduler.batch

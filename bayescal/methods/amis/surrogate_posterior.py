@@ -52,6 +52,9 @@ _IDLE = 0.25
 _TRUNCATED_MASS, _LEAST_ACCEPTANCE = 0.001, 0.04
 # The chains' density counts only out to this multiple of their farthest draw. A mode beyond that is not theirs.
 _CHAINS_REACH = 1.5
+# Where intervals reject most draws, the chains are thinned less, so that the draws which count lie this many thinnings
+# apart on average. They come at random times, and are then as good as independent (to within a seventh).
+_THINNINGS_APART = 5
 _LEAST_SQUARES_STEPS = 30
 
 
@@ -165,6 +168,16 @@ def laplace_mixture(posterior: SurrogatePosterior, starts: Array, centre: Array,
             typical = end.point + rng.standard_normal((16, len(centre))) @ end.root.T
             normals.append(normal_at(end, posterior.likelihood, posterior.regression(typical), centre))
     return equal_mixture(normals) if normals else Mixture.single(starts[0], np.eye(len(centre)))
+
+
+def with_calibrated_precisions(
+    posterior: SurrogatePosterior, laplace: Mixture, centre: Array, rng: np.random.Generator
+) -> tuple[SurrogatePosterior, Mixture]:
+    """Both again, with any standard errors that are calibrated at their values for the best optimum."""
+    if not posterior.likelihood.parameters:
+        return posterior, laplace
+    posterior = posterior.with_precisions(posterior.likelihood.precisions(laplace.means[0]))
+    return posterior, laplace_mixture(posterior, laplace.means, centre, rng)
 
 
 def normal_at(end: Linearisation, likelihood: MisfitLikelihood, misfits: Array, centre: Array) -> Mixture:
@@ -284,13 +297,17 @@ class _WithinReach:
 
 
 class ChainDraws:
-    """Thinned draws of chains that have mixed. Where there are intervals, rejection then sharpens their edges."""
+    """Thinned draws of chains that have mixed. Where there are intervals, rejection then sharpens their edges.
+
+    `efficiency` is the expected number of effective draws that a run gives.
+    """
 
     def __init__(
         self,
         posterior: SurrogatePosterior,
         chains: HamiltonianChains,
         earlier: Normalised | None,
+        efficiency: float,
         rng: np.random.Generator,
     ) -> None:
         self._posterior, self._chains, self._rng = posterior, chains, np.random.default_rng(rng.integers(2**63))
@@ -303,10 +320,12 @@ class ChainDraws:
         self.usable = bool(acceptance > _LEAST_ACCEPTANCE / 4)
         self.log_mass = self.normalised.log_integral + np.log(acceptance) if self.usable else -np.inf
         self._kept = trace[:0]
+        counted = acceptance * efficiency if posterior.likelihood.is_interval.any() else 1.0
+        self._thinning = max(round(chains.thinning * min(_THINNINGS_APART * counted, 1)), 1)
 
     def first(self, count: int) -> Array:
         while len(self._kept) < count:
-            scores = self._chains.advance(self._chains.thinning)
+            scores = self._chains.advance(self._thinning)
             soft, sharp = self._posterior.log_densities(scores)
             kept = (-self._rng.standard_exponential(len(scores)) < sharp - soft) & self._reached.holds(scores)
             self._kept = np.concatenate([self._kept, scores[kept]])

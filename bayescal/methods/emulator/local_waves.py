@@ -266,11 +266,7 @@ class NoisyWaves(NoiseAverager):
         if before and after and training is not None and len(tests := self.stages.points[len(training) :]):
             with one_thread():
                 wave = judge(before, after, training, tests, True, self.task.evaluator.runs)
-            verdict = replace(
-                wave.verdict,
-                monte_carlo_error=float(self.records[-1][-1] or np.nan) ** -0.5,
-                monte_carlo_goal=self.goal,
-            )
+            verdict = replace(wave.verdict, monte_carlo_error=self.error, monte_carlo_goal=self.goal)
             self.record.append(replace(wave, verdict=verdict))
         self._training = None
         return after

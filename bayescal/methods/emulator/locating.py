@@ -9,7 +9,7 @@ import scipy
 
 from bayescal.methods.amis.density import Points, SimulatorDensity
 from bayescal.methods.amis.mode_search import Mode
-from bayescal.methods.amis.surrogate_posterior import SurrogatePosterior, laplace_mixture
+from bayescal.methods.amis.surrogate_posterior import SurrogatePosterior, laplace_mixture, with_calibrated_precisions
 from bayescal.methods.amis.surrogate_stages import NEGLIGIBLE_LOG_MASS, RANKING_SOFTNESS
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import farthest_first
@@ -42,11 +42,7 @@ def locate_modes(density: SimulatorDensity, points: Points, rng: np.random.Gener
         )
         likelihood = MisfitLikelihood(density.targets, regression.misfits, table)
         posterior = SurrogatePosterior(regression, likelihood, density.allowed)
-        laplace = laplace_mixture(posterior, starts, centre, rng)
-        if likelihood.parameters:
-            posterior = posterior.with_precisions(likelihood.precisions(laplace.means[0]))
-            laplace = laplace_mixture(posterior, laplace.means, centre, rng)
-        return posterior, laplace
+        return with_calibrated_precisions(posterior, laplace_mixture(posterior, starts, centre, rng), centre, rng)
 
     def followed(normal: Mixture) -> Mode | None:
         for _ in range(_MOST_REFITS):

@@ -44,21 +44,18 @@ def relevance(emulator: LocalEmulator, log_posterior: Array) -> Array:
 
 def judge(before: LocalEmulator, after: LocalEmulator, training: Points, tests: Points, noisy: bool, runs: int) -> Wave:
     """`before` was fitted to `training`, and `after` to `tests` too. `runs` counts all that there are."""
-    density, scores = after.density, tests.scores
-    outputs, predicted = density.outputs(tests), before.log_likelihood(scores)
-    weights = relevance(after, after.log_posterior(scores))
+    scores, predicted = tests.scores, before.log_likelihood(tests.scores)
     if noisy:
-        errors = before.linear_errors(scores, outputs)
+        errors = before.linear_errors(scores, after.density.outputs(tests))
+        weights = relevance(after, after.log_posterior(scores))
+        covering = weights > 0
     else:
         errors = _errors(predicted, tests.log_likelihood)
-        # A run matters if it lies in the posterior, or was thought to.
-        weights = np.maximum(weights, relevance(after, after.log_posterior(scores, outputs)))
-    covering = scores[weights > 0]
-    if not noisy:
-        weights *= np.minimum(weights / _FAR_TAIL, 1) ** 3
-        # A run that is rightly ruled out tests nothing.
-        weights[(predicted == -np.inf) & (tests.log_likelihood == -np.inf)] = 0
+        weights, covering = _test_weights(after, tests, predicted)
     near = weights > 0
+    posterior_error = _posterior_error(after.draws, scores[near], errors[near], weights[near], noisy)
+    if not noisy:
+        posterior_error = max(posterior_error, _error_in_the_fit(after, Points.joined([training, tests])))
     spread = _sd(errors[near], weights[near])
     fresh_error, noise_sd = _beyond_noise(scores[near], errors[near], spread) if noisy else (spread, 0.0)
     own_error = float(np.sqrt(np.mean(after.own_errors(after.draws) ** 2)))
@@ -70,14 +67,32 @@ def judge(before: LocalEmulator, after: LocalEmulator, training: Points, tests: 
         own_error=own_error,
         movement=_sd(changes, np.ones(len(changes))),
         unsettled_share=_unsettled_share(after),
-        unexplored_share=_uncovered_share(after.draws, training.scores, covering),
+        unexplored_share=_uncovered_share(after.draws, training.scores, scores[covering]),
         cliff=0.0,
         noise_sd=noise_sd,
-        posterior_error=_posterior_error(after.draws, scores[near], errors[near], weights[near], noisy),
+        posterior_error=posterior_error,
     )
     # A table's rows are numbered from 0, as runs are.
     numbers = np.where(tests.runs >= 0, tests.runs, -2 - tests.runs)
     return Wave(numbers, runs, predicted, before.own_errors(scores), tests.log_likelihood, weights, verdict)
+
+
+def _test_weights(emulator: LocalEmulator, runs: Points, predicted: Array) -> tuple[Array, Array]:
+    """How much each run of a deterministic simulator counts, and whether it lies near the posterior at all."""
+    # A run matters if it lies in the posterior, or was thought to.
+    log_posteriors = (emulator.log_posterior(runs.scores, each) for each in (None, emulator.density.outputs(runs)))
+    weights = relevance(emulator, np.maximum(*log_posteriors))
+    # A run that is rightly ruled out tests nothing.
+    tells = (predicted > -np.inf) | (runs.log_likelihood > -np.inf)
+    return tells * weights * np.minimum(weights / _FAR_TAIL, 1) ** 3, weights > 0
+
+
+def _error_in_the_fit(emulator: LocalEmulator, runs: Points) -> float:
+    """By its residuals at all runs. They flatter it, but keep a fault in a tail that the last wave chanced to miss."""
+    predicted = emulator.log_likelihood(runs.scores)
+    weights = _test_weights(emulator, runs, predicted)[0]
+    errors, near = _errors(predicted, runs.log_likelihood), weights > 0
+    return _posterior_error(emulator.draws, runs.scores[near], errors[near], weights[near], noisy=False)
 
 
 def _errors(predicted: Array, actual: Array) -> Array:

@@ -38,8 +38,9 @@ FLATTENING = 0.25
 _POOR = 0.5
 # No other kind is tried while the polynomial's error, over all cells together, is below this many standard errors.
 _GOOD_ENOUGH = 0.03
-# The kinds are compared again once the runs near a mode have grown by this factor.
-_GROWTH_BEFORE_CHOOSING = 1.8
+# The kinds are compared again once the runs near a mode have grown by this factor. While another kind has the
+# polynomial's place, it is the second factor, since a few more runs can show the polynomial its terms.
+_GROWTH_BEFORE_CHOOSING, _GROWTH_IF_DISPLACED = 1.8, 1.15
 # A regression takes at most so many runs, which bounds its memory. Under noise it takes more, up to the second
 # figure, if that gives no more values of the polynomial's terms than the third.
 _MOST_ROWS, _MOST_NOISY_ROWS, _MOST_VALUES = 12_000, 50_000, 40_000_000
@@ -320,7 +321,7 @@ class LocalStages(_Emulating):
         regression = fit_regression(self.table, targets, points.scores[:MOST_RUNS], some, weights[:MOST_RUNS], params)
         near = points.scores[weights >= weights[0] / 2]
         self._polynomials[mode], self._covered[mode] = regression, (near.min(axis=0), near.max(axis=0))
-        if mode.log_mass > -np.inf and np.linalg.norm(regression.error_sds) > _GOOD_ENOUGH:
+        if not self._is_closing_in(mode) and np.linalg.norm(regression.error_sds) > _GOOD_ENOUGH:
             runs = selection.TrainingRuns(
                 self.table(points.scores, regression.kinds)[0], regression.misfits(outputs), weights
             )
@@ -349,11 +350,18 @@ class LocalStages(_Emulating):
         drops = np.minimum(log_posterior - np.median(log_posterior[weights == 1]), 0)
         return np.maximum(weights**_STEEPER, np.exp(FLATTENING * drops))
 
+    def _is_closing_in(self, mode: LocalSurrogate) -> bool:
+        """The next wave then lies beyond the runs, where a polynomial leads better, whatever held-back runs say."""
+        poor = mode.posterior is not None and mode.posterior.temperature < _POOR
+        return mode.log_mass == -np.inf or (poor and self._own_runs > 0 and not self.is_stalling)
+
     def _best_of_the_kinds(
         self, mode: LocalSurrogate, regression: OutputRegression, runs: selection.TrainingRuns
     ) -> OutputRegression:
         choice, seed = self._choices.get(mode), int(self.rng.integers(2**63))
-        if choice is None or runs.weights.sum() > _GROWTH_BEFORE_CHOOSING * choice.weight:
+        displaced = choice is not None and selection.best_kind(choice.errors) != selection.POLYNOMIAL
+        growth = _GROWTH_IF_DISPLACED if displaced else _GROWTH_BEFORE_CHOOSING
+        if choice is None or runs.weights.sum() > growth * choice.weight:
             choice = self._choices[mode] = _Choice(
                 selection.held_back_errors(runs, MOST_RUNS, seed), runs.weights.sum()
             )

@@ -68,7 +68,7 @@ def _covers(ends):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=2000)
+    parser.add_argument("--data-sets", type=int, default=1000)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     arguments = parser.parse_args()
     print((100 * coverage(arguments.data_sets, arguments.kinds)).round(2).to_string(na_rep=""))

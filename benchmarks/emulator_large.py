@@ -10,8 +10,9 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,13 @@ PROBLEMS: dict[str, Callable[[], bc.Problem]] = {
     "onset, 30": lambda: large.onset_problem(15)[0],
     "network, 51": lambda: large.network_problem(51, 100)[0],
 }
+# These two are run only with a simulator.
+FURTHER: dict[str, Callable[[], bc.Problem]] = {
+    "predator and prey, 8": lambda: large.predator_prey_problem()[0],
+    "network, 60, with 200 cells": lambda: large.network_problem(60, 200)[0],
+}
+# The tables get every seed. Of each so many, a simulator gets one, and so does a slow or noisy simulator.
+_FEWER, _FEWEST = 2, 7
 # About 150 passes over the table.
 _BAYCANN_STEPS = 24_000
 
@@ -42,7 +50,7 @@ _BAYCANN_STEPS = 24_000
 @cache
 def known(name: str) -> Known:
     """By 8,000 effective draws of amis, which real runs make exact."""
-    problem = PROBLEMS[name]() if name in PROBLEMS else large.predator_prey_problem()[0]
+    problem = (PROBLEMS | FURTHER)[name]()
     return Known.from_draws(problem, draws_of(bc.calibrate(problem, ess=8000, seed=0, progress=False)))
 
 
@@ -78,6 +86,12 @@ def as_table(problem: bc.Problem, x: Array, outputs: Columns) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(x, columns=problem._model.space.names), *cells], axis=1)
 
 
+def _save(table: pd.DataFrame, path: Path) -> None:
+    """NumPy writes so many numbers several times as fast as pandas does."""
+    titles = table[:0].to_csv(index=False).strip()
+    np.savetxt(path, table.to_numpy(), "%.8g", ",", header=titles, comments="", encoding="utf-8")
+
+
 def through_tables(
     problem: bc.Problem, x: Array, seed: int, with_noise: bool = False, most_rounds: int = MOST_ROUNDS, **options: Any
 ) -> list[Any]:
@@ -88,7 +102,7 @@ def through_tables(
         files = []
         for number in range(most_rounds + 1):
             files.append(Path(folder, f"runs-{number}.csv"))
-            as_table(problem, x, simulated(problem, x, rng)).to_csv(files[-1], index=False, float_format="%.8g")
+            _save(as_table(problem, x, simulated(problem, x, rng)), files[-1])
             results.append(bc.calibrate(alone, "emulator", runs=files, seed=seed, progress=False, **options))
             if "next_runs" not in (attrs := results[-1]["posterior"].attrs):
                 break
@@ -143,13 +157,14 @@ def _with_a_simulator(problems: dict[str, Known], seeds: range) -> None:
 
 
 def waves(seeds: range) -> None:
-    _with_a_simulator({name: known(name) for name in ("predator and prey, 8", *PROBLEMS)}, seeds)
+    _with_a_simulator({name: known(name) for name in PROBLEMS}, seeds[::_FEWER])
+    _with_a_simulator({name: known(name) for name in FURTHER}, seeds[::_FEWEST])
 
 
 def noise(seeds: range) -> None:
     onset = replace(known("onset, 30"), problem=noisy.onset_problem(known("onset, 30").problem))
     cohorts = {f"cohort of {lives:,}": noisy.cohort(lives) for lives in (10_000, 1000)}
-    _with_a_simulator({**cohorts, "rare events": noisy.rare(), "onset, 30": onset}, seeds)
+    _with_a_simulator({**cohorts, "rare events": noisy.rare(), "onset, 30": onset}, seeds[::_FEWEST])
 
 
 def _baycann_errors(truth: Known, x: Array) -> Errors:
@@ -157,30 +172,49 @@ def _baycann_errors(truth: Known, x: Array) -> Errors:
     return truth.errors_of(BayCANN(truth.problem, x, simulated(truth.problem, x), 1).draws())
 
 
+class _Round(NamedTuple):
+    converged: bool
+    errors: Errors
+    further_runs: int
+
+    @property
+    def right(self) -> bool:
+        return self.converged and self.errors.within(*RIGHT)
+
+
+def _prior_draws(truth: Known, seed: int) -> Array:
+    return truth.problem._model.space.sample_prior(ROWS, np.random.default_rng(seed))
+
+
+def _rounds(truth: Known, seed: int, with_noise: bool) -> list[_Round]:
+    rounds = []
+    for result in through_tables(truth.problem, _prior_draws(truth, seed), seed, with_noise):
+        attrs = result["posterior"].attrs
+        rounds.append(_Round(bool(attrs["converged"]), truth.errors(result), attrs["earlier_runs"] - ROWS))
+    print(seed, *rounds, file=sys.stderr)
+    return rounds
+
+
 def tables(seeds: range) -> None:
-    first = "The table alone: errors", "Converged and wrong", "BayCANN's errors"
-    header("Problem", "Noise", *first, "Further rounds, at most", "Further runs", "Errors then, at worst", "Right")
-    for name in PROBLEMS:
-        truth = known(name)
-        for with_noise in (False, True):
-            designs = [truth.problem._model.space.sample_prior(ROWS, np.random.default_rng(seed)) for seed in seeds]
-            paths = [through_tables(truth.problem, x, seed, with_noise) for x, seed in zip(designs, seeds, strict=True)]
-            verdicts = [[(each["posterior"].attrs["converged"], truth.errors(each)) for each in path] for path in paths]
-            further = [path[-1]["posterior"].attrs["earlier_runs"] - ROWS for path in paths]
-            right = sum(bool(path[-1][0]) and path[-1][1].within(*RIGHT) for path in verdicts)
-            row(
-                [
-                    name,
-                    "yes" if with_noise else "no",
-                    _typical_and_worst([path[0][1] for path in verdicts])[0],
-                    sum(bool(done) and not errors.within(*RIGHT) for path in verdicts for done, errors in path),
-                    "" if with_noise else _baycann_errors(truth, designs[0]),
-                    max(map(len, paths)) - 1,
-                    int(np.median(further)),
-                    _typical_and_worst([path[-1][1] for path in verdicts])[1],
-                    f"{right} of {len(seeds)}",
-                ]
-            )
+    first = "The table alone: errors", "Converged", "BayCANN's errors", "Converged and wrong, in any round"
+    then = "Further rounds: median, most", "Further runs: median, most", "Errors then: median", "Worst", "Right"
+    header("Problem", "Noise", *first, *then)
+    for name, with_noise in product(PROBLEMS, (False, True)):
+        paths = [_rounds(known(name), seed, with_noise) for seed in seeds]
+        counts = [len(path) - 1 for path in paths], [path[-1].further_runs for path in paths]
+        row(
+            [
+                name,
+                "yes" if with_noise else "no",
+                _typical_and_worst([path[0].errors for path in paths])[0],
+                sum(path[0].converged for path in paths),
+                "" if with_noise else _baycann_errors(known(name), _prior_draws(known(name), seeds[0])),
+                sum(each.converged and not each.right for path in paths for each in path),
+                *(f"{np.median(each):,.0f}, {max(each):,}" for each in counts),
+                *_typical_and_worst([path[-1].errors for path in paths]),
+                f"{sum(path[-1].right for path in paths)} of {len(seeds)}",
+            ]
+        )
 
 
 def _cost(rows: int) -> list[object]:
@@ -188,7 +222,7 @@ def _cost(rows: int) -> list[object]:
     problem = large.network_problem(40, 110)[0]
     x = problem._model.space.sample_prior(rows, np.random.default_rng(1))
     with tempfile.TemporaryDirectory() as folder:
-        as_table(problem, x, simulated(problem, x)).to_csv(path := Path(folder, "runs.csv"), float_format="%.8g")
+        _save(as_table(problem, x, simulated(problem, x)), path := Path(folder, "runs.csv"))
         started = time.process_time()
         bc.calibrate(replace(problem, simulator=None), "emulator", runs=path, seed=1, progress=False)
     return [rows, f"{time.process_time() - started:.0f}", peak_megabytes()]

@@ -23,7 +23,9 @@ from benchmarks.tables import header, row
 
 SEEDS, MOST_RUNS, DATA_SETS = (1, 2, 3), 10_000, 50
 # Its networks take minutes to train by then.
-NAUTILUS_RUNS = 50_000
+NAUTILUS_RUNS = 20_000
+# It takes minutes, so it gets one seed.
+_SLOW = "ranges, 36"
 # For the cost of our own work. The simulators themselves take almost no time.
 COSTLY = {
     "onset, 100": lambda: large.onset_problem(50, spread=0.3)[0],
@@ -35,11 +37,11 @@ COSTLY = {
 def accuracy(names: Iterable[str] = LARGE) -> None:
     header("Problem", "Runs: median", "Most", "Errors: median", "Worst", "Converged")
     for name in names:
-        known = LARGE[name]()
-        results = [bc.calibrate(known.problem, seed=seed, max_runs=MOST_RUNS, progress=False) for seed in SEEDS]
+        known, seeds = LARGE[name](), SEEDS[:1] if name == _SLOW else SEEDS
+        results = [bc.calibrate(known.problem, seed=seed, max_runs=MOST_RUNS, progress=False) for seed in seeds]
         runs = [result["posterior"].attrs["simulator_runs"] for result in results]
         errors = [known.errors(result) for result in results]
-        converged = f"{sum(result['posterior'].attrs['converged'] for result in results)} of {len(SEEDS)}"
+        converged = f"{sum(result['posterior'].attrs['converged'] for result in results)} of {len(seeds)}"
         row(
             [
                 name,

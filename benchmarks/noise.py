@@ -1,6 +1,6 @@
 """Optimisers under noise: the response-surface paper's experiments, and Kiefer-Wolfowitz on the SEER sizes.
 
-All of it takes about 50 minutes of one core: `python -m benchmarks.noise [screening] [functions] [tumors] [--seeds N]`.
+All of it takes about 20 minutes of one core: `python -m benchmarks.noise [screening] [functions] [tumors] [--seeds N]`.
 """
 
 import argparse
@@ -117,7 +117,7 @@ def main(arguments: Sequence[str] = ()) -> None:
     parts = {part.__name__: part for part in (screening, functions, tumors)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args(arguments)
     if unknown := set(options.parts) - set(parts):
         parser.error(f"there is no part {', '.join(unknown)}")

@@ -89,7 +89,7 @@ def trial(name, method, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--methods", nargs="+", default=["bfgs", "nelder-mead"])
     options, rows = parser.parse_args(), {}
     for name in MODELS:

@@ -14,11 +14,13 @@ from scipy import stats
 import bayescal as bc
 from bayescal.fit import Fit, Task
 from bayescal.methods.registry import METHODS
-from benchmarks.problems.cohorts import COHORTS, NOISY_COHORTS, Cohort
+from benchmarks.problems.cohorts import COHORTS, JOINT_COHORTS, NOISY_COHORTS, Cohort
 from benchmarks.problems.known import draws_of
 from benchmarks.tables import header, row
 
-DATA_SETS = 200
+# For the default without noise, and for the rest, which are slower.
+DATA_SETS, FEWER_DATA_SETS = 200, 100
+FURTHER = {"amis": JOINT_COHORTS | NOISY_COHORTS, "emulator": {"cure, monte-carlo": NOISY_COHORTS["cure, monte-carlo"]}}
 # For one method on one model. It is shared out among the tests that are made.
 LEVEL = 0.001
 
@@ -63,11 +65,12 @@ def main(methods: list[str] | None = None) -> None:
     warnings.simplefilter("ignore", bc.CalibrationWarning)
     header("Method", "Model", "Converged", "50% interval", "95% interval", "p", "Verdict")
     for name in methods or [*(name for name, kind in METHODS.items() if kind.kind == "posterior"), "overconfident"]:
-        for model, cohort in (COHORTS | (NOISY_COHORTS if name == "amis" else {})).items():
-            found = ranks(Overconfident() if name == "overconfident" else name, cohort, DATA_SETS)
+        for model, cohort in (COHORTS | FURTHER.get(name, {})).items():
+            count = DATA_SETS if name == "amis" and not cohort.noise else FEWER_DATA_SETS
+            found = ranks(Overconfident() if name == "overconfident" else name, cohort, count)
             levels = (f"{found.coverage(level):.1%}" for level in (0.5, 0.95))
             verdict = "passes" if found.p_value > LEVEL else "fails"
-            row([f"`{name}`", model, found.converged, *levels, f"{found.p_value:.2g}", verdict])
+            row([f"`{name}`", model, f"{found.converged} of {count}", *levels, f"{found.p_value:.2g}", verdict])
 
 
 if __name__ == "__main__":

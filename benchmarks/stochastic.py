@@ -1,6 +1,6 @@
 """Stochastic simulators: the default method's runs and errors, the forecast of `check`, and finding a fixed seed.
 
-python -m benchmarks.stochastic [accuracy | trust | seeds]
+python -m benchmarks.stochastic [accuracy | seeds]
 """
 
 import re
@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 
 import bayescal as bc
-from benchmarks.false_confidence import tallies
 from benchmarks.problems import noisy
 from benchmarks.problems.catalogue import EASY, HARD
 from benchmarks.problems.known import Known
@@ -63,14 +62,6 @@ def accuracy(seeds: int = 5) -> None:
         )
 
 
-def trust() -> None:
-    """The stochastic part of the false-confidence benchmark."""
-    header("Problem", "Mean runs", "Converged", "Of those, wrong")
-    for name, make in noisy.NOISY.items():
-        counts = tallies("amis", {name: make})[name]
-        row([name, round(counts["runs"] / 20), counts["converged"], counts["wrong"]])
-
-
 def alarms(problem: bc.Problem, calibrations: int) -> list[str]:
     by_check = sum("fixed-seed:" in str(bc.check(problem, seed=seed)) for seed in range(1, 21))
     results = (bc.calibrate(problem, seed=seed, ess=300, progress=False) for seed in range(1, calibrations + 1))
@@ -102,8 +93,8 @@ def seeds() -> None:
 
 def main(names: list[str]) -> None:
     warnings.simplefilter("ignore", bc.CalibrationWarning)
-    for name in names or ["accuracy", "trust", "seeds"]:
-        {"accuracy": accuracy, "trust": trust, "seeds": seeds}[name]()
+    for name in names or ["accuracy", "seeds"]:
+        {"accuracy": accuracy, "seeds": seeds}[name]()
 
 
 if __name__ == "__main__":

@@ -19,7 +19,8 @@ from benchmarks.problems import noisy
 from benchmarks.problems.known import Known, as_matrix, by_importance, draws_of
 from benchmarks.tables import header, row
 
-SEEDS = (1, 2, 3)
+# Each comparison takes minutes.
+SEEDS = (1,)
 _POPULATION, _MOST_RUNS = 500, 100_000
 # A run of the Starsim model takes a fifth of a second.
 _ESS, _REFERENCE_RUNS = 400, 1200

@@ -1,4 +1,4 @@
-"""Three small models that make their own data, for simulation-based calibration."""
+"""Small models that make their own data, for simulation-based calibration."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ _EDGES = np.array([0.5, 1.0, 2.0, 4.0])
 class Cohort:
     """A time to an event, observed as counts in five bands. It has a closed form and a microsimulation."""
 
-    priors: dict[str, Any]
+    priors: dict[Any, Any]
     survival: Callable[[dict, Array], Array]
     laws: Callable[[dict], dict]
     time: Callable[[Any], Array]
@@ -27,6 +27,8 @@ class Cohort:
     lives: int | None = None
     # If given, no method can raise `lives`. Under "process" the people are sampled from one run's lives.
     noise: str | None = None
+    # Draws the parameters where the priors are bayescal's own, so that the test does not rest on those.
+    from_prior: Callable[[np.random.Generator], dict] | None = None
 
     def chances(self, params: dict) -> Array:
         alive = self.survival({name: np.asarray(value)[..., None] for name, value in params.items()}, _EDGES)
@@ -37,7 +39,9 @@ class Cohort:
 
     def case(self, rng: np.random.Generator, as_lives: bool) -> tuple[Array, bc.Problem]:
         """Parameters from the prior, and the problem of finding them again from data that they made."""
-        truth = {name: law.rvs(random_state=rng) for name, law in self.priors.items()}
+        truth = (
+            self.from_prior(rng) if self.from_prior else {k: v.rvs(random_state=rng) for k, v in self.priors.items()}
+        )
         chances = self.counted(truth, rng, self.lives)["bands"] if self.noise == "process" else self.chances(truth)
         targets = {"bands": bc.targets.Multinomial(rng.multinomial(self.people, chances))}
         if as_lives:
@@ -86,6 +90,25 @@ COHORTS = {
         lambda draw: draw("time"),
         people=80,
         lives=2000,
+    ),
+}
+
+_SHARES, _COVARIANCE = ("cured", "slow", "fast"), [[0.16, 0.08], [0.08, 0.09]]
+JOINT_COHORTS = {
+    "Dirichlet and truncated priors": replace(
+        COHORTS["cure"],
+        priors={_SHARES: bc.priors.dirichlet([2, 3, 4]), "rate": bc.priors.normal(mean=0.5, sd=0.4, lower=0.2)},
+        survival=lambda p, t: p["cured"] + p["slow"] * np.exp(-p["rate"] * t) + p["fast"] * np.exp(-4 * p["rate"] * t),
+        from_prior=lambda rng: {
+            **dict(zip(_SHARES, rng.dirichlet([2, 3, 4]), strict=True)),
+            "rate": stats.truncnorm.rvs(-0.75, np.inf, 0.5, 0.4, random_state=rng),
+        },
+    ),
+    "multivariate normal prior": replace(
+        COHORTS["cure"],
+        priors={("a", "b"): bc.priors.multivariate_normal(mean=0, cov=_COVARIANCE)},
+        survival=lambda p, times: np.exp(-np.exp(p["a"]) * (times / 2) ** np.exp(p["b"])),
+        from_prior=lambda rng: dict(zip("ab", rng.multivariate_normal([0, 0], _COVARIANCE), strict=True)),
     ),
 }
 

@@ -86,12 +86,18 @@ def calibrate(
         timeout: The seconds that one run may take, or one call of a vectorised simulator.
         progress: Whether to show progress. By default, only in terminals and notebooks.
         runs: Earlier runs for "amis" or "emulator" to learn from: a DataFrame or a file with a row for each run, a
-            store, a result, or a list of these. A few are run again, to check that they come from this simulator.
+            store, a result, a folder of `Batches`, or a list of these. A few are run again, to check that they come
+            from this simulator. With no simulator, any runs that are still needed are written to a CSV file, which
+            the attribute `next_runs` names.
         **options: The method's own options, such as `batch=128`.
 
     Returns:
         ArviZ data, with the draws in the group `posterior`. Check that group's attributes `converged` and
         `warnings` before you use them.
+
+    Raises:
+        RunsNeeded: If the simulator is `Batches`, and runs await their answers. `workers`, `executor`, `store` and
+            `timeout` have no effect on such runs.
 
     Example:
         >>> problem = bc.Problem(lambda p: {"y": p["x"]}, {"x": (0, 1)}, {"y": bc.targets.Normal(0.4, sd=0.1)})
@@ -109,6 +115,7 @@ def calibrate(
     max_runs = None if max_runs is None else whole_number("max_runs", max_runs)
     batches = problem.simulator if isinstance(problem.simulator, Batches) else None
     if batches:
+        ExecutionSettings.read(workers, executor, timeout)
         chosen, store = in_few_rounds(chosen, options), None
         seed = remembered_seed(batches.folder) if seed is None else seed
     job = _Job(model, chosen, read_seed(seed, store), ess, draws, max_runs, runs, progress)
@@ -142,7 +149,7 @@ class _Job:
 
 def _run_in_rounds(job: _Job, batches: Batches, place: str, given: list[RawRuns]) -> tuple[Result, Sequence[Notice]]:
     settings = repr((job.method, job.ess, job.max_runs, sum(map(len, given))))
-    rounds = Rounds(batches.folder, job.model, job.seed, settings, job.method.takes_earlier_runs)
+    rounds = Rounds(batches.folder, job.model, job.seed, settings, job.method._takes_earlier_runs)
     rounds.require_answers()
     while True:
         try:

@@ -51,7 +51,7 @@ class Task:
         ess: The effective draws that the user asked for.
         asked_draws: The user's `draws`, or None. `task.draws` has the default filled in.
         max_runs: The user's `max_runs`, or None. The cap in force is `evaluator.budget`.
-        earlier: The user's `runs`, or None. Only a method that sets `takes_earlier_runs` is given any.
+        earlier: The user's `runs`, or None. Only a method that sets `_takes_earlier_runs` is given any.
 
     Example:
         >>> def best_of_the_prior(task):

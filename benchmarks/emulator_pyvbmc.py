@@ -1,9 +1,8 @@
-"""PyVBMC (Huggins et al. 2023) with the emulator's budgets. It needs `pip install pyvbmc`.
+"""PyVBMC (Huggins et al. 2023) with the emulator's budgets.
 
 python -m benchmarks.emulator_pyvbmc [PROBLEM ...]
 """
 
-import importlib.util
 import sys
 import time
 
@@ -12,7 +11,7 @@ from scipy import stats
 
 from bayescal.numerics.arrays import Array
 from benchmarks.emulator import BUDGETS, known
-from benchmarks.problems.bundled import SMALL, log_likelihood_of
+from benchmarks.problems.bundled import log_likelihood_of
 from benchmarks.problems.known import Errors
 from benchmarks.tables import header, row
 
@@ -37,11 +36,8 @@ def run(name: str, seed: int) -> tuple[Errors, int, bool, float]:
 
 
 def main() -> None:
-    if not importlib.util.find_spec("pyvbmc"):
-        print("PyVBMC is not installed.")
-        return
     header("Problem", "Runs", "Errors", "Converged", "CPU s")
-    for name in sys.argv[1:] or SMALL:
+    for name in sys.argv[1:] or ["sick_sicker"]:
         errors, runs, converged, seconds = run(name, seed=1)
         row([name, runs, errors, "yes" if converged else "no", f"{seconds:.0f}"])
 

@@ -35,7 +35,7 @@ class FurtherPriors:
         for key, prior in self._priors.items():
             if any(name in self.space.varying for name in _names(key)):
                 own = ParameterSpace({key: prior}, None, False)
-                rng = np.random.default_rng([seed, zlib.crc32(repr(key).encode())])
+                rng = np.random.default_rng([seed, zlib.crc32(",".join(_names(key)).encode())])
                 drawn.update(zip(own.varying, own.completed(own.sample_prior(size, rng)).T, strict=True))
         return drawn
 

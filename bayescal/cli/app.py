@@ -260,7 +260,7 @@ def _description(method: type[Method]) -> str:
 def _traits(method: type[Method]) -> list[str]:
     traits = {
         "It suits a noisy simulator.": method.handles_noise,
-        'It takes noise = "process".': method.handles_process_noise,
+        'It takes noise = "process".': method._handles_process_noise,
         "It needs a Microsimulation.": method.needs_microsimulation,
     }
     return [trait for trait, holds in traits.items() if holds]

@@ -88,6 +88,12 @@ def family_named(written: str) -> str:
 def standard_arguments(written: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments under the names in `FORMS`. `written` is the family as it was written."""
     names = {"min": "lower", "max": "upper", **_OTHER_ARGUMENTS.get(family_named(written), {})}
+    if re.fullmatch("dl?norm", _plain(written)) and "p2" in arguments:
+        spread, figure = "sd" if family_named(written) == "normal" else "sdlog", arguments["p2"]
+        raise InputError(
+            f"{written}'s second argument, {figure!r}, is the {spread} in R but a precision in BUGS and JAGS. "
+            f"Give it by name, as {spread} = {figure!r}. For a precision, {spread} is 1 over its square root."
+        )
     if "truncnorm" in _plain(written):
         # R's truncnorm takes its bounds first, as a and b.
         names = {**names, **_RANGE, "p1": "p1", "p2": "p2"}

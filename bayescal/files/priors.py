@@ -238,10 +238,16 @@ class _PriorTable:
         # A base-case value often stands beside a prior.
         if "value" in arguments and "sd" in arguments:
             arguments.setdefault("mean", arguments["value"])
-        arguments.pop("value", None)
+        base_case = arguments.pop("value", math.nan)
         spare = _take_spare(arguments, family)
         prior = build_prior(family, arguments)
         _require_agreement(prior, family, spare)
+        if base_case < arguments.get("lower", -math.inf) or base_case > arguments.get("upper", math.inf):
+            self._sheet.remark(row, f"the value {base_case:g} lies outside the prior's range. Check both.")
+        if "lower" in FORMS[family][0] and (unused := [key for key in ("sd", "interval") if key in spare]):
+            self._sheet.remark(
+                row, f"a {family} prior has no use for its {listed(unused)}. If that describes it, name another family."
+            )
         if family in ("normal", "lognormal", "gamma", "beta") and given.keys() >= {*BOUNDS}:
             whole = build_prior(family, {key: value for key, value in arguments.items() if key not in BOUNDS})
             tails = whole.cdf(given["lower"]), whole.sf(given["upper"])

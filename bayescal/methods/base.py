@@ -25,11 +25,11 @@ class Method:
     # Whether it is made for, or adapts to, a simulator that gives another answer on each run.
     handles_noise: ClassVar[bool] = False
     # Whether it gives prior × the mean likelihood of single runs, which a problem with noise="process" asks for.
-    handles_process_noise: ClassVar[bool] = False
+    _handles_process_noise: ClassVar[bool] = False
     needs_microsimulation: ClassVar[bool] = False
     # Whether it learns from `task.earlier`, and whether it can do with those runs alone, on a budget of 0.
-    takes_earlier_runs: ClassVar[bool] = False
-    needs_simulator: ClassVar[bool] = True
+    _takes_earlier_runs: ClassVar[bool] = False
+    _needs_simulator: ClassVar[bool] = True
     # Whether a check may take a few of the runs that it has counted on.
     _can_spare_runs: ClassVar[bool] = True
 

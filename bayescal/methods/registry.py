@@ -77,19 +77,19 @@ def resolve(method: Any, options: dict[str, Any], other_keywords: tuple[str, ...
 
 def require_suited_source(method: Method, simulator: object, has_earlier_runs: bool) -> None:
     """Refuse a method that cannot work with what there is: a simulator, earlier runs, or both."""
-    if simulator is None and (method.needs_simulator or not has_earlier_runs):
-        able = " or ".join(repr(name) for name, each in METHODS.items() if not each.needs_simulator)
+    if simulator is None and (method._needs_simulator or not has_earlier_runs):
+        able = " or ".join(repr(name) for name, each in METHODS.items() if not each._needs_simulator)
         raise InputError(
             f"The problem has no simulator, so it serves only the method {able}, with a table of earlier runs as "
             "runs=. For other methods, give a simulator, or bc.Batches for one that is run elsewhere."
         )
-    if has_earlier_runs and not method.takes_earlier_runs:
-        able = " or ".join(repr(name) for name, each in METHODS.items() if each.takes_earlier_runs)
+    if has_earlier_runs and not method._takes_earlier_runs:
+        able = " or ".join(repr(name) for name, each in METHODS.items() if each._takes_earlier_runs)
         raise InputError(f"The method {method.name!r} cannot learn from earlier runs. Use {able}, or leave runs= out.")
 
 
 def require_suited_noise(method: Method, model: Model) -> None:
-    if not method.handles_process_noise:
+    if not method._handles_process_noise:
         refuse_process_noise(f"The method {method.name!r}", model.noise)
     if model.noise == "monte-carlo" and model.n is None and type(method) in _SINGLE_RUNS and can_average(model.targets):
         raise InputError(
@@ -103,7 +103,7 @@ def require_suited_noise(method: Method, model: Model) -> None:
 def refuse_process_noise(job: str, noise: str | None) -> None:
     """For a job that compares the data with the simulator's mean output. `job` begins a sentence."""
     if noise == "process":
-        able = [repr(name) for name, each in METHODS.items() if each.handles_process_noise]
+        able = [repr(name) for name, each in METHODS.items() if each._handles_process_noise]
         raise InputError(
             f"{job} cannot treat the data as one realisation of the simulator, as noise='process' asks. "
             f"Calibrate with {', '.join(able[:-1])} or {able[-1]}, and use the posterior's draws and intervals. "

@@ -16,6 +16,9 @@ import numpy as np
 
 from bayescal.numerics.arrays import Array
 
+# Above this, importance sampling is unreliable (Vehtari et al. 2024).
+LARGEST_PARETO_SHAPE = 0.7
+
 _LOG_TINY = math.log(np.finfo(float).tiny)
 _FEWEST_IN_A_TAIL = 5
 # As Vehtari et al. advise, the shape is drawn toward this value with the weight of this many points.

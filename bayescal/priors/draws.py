@@ -19,6 +19,7 @@ from bayescal.checks import is_number, listed
 from bayescal.errors import CalibrationWarning, InputError, Notice
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import normal_scores
+from bayescal.numerics.whitening import whitening
 from bayescal.priors.joint import ROUNDING, Block, JointPrior, PullBack
 from bayescal.priors.marginals import recorded_bounds
 from bayescal.priors.smoothed import SmoothedMarginal, apparent_bounds
@@ -194,15 +195,15 @@ class _FittedBlock(Block):
             self.remainder = max(shares, key=lambda name: columns[name].mean())
             self.shares = tuple(name for name in shares if name != self.remainder)
         rows = np.unique(np.linspace(0, len(x) - 1, _MOST_DRAWS).astype(int))
-        x, worth = x[rows][:, [names.index(name) for name in self.free]], min(effective, len(rows))
+        x, ess = x[rows][:, [names.index(name) for name in self.free]], min(effective, len(rows))
         # A draw on a bound has no finite score.
         furthest = 1 - scipy.special.ndtri(0.5 / len(rows))
         own = np.clip(self._own(x), -furthest, furthest)
         _require_full_rank(self.free, x)
-        self._map = TriangularMap(own, worth)
+        self._map = TriangularMap(own, ess)
         if effective < max(_ENOUGH_DRAWS, _ENOUGH_PER_PARAMETER * len(names)):
             doubts = [*doubts, f"are worth only {effective:.0f} independent ones, so the prior is rough. Give more"]
-        elif poor := self._poorly_fitted(x, own, worth):
+        elif poor := self._poorly_fitted(x, own, ess):
             advice = "Calibrate to the earlier and the new targets together, from the earlier priors"
             doubts = [*doubts, f"have a shape that the prior cannot represent, such as separate modes. {advice}"]
             names = poor
@@ -286,9 +287,8 @@ def _has_a_gap(values: Array, effective: float) -> bool:
 def _stray_share(x: Array, fresh: Array) -> float:
     """The share of `fresh` that is further from the draws than 99% of the draws are from each other."""
     x = np.unique(x, axis=0)
-    centre, spreads = x.mean(axis=0), x.std(axis=0)
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(x, rowvar=False)))
-    white, others = ((each - centre) / spreads @ axes / np.sqrt(variances) for each in (x, fresh[:1024]))
+    centre, matrix = x.mean(axis=0), whitening(x)
+    white, others = ((each - centre) @ matrix for each in (x, fresh[:1024]))
     # The tenth neighbour, since the nearest few may be a Markov chain's own steps.
     tree = scipy.spatial.KDTree(white)
     usual = np.quantile(tree.query(white[:: len(x) // 1024 + 1], [11])[0], 0.99)

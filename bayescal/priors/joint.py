@@ -242,6 +242,13 @@ class _NormalPrior(JointPrior):
     def _block(self, names: tuple[str, ...]) -> Block:
         by_mean = _positions("mean", self._labels, len(self._mean), names)
         by_cov = _positions("cov", self._cov_labels, len(self._mean), names)
+        order_matters = self._cov_labels is None or (self._labels is None and np.ptp(self._mean) > 0)
+        if by_mean != by_cov and order_matters:
+            has, lacks = ("mean", "cov") if self._labels else ("cov", "mean")
+            raise InputError(
+                f"The prior of {listed(names)} has its {has} labelled in another order, and its {lacks} has no labels, "
+                f"so the {lacks}'s order is unclear. Label both, or put both in the order of the names."
+            )
         return _CorrelatedNormals(names, self._mean[by_mean], self._cov[np.ix_(by_cov, by_cov)])
 
 

@@ -30,9 +30,10 @@ _SEARCHES, _AGREEING = 12, 3
 _BISECTIONS, _AGREEMENT = 44, 1e-10
 # A bound within this share of the range from 0 is 0: a density that only underflows there goes on to it.
 _NEAR_ZERO = 1e-3
-# Draws do not come from a density whose log is within the first of its median where they end, and that goes on for
-# the second's share of their range.
-_STILL_DENSE, _WELL_BEYOND = 3.0, 0.05
+# Draws do not come from a density if, where they end, its log is still within this of its median,
+_STILL_DENSE = 3.0
+# and it goes on for this share of their range.
+_WELL_BEYOND = 0.05
 # Sets that show whether the density depends on a parameter, or is 0 where the reference prior is not.
 _TRIAL_SETS = 1024
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayescal.fit import Fit, Task
 from bayescal.numerics.arrays import Array
+from bayescal.numerics.whitening import whitening
 from bayescal.results.predictions import Runs, spread_rows
 from bayescal.surrogates.scales import Link
 
@@ -21,10 +22,9 @@ def regressed_outputs(task: Task, fit: Fit, name: str, rows: Array) -> Runs | No
     centre, spread = draws.mean(axis=0), draws.std(axis=0)
     if fit.draws_are == "point" or not (spread > 0).all():
         return None
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
-    whitening = axes / np.sqrt(np.maximum(variances, 1e-14)) / spread[:, None]
+    matrix = whitening(draws)
     runs = np.flatnonzero(np.isfinite(ledger.log_likelihood))
-    points = (ledger.x[runs] - centre) @ whitening
+    points = (ledger.x[runs] - centre) @ matrix
     near = np.flatnonzero(np.linalg.norm(points, axis=1) <= _REACH * np.sqrt(len(centre)) + _MARGIN)
     near = near[spread_rows(len(near), _MOST_RUNS)]
     if not len(near):
@@ -40,7 +40,7 @@ def regressed_outputs(task: Task, fit: Fit, name: str, rows: Array) -> Runs | No
     link = Link.suiting(values, _OFFSET * np.maximum(np.abs(values).max(axis=0), 1e-100))
     slopes = np.linalg.lstsq(design, link.forward(values))[0]
     scatter = (link.forward(values) - design @ slopes) * np.sqrt(len(design) / (len(design) - design.shape[1]))
-    linked = slopes[0] + (draws[rows] - centre) @ whitening @ slopes[1:]
+    linked = slopes[0] + (draws[rows] - centre) @ matrix @ slopes[1:]
     predicted = np.full((len(rows), cells.size), np.nan)
     predicted[:, cells] = link.backward(linked + scatter[np.arange(len(rows)) % len(scatter)])
     return Runs({name: predicted.reshape(len(rows), *outputs.shape[1:])}, task.space.columns(draws[rows]))

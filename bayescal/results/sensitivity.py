@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayescal.errors import CalibrationWarning, InputError, Notice
 from bayescal.numerics.arrays import Array
-from bayescal.numerics.convergence import pareto_shape
+from bayescal.numerics.convergence import LARGEST_PARETO_SHAPE, pareto_shape
 from bayescal.priors.marginals import recorded_marginal
 from bayescal.results.container import Result
 from bayescal.results.dimensions import free_name
@@ -25,8 +25,6 @@ Source = tuple[str, str]
 
 # The weights are checked at these powers, which are those of the paper's plots.
 _POWERS = (0.8, 1.25)
-# Above this Pareto shape, importance sampling is unreliable (Vehtari et al. 2024).
-_HEAVY_TAIL = 0.7
 # Log weights that exceed their mean by less than this cannot dominate, whatever the shape of their tail.
 _HARMLESS_RANGE = 2.0
 # Monte Carlo errors come from this many consecutive batches of draws, so that copies and autocorrelation count.
@@ -195,7 +193,7 @@ def _heaviest_tail(logs: Array) -> float:
 
 def _doubts(view: ResultView, shift: pd.DataFrame, error: pd.DataFrame, pareto_k: pd.Series) -> tuple[Notice, ...]:
     reasons = [] if view.converged else ["The calibration did not converge, so no entry can be trusted."]
-    if heavy := [source_in_words(source) for source in pareto_k.index[pareto_k > _HEAVY_TAIL]]:
+    if heavy := [source_in_words(source) for source in pareto_k.index[pareto_k > LARGEST_PARETO_SHAPE]]:
         reasons.append(
             f"For {joined(heavy)}, a few draws dominate the weights at powers of {_POWERS[0]} or {_POWERS[1]} "
             f"(Pareto k up to {number(pareto_k.max(), 2)}), so the entries hold only for smaller changes."
@@ -206,4 +204,6 @@ def _doubts(view: ResultView, shift: pd.DataFrame, error: pd.DataFrame, pareto_k
             f"For {joined(rough)}, the Monte Carlo error is up to {number(error[too_large].max().max(), 2)} sd."
         )
     remedy = "Calibrate again with a larger ess, or with the weight or the prior changed."
+    if not view.converged:
+        remedy = "First follow the calibration's own warnings, until it converges."
     return (Notice("sensitivity-unreliable", " ".join([*reasons, remedy])),) if reasons else ()

@@ -21,8 +21,6 @@ from bayescal.simulators.r_values import encode, encode_array
 
 R_CODE = Path(__file__).with_name("r_code")
 
-# R errors that point to a bug in the code, and not to bad parameter values.
-_BUGS = re.compile("could not find function|object '.*' not found|unused argument|is missing, with no default")
 # The calls by which R hands an error to us.
 _HANDLERS = (".handleSimpleError(", "h(simpleError(", "(function")
 # About a screenful.
@@ -125,8 +123,6 @@ def _failed(failure: dict[str, Any], printed: str) -> AlikeRuns:
     detail = ["R's calls, the innermost last:", *own[-_MOST_CALLS:]] if own else []
     if kind == "timeout":
         message = "no answer within the timeout"
-    if _BUGS.search(message):
-        kind = "bug"
     return AlikeRuns([int(failure["id"][0])], failure=RunFailed(kind, message, "\n".join([*detail, printed])))
 
 

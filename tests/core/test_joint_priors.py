@@ -326,3 +326,12 @@ def test_an_older_results_priors_are_put_into_words():
 def test_bad_input_is_refused_with_its_remedy(build, words):
     with pytest.raises(bc.InputError, match=words):
         build()
+
+
+def test_labels_in_another_order_on_only_one_argument_are_refused():
+    cov = pd.DataFrame(np.diag([400.0, 1]), ["b", "a"], ["b", "a"])
+    for mean, matrix in [({"b": 100, "a": 0}, cov.to_numpy()), ([100, 0], cov)]:
+        with pytest.raises(bc.InputError, match="Label both"):
+            ParameterSpace({("a", "b"): bc.priors.multivariate_normal(mean=mean, cov=matrix)}, None, False)
+    same_means = ParameterSpace({("a", "b"): bc.priors.multivariate_normal(mean=0, cov=cov)}, None, False)
+    assert same_means.from_scores(np.ones((1, 2))).tolist() == [[1, 20]]

@@ -40,7 +40,9 @@ PROBLEMS = {
 
 def calibrate(name, **where):
     method = METHODS[name]
-    kind = "lives" if method.needs_microsimulation else "noisy" if method.handles_noise else "smooth"
+    # The default's stages under noise have tests of their own.
+    noisy = method.handles_noise and method.name != "amis"
+    kind = "lives" if method.needs_microsimulation else "noisy" if noisy else "smooth"
     # Each needs a few rounds in which later runs depend on earlier ones, and a sampler's rounds are wide.
     max_runs = 700 if name in ("amis", "imis") else 40 if name == "emulator" else 120
     return bc.calibrate(PROBLEMS[kind], name, seed=5, ess=100, draws=200, max_runs=max_runs, **where)

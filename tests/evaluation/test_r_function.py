@@ -164,6 +164,16 @@ def test_errors_reach_the_user_in_rs_words(r_model):
         evaluate(problem_of(simulator), points(100))
 
 
+@pytest.mark.parametrize("language", ["en", "de"])
+def test_a_misspelt_name_is_a_bug_in_any_language(r_model, monkeypatch, language):
+    monkeypatch.setenv("LANGUAGE", language)
+    simulator = r_model("""run <- function(p) {
+      if (p["a"] > 0.9) rate_of(p) else if (p["a"] > 0.8) raet else if (p["a"] > 0.7) stop("too high")
+      list(y = p) }""")
+    made = evaluate(problem_of(simulator), points(10))
+    assert [why.kind for why in made.failures.values()] == ["error", "bug", "bug"]
+
+
 def test_r_is_restarted_after_it_dies_and_only_the_culprit_fails(r_model):
     simulator = r_model("""run <- function(p) {
       if (p["a"] > 0.9 || (p["a"] > 0.5 && !file.exists("died") && file.create("died"))) quit(status = 3)

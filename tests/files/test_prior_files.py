@@ -144,3 +144,22 @@ def test_no_hint_leads_to_another_meaning(study, entry):
     with pytest.raises(bc.InputError) as caught:
         study(f"x = {{ family = {entry} }}")
     assert "Did you mean" not in str(caught.value)
+
+
+@pytest.mark.parametrize(("family", "spread"), [("dnorm", "sd"), ("dlnorm", "sdlog")])
+def test_a_spread_that_bugs_reads_as_a_precision_must_be_named(read, family, spread):
+    with pytest.raises(bc.InputError, match=f"precision in BUGS.*as {spread} = 0.25"):
+        read(f'name,prior\nx,"{family}(0, 0.25)"\n')
+    assert f"{spread}=0.25" in words_of(read(f'name,prior\nx,"{family}(0, {spread} = 0.25)"\n'))["x"]
+
+
+@pytest.mark.parametrize(
+    ("text", "remark"),
+    [
+        ("name,value,lower,upper\nx,5,0,1\n", "the value 5 lies outside"),
+        ("name,family,sd,lower,upper\nx,uniform,0.01,0,1\n", "no use for its .?sd"),
+    ],
+)
+def test_a_row_that_contradicts_itself_is_remarked_on(read, text, remark):
+    with pytest.warns(bc.CalibrationWarning, match=remark):
+        assert read(text) == {"x": (0, 1)}

@@ -21,7 +21,7 @@ def never_run(params, rng):
 
 @pytest.mark.parametrize(
     ("method", "noise"),
-    [(name, "process") for name, kind in METHODS.items() if not kind.handles_process_noise]
+    [(name, "process") for name, kind in METHODS.items() if not kind._handles_process_noise]
     + [(name, "monte-carlo") for name in SAMPLERS],
 )
 def test_a_method_that_cannot_honour_it_refuses_and_names_one_that_can(method, noise):

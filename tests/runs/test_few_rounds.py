@@ -9,7 +9,7 @@ import pytest
 
 import bayescal as bc
 from bayescal.evaluation.evaluator import Evaluator
-from bayescal.numerics.least_squares import least_squares
+from bayescal.methods.amis.least_squares import least_squares
 from bayescal.numerics.lockstep import in_lockstep
 from bayescal.surrogates.regression import fit_regression
 from tests.runs.support import answers_to, problem, table_of

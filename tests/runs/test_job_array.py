@@ -85,7 +85,7 @@ def test_a_study_with_a_table_and_no_model(example, capsys):
 
 @dataclass(frozen=True, kw_only=True)
 class AsksForMore(Method):
-    name, kind, takes_earlier_runs, needs_simulator = "asks", "point", True, False
+    name, kind, _takes_earlier_runs, _needs_simulator = "asks", "point", True, False
 
     def _fit(self, task):
         x = task.earlier.x

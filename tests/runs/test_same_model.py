@@ -16,7 +16,7 @@ class Checked(Exception):
 
 @dataclass(frozen=True, kw_only=True)
 class Stop(Method):
-    name, kind, takes_earlier_runs = "stop", "posterior", True
+    name, kind, _takes_earlier_runs = "stop", "posterior", True
 
     def _run_cap(self, parameters, ess):
         return 100

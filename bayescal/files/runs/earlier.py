@@ -51,7 +51,7 @@ def raw_runs(source: Any, model: Model) -> tuple[str, list[RawRuns]]:
     else:
         raise InputError(
             f"runs is {repr(source)[:80]}. Give a DataFrame with a row for each run, a result, or the path of a "
-            "table, a store or a saved result. Several of these may be given as a list."
+            "table, a store, a saved result or a folder of Batches. Several of these may be given as a list."
         )
     return place, parts
 

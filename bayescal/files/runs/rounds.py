@@ -59,7 +59,7 @@ class Rounds:
         for each in self._record.rounds:
             for run, run_seed in zip(each.runs, each.seeds, strict=True):
                 self._by_seed[run_seed, each.n].append((run, each))
-        # An attempt that has no answers yet binds nobody: back on the first machine, the one before it goes on.
+        # Resume the latest attempt that has an answer. One that another machine only began is passed over.
         begun = [each for each in self._record.rounds if each.job == self._job and any(map(self._has, each.runs))]
         self._attempt = max((each.attempt for each in begun), default=0)
         self._used: set[int] = set()

@@ -21,6 +21,7 @@ from bayescal.methods.repeats import hidden_noise
 from bayescal.numerics.arrays import Array, Columns
 from bayescal.numerics.mixtures import standard_normal_log_density
 from bayescal.priors.space import ParameterSpace
+from bayescal.surrogates.likelihood import MisfitLikelihood
 from bayescal.targets.binned import Binned
 
 # Simulated observations for each real one. They leave an sd 2.5% and 10% too wide.
@@ -68,13 +69,13 @@ class Density:
     # Whether repeats of the best early runs gave the very same values.
     repeated_exactly = False
     # Whether the noise belongs in the answer, as it does under noise="process".
-    keeps_noise = False
+    process_noise = False
     # Whether that noise was found to change much in size across the posterior.
     has_uneven_noise = False
 
     @property
     def has_random_weights(self) -> bool:
-        return self.noisy and self.keeps_noise
+        return self.noisy and self.process_noise
 
     @property
     def remaining(self) -> int:
@@ -165,7 +166,7 @@ class SimulatorDensity(_Constrained):
         super().__init__(task.space)
         self.noise: noise.Noise | None = None
         self._task, self._evaluator, self.targets = task, task.evaluator, task.targets
-        self._noise_known, self.keeps_noise = False, task.evaluator.model.noise == "process"
+        self._noise_known, self.process_noise = False, task.evaluator.model.noise == "process"
         self.repeats: tuple[Points, Points] | None = None
         # With the user's own `max_runs`, a search that looks hopeless still goes on to the end.
         self.has_own_cap = task.max_runs is not None
@@ -245,6 +246,12 @@ class SimulatorDensity(_Constrained):
         self.noisy = self.noisy or any(noise.differ(self._evaluator, *pair) for pair in pairs)
         self.repeated_exactly, self.repeats = bool(len(first)) and not self.noisy, (first, again)
 
+    def log_likelihood_variance(self, likelihood: MisfitLikelihood) -> float:
+        """Roughly what the repeated runs' noise would give near the fit, where the misfits are about 1."""
+        assert self.repeats is not None
+        first, again = (likelihood.misfits(self.outputs(points)) for points in self.repeats)
+        return float((((first - again) * likelihood.counts) ** 2).sum(axis=1).mean() / 2)
+
     def record_noise(self, first: Points, again: Points) -> None:
         """Take these pairs of runs near the fit as the measure of the noise that the result reports."""
         both, self._noise_known = Points.joined([first, again]), True
@@ -259,7 +266,7 @@ class SimulatorDensity(_Constrained):
         self.noisy = self.noisy or (self.may_be_noisy and noise.is_stochastic(self._evaluator, int(points.runs[0])))
         if not self.noisy:
             return False
-        if self.keeps_noise:
+        if self.process_noise:
             self.noise = noise.measure(self._evaluator, self.space.from_scores(points.scores))
             return False
         lives = self._evaluator.n

@@ -43,8 +43,9 @@ class AMIS(Method):
 
     name = "amis"
     kind = "posterior"
-    handles_process_noise = True
-    takes_earlier_runs = True
+    handles_noise = True
+    _handles_process_noise = True
+    _takes_earlier_runs = True
 
     batch: int = BATCH
     emulate: bool = False
@@ -71,7 +72,7 @@ class AMIS(Method):
             if averaged.fit and not averaged.needs_weights:
                 return averaged.fit
             # Under "monte-carlo", `n` may have been raised since those draws.
-            pool = found.pool if density.keeps_noise else None
+            pool = found.pool if density.process_noise else None
             found = sample(density, task.ess, task.rng, batch, averaged.guess, averaged.learn_from, pool=pool)
             if averaged.fit and not found.converged:
                 return averaged.fit

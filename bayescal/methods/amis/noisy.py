@@ -34,10 +34,10 @@ _FEW_MEANS = 4
 _IF_SYNTHETIC = 0.7
 # After this many runs for each of `ess`, it settles for this multiple of that error. That saves a third of the runs,
 # and widens the intervals by only 1%.
-_MANY_RUNS, _EASING = 4, 1.25
+_MANY_RUNS, _RELAXED_FACTOR = 4, 1.25
 # Until it has made `ess` runs, as exact weights would, it aims at this multiple of that error.
-_WHILE_CHEAP = 0.5
-# That is `ess` runs for every so many parameters. With fewer, interactions that bias the means go undetected.
+_EARLY_FACTOR = 0.5
+# With more parameters than this, that count grows in proportion, or interactions that bias the means go undetected.
 _PARAMETERS_TO_AN_ESS = 10
 # It is worth a warning if the other meaning of the noise would make a posterior this many times as wide.
 _MEANING_MATTERS = 1.15
@@ -48,7 +48,7 @@ _USEFUL_WEIGHTS = 0.25
 # A stage makes this share more runs than the error seems to need, and at most this multiple of the runs so far.
 _MARGIN, _MOST_GROWTH = 0.05, 1.5
 # The last, costly stages make only this share of those runs, since the error is itself uncertain.
-_APPROACH = 0.6
+_LAST_STAGE_SHARE = 0.6
 # With this many runs, and this many more for each parameter, more lives serve as well as more runs, and cost less.
 _AMPLE_RUNS, _AMPLE_A_PARAMETER = 400, 30
 # It gives up after this many stages that did not settle, or this many narrowings that left a lack of fit.
@@ -60,7 +60,7 @@ _FEW_FOR_MIXTURES = 8
 # The first runs are spread over the prior.
 _EARLY_RUNS = 256
 # If this share of the draws miss an interval, no set meets them all.
-_MOSTLY = 0.9
+_MISSING_SHARE = 0.9
 # Failures of up to this share of the runs within the posterior cannot move it much.
 _HARMLESS_FAILURES = 0.02
 # The draws on which the error is estimated before the end.
@@ -101,7 +101,7 @@ def hopeless_notice(task: Task, ess: float) -> Notice:
 
 def average_noise(task: Task, density: SimulatorDensity, batch: int) -> Averaged:
     """Go on from all the runs so far."""
-    if density.keeps_noise and any(target._family == "interval" or target._named for target in task.targets.values()):
+    if density.process_noise and any(target._family == "interval" or target._named for target in task.targets.values()):
         return Averaged(None, needs_weights=True)
     return NoiseAverager(task, density, batch).run()
 
@@ -113,7 +113,7 @@ class NoiseAverager:
         self.strict_goal = error_goal(task.ess)
         # The worst of d errors grows as the root of log d.
         for_many = np.sqrt(np.log(_FEW_MEANS) / np.log(max(density.dimensions, _FEW_MEANS)))
-        self.strict_goal *= min(for_many, _IF_SYNTHETIC if density.keeps_noise else 1)
+        self.strict_goal *= min(for_many, _IF_SYNTHETIC if density.process_noise else 1)
         self.few_runs = task.ess * max(density.dimensions / _PARAMETERS_TO_AN_ESS, 1)
         self.many_runs = max(_MANY_RUNS * task.ess, self.few_runs)
         self.searched, self.unsettled, self.narrowings = False, 0, 0
@@ -126,7 +126,9 @@ class NoiseAverager:
     @property
     def goal(self) -> float:
         runs = self.task.evaluator.runs
-        return self.strict_goal * (_WHILE_CHEAP if runs < self.few_runs else 1 if runs < self.many_runs else _EASING)
+        return self.strict_goal * (
+            _EARLY_FACTOR if runs < self.few_runs else 1 if runs < self.many_runs else _RELAXED_FACTOR
+        )
 
     def run(self) -> Averaged:
         stages = self.stages
@@ -142,10 +144,8 @@ class NoiseAverager:
                     stages.answer(_TRIAL_DRAWS) if stages.is_settled or (last and stages.all_modes_fitted) else None
                 )
             self.error = float(answer.errors.max()) if answer else np.nan
-            worth = min(max(self.error, 1e-3) ** -2, self.task.draws) if answer else 0.0
-            self.records.append(
-                StageRecord(self.task.evaluator.runs, stages.temperature, len(stages.posteriors), worth)
-            )
+            ess = min(max(self.error, 1e-3) ** -2, self.task.draws) if answer else 0.0
+            self.records.append(StageRecord(self.task.evaluator.runs, stages.temperature, len(stages.posteriors), ess))
             if answer and (averaged := self._verdict(answer, last)):
                 return averaged
             if last and not answer:
@@ -200,7 +200,7 @@ class NoiseAverager:
             "The mean outputs are too irregular near the fit for their noise to be averaged. Simulate more lives in "
             "each run, or give the simulator an argument `n` and set Problem(n=...), so that exact weights can be used."
         )
-        if self.density.keeps_noise:
+        if self.density.process_noise:
             return self._by_weights(None)
         return Averaged(self._fit([Notice("noisy-simulator", text)]), needs_weights=self.task.evaluator.n is not None)
 
@@ -221,11 +221,13 @@ class NoiseAverager:
         size = least = max(2 * stages.training_size, self.task.evaluator.runs // 8)
         if answer:
             rows = stages.main.noisy.weights.sum()
-            strict, eased = rows * ((1 + _MARGIN) * (error / self.strict_goal / np.array([1, _EASING])) ** 2 - 1)
+            strict, eased = rows * (
+                (1 + _MARGIN) * (error / self.strict_goal / np.array([1, _RELAXED_FACTOR])) ** 2 - 1
+            )
             until_eased = self.many_runs - self.task.evaluator.runs + self.scheduler.batch
-            needed = min(strict / self._more_lives(strict), max(_APPROACH * eased, until_eased))
+            needed = min(strict / self._more_lives(strict), max(_LAST_STAGE_SHARE * eased, until_eased))
             needed = max(needed, self.few_runs - self.task.evaluator.runs + self.scheduler.batch)
-            needed = max(needed, self.density.keeps_noise * (1.1 * LEAST_RUNS_TO_TEST - rows))
+            needed = max(needed, self.density.process_noise * (1.1 * LEAST_RUNS_TO_TEST - rows))
             size = int(np.clip(needed, least, _MOST_GROWTH * rows + least))
             self.density.report(f"Monte Carlo error {error:.2f} of {self.goal:.2f} sds", max(needed, size))
         else:
@@ -239,7 +241,7 @@ class NoiseAverager:
         evaluator, noisy = self.task.evaluator, self.stages.main.noisy
         ample, before = _AMPLE_RUNS + _AMPLE_A_PARAMETER * self.density.dimensions, evaluator.n
         variance = noisy.variances.sum()
-        if self.density.keeps_noise or before is None or needed < 2 * ample or variance > 0.8 * self.variance_before:
+        if self.density.process_noise or before is None or needed < 2 * ample or variance > 0.8 * self.variance_before:
             return 1.0
         self.variance_before = variance
         raise_n(evaluator, needed / ample)
@@ -250,7 +252,7 @@ class NoiseAverager:
         with one_thread():
             answer = stages.answer(task.draws)
             outputs = stages.outputs(answer)
-        if (task.targets.miss(outputs) > 0).mean() > _MOSTLY and stages.main.likelihood.is_interval.any():
+        if (task.targets.miss(outputs) > 0).mean() > _MISSING_SHARE and stages.main.likelihood.is_interval.any():
             finding = "The mean outputs meet all the intervals nowhere, so the draws are only the nearest sets."
             faults = [*faults, clash_notice(task, outputs, finding)]
         elif not answer.exact:
@@ -282,7 +284,7 @@ class NoiseAverager:
             history=self._history(answer),
             attrs={
                 **(self.density.noise.attrs if self.density.noise else {}),
-                "noise_method": "synthetic" if self.density.keeps_noise else "averaged",
+                "noise_method": "synthetic" if self.density.process_noise else "averaged",
                 "monte_carlo_error": float(answer.errors.max()),
             },
             notices=(*faults, *remarks),

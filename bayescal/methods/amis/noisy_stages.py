@@ -42,7 +42,7 @@ _LACKING_SHARE = 0.1
 # This share of a stage comes from the answer itself. Only those runs set the outputs' level, since curvature that is
 # too slight to detect would bias a level that is taken from the wider ones.
 _CENTRAL_SHARE = 0.6
-# That takes this many of them.
+# The fewest such runs that can set it.
 _LEAST_CENTRAL = 48
 # Bootstrap replicates. They give the Monte Carlo error to within 6%.
 _REPLICATES = 128
@@ -147,16 +147,20 @@ class NoisyStages(SurrogateStages):
         return scores
 
     def answer(self, size: int) -> NoisyAnswer:
-        twins = [copy.copy(mode) for mode in self._modes]
-        for mode, twin in zip(self._modes, twins, strict=True):
+        copies = [copy.copy(mode) for mode in self._modes]
+        for mode, copied in zip(self._modes, copies, strict=True):
             fit = self._fits[mode]
-            flawless = replace(fit.noisy.regression, errors=0 * fit.noisy.regression.errors)
-            twin.take(SurrogatePosterior(flawless, fit.likelihood, fit.region), fit.nearest, self.rng, exact=True)
-            self._answers[mode] = twin.fitted
-        exact = all(twin.exact for twin in twins)
-        log_masses = np.array([twin.exact.log_mass if exact and twin.exact else twin.log_mass for twin in twins])
+            without_error = replace(fit.noisy.regression, errors=0 * fit.noisy.regression.errors)
+            copied.take(
+                SurrogatePosterior(without_error, fit.likelihood, fit.region), fit.nearest, self.rng, exact=True
+            )
+            self._answers[mode] = copied.fitted
+        exact = all(copied.exact for copied in copies)
+        log_masses = np.array(
+            [copied.exact.log_mass if exact and copied.exact else copied.log_mass for copied in copies]
+        )
         counts = np.diff(np.round(size * np.cumsum([0, *normalised(np.maximum(log_masses, -1e300))])).astype(int))
-        parts = [twin.draws(max(count, 1), self.rng)[:count] for twin, count in zip(twins, counts, strict=True)]
+        parts = [copied.draws(max(count, 1), self.rng)[:count] for copied, count in zip(copies, counts, strict=True)]
         scores = np.concatenate(parts)
         changes = [
             self._changes(self._fits[mode], part) for mode, part in zip(self._modes, parts, strict=True) if len(part)
@@ -230,12 +234,12 @@ class NoisyStages(SurrogateStages):
         scores = points.scores[:MOST_RUNS]
         first = fit_regression(self.table, targets, scores, some, weights[:MOST_RUNS], params, pairs_of(scores))
         # Far from the posterior, working residuals would be all lack of fit.
-        of_mean = not self.density.keeps_noise and mode.posterior is not None
+        of_mean = not self.density.process_noise and mode.posterior is not None
         outlying = self._outlying(mode, points)
         noisy = refit_under_noise(first, points.scores, outputs, weights, of_mean, outlying)
         likelihood = MisfitLikelihood(targets, first.misfits, self.table)
         error_share = 0.0
-        if self.density.keeps_noise:
+        if self.density.process_noise:
             # Its covariance takes in the lack of fit, and so widens the posterior by itself.
             likelihood = SyntheticLikelihood(targets, noisy)
         else:
@@ -255,7 +259,7 @@ class NoisyStages(SurrogateStages):
         return ~inside if inside.sum() >= _LEAST_CENTRAL else None
 
     def _width(self, noisy: NoisyRegression) -> float:
-        if self.density.keeps_noise:
+        if self.density.process_noise:
             return 1 + self._widening * (_SYNTHETIC_WIDTH - 1)
         most = min(_MOST_WIDENING, _WIDENING_IN_ALL / np.sqrt(self.density.dimensions))
         return float(1 + self._widening * min(_WIDENING_A_NOISE_SD * np.sqrt(noisy.variances.mean()), most))
@@ -313,7 +317,7 @@ class NoisyStages(SurrogateStages):
                     inputs[rows], seen / sizes, weights[rows] / weights[rows].max(), 1e-6
                 )
                 fitted = polynomial(self.table(scores, regression.kinds)[0])
-                if self.density.keeps_noise:
+                if self.density.process_noise:
                     fitted += errors[self.rng.choice(len(rows), len(scores), p=weights[rows] / weights[rows].sum())]
                 known[:, cells] = np.clip(fitted * sizes, seen.min(axis=0), seen.max(axis=0))
             outputs[name] = known.reshape(len(scores), *values.shape[1:])

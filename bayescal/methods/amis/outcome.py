@@ -137,7 +137,7 @@ def _with_noise(fit: Fit, density: SimulatorDensity) -> Fit:
     if noise is None or not np.isfinite(noise.sd):
         return fit
     fit = replace(fit, attrs={**fit.attrs, **noise.attrs})
-    if noise.sd <= _NOISE_TO_MENTION * goal or density.keeps_noise:
+    if noise.sd <= _NOISE_TO_MENTION * goal or density.process_noise:
         return fit
     notice = noise_notice(
         noise,

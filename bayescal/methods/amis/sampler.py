@@ -51,23 +51,27 @@ _EXTRAPOLATED_SHARE = 0.6
 # A proposal that gives this many effective draws a run is not refitted.
 _GOOD_EFFICIENCY = 0.9
 # A surrogate's stage begins with this many runs, and ends there if they give under this share of what it expected.
-_TRIAL, _DISAPPOINTING = 256, 0.85
+_TRIAL, _LEAST_EFFICIENCY_RATIO = 256, 0.85
 # A first surrogate that is tempered below this is no match for mixtures, if the likelihood is nearly normal.
-_FLAWLESS = 0.999
+_UNTEMPERED = 0.999
 # With few parameters, nor is one that leaves this share of the outputs' variance unexplained.
 _MOSTLY_UNEXPLAINED = 0.6
 # Surrogates that stall below this temperature make no more runs until the search for modes has ended.
-_LOST_TEMPERATURE = 0.3
-# Each time that tempering stalls, the draws for a fit are doubled, at most this often.
-_MOST_STALLS = 4
+_STALLED_TEMPERATURE = 0.3
+# Above this temperature the surrogates are near enough to the posterior for the search for modes to begin.
+_SEARCH_TEMPERATURE = 0.5
+# Each time that tempering stalls for so many stages, the draws for a fit are doubled, at most this often.
+_STALL_STAGES, _MOST_STALLS = 5, 4
+# The usual runs for each effective draw, for the progress bar.
+_RUNS_A_DRAW = 1.3
 # Earlier runs count as a sample of the prior if every parameter's normal scores have this sd.
 _SPREAD_OUT = 0.8
 # So many of the first runs are repeated, to detect noise.
 _REPEATS = 2
-# Uneven noise gives long tails. They take this multiple of the effective draws, before enough runs there have counted.
+# Uneven noise gives long tails. The goal for the effective draws is then multiplied by this, so that they get enough.
 _FOR_LONG_TAILS = 3
 # Random weights are given up after this many runs, if the goal would take this multiple of the budget.
-_NOISY_TRIAL, _HOPELESS = 10_000, 2.0
+_NOISY_TRIAL, _MOST_BUDGETS = 10_000, 2.0
 # Quantiles of the likelihood. The first is out of order because its run alone is repeated to detect noise.
 _TYPICAL_SHARES = (0.3, 0.1, 0.2, 0.4, 0.5, 0.6, 0.7, 0.8)
 
@@ -144,7 +148,7 @@ def spread_over_prior(points: Points) -> Points:
 
 
 class _Sampler:
-    """The goal decides only when to stop, and never which runs come before that."""
+    """The sequence of runs does not depend on `ess`, so a calibration with a larger one can reuse a store."""
 
     def __init__(
         self,
@@ -173,7 +177,7 @@ class _Sampler:
         # The last surrogate's likelihood, on whose scale the noise is judged.
         self.scale: MisfitLikelihood | None = None
         self.noise_limit, self.repeated_near_fit = noise_limit, False
-        self.density.report("searching the prior", 1.3 * ess + 30 * self.dimensions)
+        self.density.report("searching the prior", _RUNS_A_DRAW * ess + 30 * self.dimensions)
         if learn_from is not None and isinstance(density, SimulatorDensity) and density.targets.has_data:
             spread = spread_over_prior(learn_from)
             self._start_pool(
@@ -234,7 +238,7 @@ class _Sampler:
     def _surrogate_stage(self, surrogates: SurrogateStages, diagnostics: WeightDiagnostics | None) -> None:
         ess = diagnostics.ess if diagnostics else 0.0
         heavy = self.pool.points.scores[diagnostics.too_heavy if diagnostics and ess > LEAST_ESS else []]
-        if surrogates.is_stalling and surrogates.temperature < _LOST_TEMPERATURE:
+        if surrogates.is_stalling and surrogates.temperature < _STALLED_TEMPERATURE:
             self.scheduler.finish_search()
         if self.scheduler.modes:
             new, self.scheduler.modes = surrogates.new_among(self.scheduler.modes), []
@@ -249,11 +253,11 @@ class _Sampler:
             return
         self.fitted, proposal = surrogates.fitted, surrogates.proposal(heavy)
         self.proposal = self.fitted.widened(*_FOR_THE_ANSWER)
-        ready = surrogates.temperature > 0.5 or surrogates.is_stalling
+        ready = surrogates.temperature > _SEARCH_TEMPERATURE or surrogates.is_stalling
         if not self.searched and ready and surrogates.all_modes_fitted:
             self._start_mode_search()
         if proposal is None:
-            self.density.report("learning the outputs", 1.3 * self.goal + 3 * surrogates.training_size)
+            self.density.report("learning the outputs", _RUNS_A_DRAW * self.goal + 3 * surrogates.training_size)
             surrogates.learn(self._run_all(surrogates.training_points()), 0.0)
         else:
             before = len(self.pool)
@@ -261,8 +265,12 @@ class _Sampler:
             surrogates.learn(self.pool.points[before:], self._last_efficiency())
 
     def _tempering_stage(self, tempered: Tempered) -> None:
-        self.density.report("closing in on the posterior", 1.3 * self.goal + 3 * self._stage_size())
-        if self._stalled(5) and len(self.stages) > self.last_stall + 4 and self.stalls < _MOST_STALLS:
+        self.density.report("closing in on the posterior", _RUNS_A_DRAW * self.goal + 3 * self._stage_size())
+        if (
+            self._stalled(_STALL_STAGES)
+            and len(self.stages) >= self.last_stall + _STALL_STAGES
+            and self.stalls < _MOST_STALLS
+        ):
             # The mixture is too simple for the posterior, and more components need more points.
             self.stalls, self.last_stall = self.stalls + 1, len(self.stages)
         if effective_size(tempered.log_weights) > 1.5:
@@ -319,7 +327,7 @@ class _Sampler:
             if not self._run_draws(sequence, wanted) or end - len(self.pool) <= self.scheduler.batch // 2:
                 break
             ess, efficiency, most = self._fresh_ess(), self._last_efficiency(), size
-            if self.surrogates and efficiency < _DISAPPOINTING * expected:
+            if self.surrogates and efficiency < _LEAST_EFFICIENCY_RATIO * expected:
                 break
 
     def _run_draws(self, sequence: DrawSequence, size: int) -> int:
@@ -354,7 +362,7 @@ class _Sampler:
         """Judged on the first surrogate, before it has cost any runs."""
         if self.dimensions <= FEW_INPUTS and surrogates.unexplained_share > _MOSTLY_UNEXPLAINED:
             return True
-        return surrogates.temperature < _FLAWLESS and is_nearly_normal(self.pool.points)
+        return surrogates.temperature < _UNTEMPERED and is_nearly_normal(self.pool.points)
 
     def _turn_to_mixtures(self) -> None:
         assert self.surrogates is not None
@@ -367,7 +375,7 @@ class _Sampler:
 
     def _tempered(self) -> Tempered:
         if self.surrogates and not effective_size(log_weights := self.pool.log_weights()) >= self._least_ess():
-            return Tempered(min(self.surrogates.temperature, 0.999), log_weights)
+            return Tempered(min(self.surrogates.temperature, _UNTEMPERED), log_weights)
         return next_temperature(self.pool, self._least_ess())
 
     def _diagnostics(self) -> WeightDiagnostics:
@@ -438,15 +446,13 @@ class _Sampler:
             self.scheduler.start_search(self._repeat(typical_points(self.pool.points, tempered.log_weights)))
         if not density.noisy or not density.repeats or not len(density.repeats[0]):
             return False
-        first, again = (self.scale.misfits(density.outputs(points)) for points in density.repeats)
-        # Near the fit the misfits are about 1, so this is about the variance of the log-likelihood.
-        return bool((((first - again) * self.scale.counts) ** 2).sum(axis=1).mean() / 2 > self.noise_limit**2)
+        return density.log_likelihood_variance(self.scale) > self.noise_limit**2
 
     def _noisy_weights_are_hopeless(self) -> bool:
         if not (self.density.has_random_weights and self.may_give_up):
             return False
         needed = self._runs() * self.goal / max(effective_size(self.pool.log_weights()), 1)
-        return self._runs() > _NOISY_TRIAL and needed > _HOPELESS * self.budget
+        return self._runs() > _NOISY_TRIAL and needed > _MOST_BUDGETS * self.budget
 
     def _lowered_noise(self, tempered: Tempered) -> bool:
         """Noise is judged once, near the fit: on reaching it, or when noise may be what stalls the tempering."""

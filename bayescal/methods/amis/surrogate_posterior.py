@@ -16,12 +16,12 @@ import scipy
 from bayescal.methods.amis.adaptation import refit
 from bayescal.methods.amis.density import Points
 from bayescal.methods.amis.hamiltonian import HamiltonianChains, Normalised
+from bayescal.methods.amis.least_squares import Linearisation, least_squares
 from bayescal.methods.amis.proposal import Proposal
 from bayescal.methods.amis.tempering import next_temperature
 from bayescal.methods.amis.weights import PooledDraws
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import sobol
-from bayescal.numerics.least_squares import Linearisation, least_squares
 from bayescal.numerics.lockstep import in_lockstep
 from bayescal.numerics.mixtures import Mixture, standard_normal_log_density
 from bayescal.numerics.weights import effective_size, log_sum_exp, normalised, resample, root_of

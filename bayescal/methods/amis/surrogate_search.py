@@ -11,13 +11,13 @@ from functools import partial
 import numpy as np
 
 from bayescal.methods.amis.density import Points
+from bayescal.methods.amis.least_squares import DIFFERENCE, Linearisation, least_squares
 from bayescal.methods.amis.local_surrogate import one_normal
 from bayescal.methods.amis.mode_search import Mode, distinct_modes, locally_best
 from bayescal.methods.amis.surrogate_posterior import SurrogatePosterior, likelihood_only, normal_at
 from bayescal.methods.amis.surrogate_stages import NEGLIGIBLE_LOG_MASS, RANKING_SOFTNESS, SurrogateStages
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.designs import farthest_first
-from bayescal.numerics.least_squares import DIFFERENCE, Linearisation, least_squares
 from bayescal.numerics.lockstep import Search, in_lockstep, side_by_side, with_values
 from bayescal.numerics.mixtures import Mixture, standard_normal_log_density
 from bayescal.surrogates.likelihood import MisfitLikelihood

@@ -1,8 +1,8 @@
 """Tempering: the way from the prior to the posterior.
 
-The sampler aims at prior × likelihood^β, where β is called the temperature. At each stage it picks the largest β
-that keeps the effective sample size above a threshold. In many dimensions that takes many small steps, so a
-quadratic fitted to the log-likelihood also proposes points for a much larger β.
+The sampler aims at prior × likelihood^β. The inverse temperature β, `temperature` for short, rises from 0 to 1. At
+each stage the sampler picks the largest β that keeps the effective sample size above a threshold. In many dimensions
+that takes many small steps, so a quadratic fitted to the log-likelihood also proposes points for a much larger β.
 """
 
 from collections.abc import Callable
@@ -35,6 +35,14 @@ _LEAST_PRECISION = 0.5
 # Beyond this, a full quadratic has too many terms to fit.
 _MOST_DIMENSIONS = 50
 _MOST_OUTLIERS = 3
+# Quadratics are fitted about as many modes as this over the squared number of parameters, which bounds the time.
+_QUADRATIC_WORK = 4000
+# An outlier lies at least this many units of log-likelihood above the quadratics.
+_LEAST_EXCESS = 3.0
+# Their error grows with the fall from the peak, so the excess is taken as a share of that fall plus this much.
+_LEAST_FALL = 10.0
+# An outlier's share passes the median by this much, plus so many median absolute deviations.
+_LEAST_SHARE, _DEVIATIONS = 0.01, 8
 
 
 class Tempered(NamedTuple):
@@ -50,7 +58,7 @@ def next_temperature(pool: PooledDraws, least_ess: float) -> Tempered:
         return Tempered(1.0, pool.log_weights())
     finite = pool.points.log_likelihood[pool.points.log_likelihood > -np.inf]
     # The effective size is not monotone once the pool holds many proposals, so walk down from the top.
-    high, span = 1.0, min(np.ptp(finite), 1e300) if len(finite) else 0.0
+    span = min(np.ptp(finite), 1e300) if len(finite) else 0.0
     gap = finite.max() - np.sort(finite)[-min(int(least_ess), len(finite))] if len(finite) else 0.0
     high = min(1.0, _WIDEST_GAP / max(gap, 1e-300))
     while len(finite) >= least_ess and high * span > _NARROWEST_GAP:
@@ -124,7 +132,7 @@ def outliers(density: Density, near: Points, far: Points, known: Proposal) -> Po
     near_values, far_values = density.values(near.scores), density.values(far.scores)
     expected = np.full(len(far), -np.inf)
     for distances in known.distances(near.scores)[
-        np.argsort(-known.mixture.shares)[: 4000 // len(near_values.T) ** 2 + 1]
+        np.argsort(-known.mixture.shares)[: _QUADRATIC_WORK // len(near_values.T) ** 2 + 1]
     ]:
         rows = np.argsort(distances)[: int(1.5 * term_count(density.dimensions)) + 15]
         if _enough(near[rows]):
@@ -134,9 +142,11 @@ def outliers(density: Density, near: Points, far: Points, known: Proposal) -> Po
     if not len(far) or not np.isfinite(expected).all():
         return far[:0]
     excess = far.log_likelihood - expected
-    relative = excess / (10 + np.abs(near.log_likelihood.max() - expected))
+    relative = excess / (_LEAST_FALL + np.abs(near.log_likelihood.max() - expected))
     usual = np.median(relative)
-    outlying = (excess > 3) & (relative - usual > 0.01 + 8 * np.median(np.abs(relative - usual)))
+    outlying = (excess > _LEAST_EXCESS) & (
+        relative - usual > _LEAST_SHARE + _DEVIATIONS * np.median(np.abs(relative - usual))
+    )
     order = np.argsort(-relative, kind="stable")
     return far[order[outlying[order]][:_MOST_OUTLIERS]]
 

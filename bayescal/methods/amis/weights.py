@@ -9,7 +9,7 @@ import scipy
 
 from bayescal.methods.amis.density import Points
 from bayescal.numerics.arrays import Array
-from bayescal.numerics.convergence import pareto_shape
+from bayescal.numerics.convergence import LARGEST_PARETO_SHAPE, pareto_shape
 from bayescal.numerics.weights import effective_size, log_sum_exp, normalised
 
 # A proposal covers a point where its density is at least this share of the posterior's. No weight that a stage
@@ -30,8 +30,6 @@ _END = (0.1, 3.0)
 _PEAK, _SHARP_PEAK = (0.025, 2.3), 1.25
 # Random weights may be this many times as heavy.
 _RANDOM_ALLOWANCE = 3.0
-# Above this Pareto shape, importance sampling is unreliable (Vehtari et al. 2024).
-_LARGEST_SHAPE = 0.7
 # The shape does not matter if no draw holds more than this share of the weight, or this many draws' efficiency.
 _HARMLESS_SHARE, _HARMLESS_DRAWS = 0.005, 6
 
@@ -124,7 +122,7 @@ def tail_is_light(log_weights: Array) -> tuple[bool, float]:
     """Whether the largest weights can be trusted, and their Pareto shape."""
     shape, heaviest = pareto_shape(log_weights), normalised(log_weights).max()
     harmless = heaviest < max(_HARMLESS_SHARE, _HARMLESS_DRAWS / effective_size(log_weights))
-    return bool(shape < _LARGEST_SHAPE or harmless), shape
+    return bool(shape < LARGEST_PARETO_SHAPE or harmless), shape
 
 
 class WeightDiagnostics:

@@ -15,6 +15,7 @@ from bayescal.methods.emulator.local import FLATTENING, LocalEmulator
 from bayescal.methods.emulator.validation import ERROR_CAP, ValidationVerdict, Wave
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.weights import weighted_moments
+from bayescal.numerics.whitening import whitening
 from bayescal.surrogates.noisy import pairs_of
 
 # Runs below this weight lie too far out to say anything.
@@ -153,17 +154,16 @@ def _uncovered_share(draws: Array, training: Array, tests: Array) -> float:
     """The share of the draws beyond all tests: in some direction, or in their distance from the training runs."""
     if len(tests) < _BEYOND_BY_CHANCE:
         return 1.0
-    centre, spreads = draws.mean(axis=0), draws.std(axis=0)
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
-    roots = np.sqrt(np.maximum(variances, 1e-14))
-    draws, training, tests = ((each - centre) / spreads @ axes / roots for each in (draws, training, tests))
+    centre, spreads, matrix = draws.mean(axis=0), draws.std(axis=0), whitening(draws)
+    draws, training, tests = ((each - centre) @ matrix for each in (draws, training, tests))
     training = training[np.argsort((training**2).sum(axis=1), kind="stable")[:_MOST_COMPARED]]
     tests = tests[:_MOST_COMPARED]
     gaps = [scipy.spatial.distance.cdist(each, training).min(axis=1) for each in (draws, tests)]
     # The parameters' own axes, the way to the tests' centre, and the way in which the nearest runs vary least.
     nearest = training[: max(len(tests), 4 * len(centre))]
     thinnest = np.linalg.eigh(np.atleast_2d(np.cov(nearest.T)))[1][:, 0]
-    directions = np.column_stack([(axes * roots).T, tests.mean(axis=0), thinnest])
+    own_axes = np.linalg.inv(matrix * spreads[:, None])
+    directions = np.column_stack([own_axes, tests.mean(axis=0), thinnest])
     along, reached = draws @ directions, tests @ directions
     outside = ((along < reached.min(axis=0)) | (along > reached.max(axis=0))).mean(axis=0)
     share = max(outside.max(), (gaps[0] > gaps[1].max()).mean())

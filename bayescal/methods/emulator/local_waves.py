@@ -33,7 +33,7 @@ _IN_ROUNDS = 3
 # The mode search and the stages under noise ask for batches of these sizes, in rounds and otherwise.
 _BATCH_IN_ROUNDS, _NOISY_BATCH = 400, 16
 # From this temperature on, a wave may pass its test. An emulator that stalls below it may have the wrong mode.
-_WARM = 0.5
+_TESTING_TEMPERATURE = 0.5
 # It then searches for others: from this many runs a parameter on, and again once the runs have grown by this factor.
 _PATIENCE, _SEARCH_AGAIN = 12, 1.3
 # The search follows as many starts, from 1 to 3, as this many runs give a gradient for.
@@ -131,13 +131,15 @@ class LocalWaves:
         """There is no emulator while the only modes are those that the search has just found."""
         density, scheduler, size, training = self._density, self._scheduler, self._next_size(stages), stages.points
         error = f", log-likelihood error {self._verdict.fresh_error:.2f}" if self._verdict else ""
-        density.report(f"wave {len(self._record) + 2}{error}", size * (2 if stages.temperature > _WARM else 4))
+        density.report(
+            f"wave {len(self._record) + 2}{error}", size * (2 if stages.temperature > _TESTING_TEMPERATURE else 4)
+        )
         # The better the emulator, the fewer runs the search takes. In rounds it must share the waves.
         if (
             self._search is None
             and stages.all_modes_fitted
             and self._evaluator.in_rounds
-            and stages.temperature > _WARM
+            and stages.temperature > _TESTING_TEMPERATURE
         ):
             self._start_search(stages)
         with one_thread():
@@ -147,10 +149,12 @@ class LocalWaves:
         if repeats and len(points) >= 2 * repeats:
             density.note_repeats(points[:repeats], points[repeats : 2 * repeats])
             # Small counts can repeat by chance, least of all near the fit.
-            self._tested_for_noise = not density.may_be_noisy or (stages.temperature > _WARM and not density.noisy)
+            self._tested_for_noise = not density.may_be_noisy or (
+                stages.temperature > _TESTING_TEMPERATURE and not density.noisy
+            )
         tests = points[repeats:][density.worked(points[repeats:])]
         stages.learn(points[repeats:], _efficiency(before, tests) if before else 0.0)
-        lost = stages.is_stalling and stages.temperature < _WARM and stages.all_modes_fitted
+        lost = stages.is_stalling and stages.temperature < _TESTING_TEMPERATURE and stages.all_modes_fitted
         if lost and not scheduler.searching and self._evaluator.runs > self._next_search:
             self._start_search(stages)
             scheduler.finish_search()
@@ -168,7 +172,7 @@ class LocalWaves:
 
     def _next_size(self, stages: LocalStages) -> int:
         """Sizes depend little on the budget, so that a larger one begins with the same runs."""
-        rate = _TESTING_A_PARAMETER if stages.temperature > _WARM else _EARLY_A_PARAMETER
+        rate = _TESTING_A_PARAMETER if stages.temperature > _TESTING_TEMPERATURE else _EARLY_A_PARAMETER
         size = max(int(rate * self._task.space.size), _LEAST_WAVE) * len(stages.modes)
         size = max(size * (_IN_ROUNDS if self._evaluator.in_rounds else 1), self._runs_in_waves(stages) // _GROWTH)
         return size if self._density.remaining > 1.6 * size else self._density.remaining
@@ -201,8 +205,7 @@ class LocalWaves:
         density, likelihood = self._density, stages.likelihood
         if not density.noisy or density.repeats is None or likelihood is None:
             return density.noisy
-        first, again = (likelihood.misfits(density.outputs(points)) for points in density.repeats)
-        return bool((((first - again) * likelihood.counts) ** 2).sum(axis=1).mean() / 2 > (TOLERANCE / 4) ** 2)
+        return density.log_likelihood_variance(likelihood) > (TOLERANCE / 4) ** 2
 
     def _under_noise(self, so_far: LocalStages) -> Answer | None:
         self._density.reserved = 0

@@ -49,8 +49,8 @@ class Emulator(Method):
     name = "emulator"
     kind = "posterior"
     handles_noise = True
-    takes_earlier_runs = True
-    needs_simulator = False
+    _takes_earlier_runs = True
+    _needs_simulator = False
 
     objective: str = "likelihood"
 

@@ -28,7 +28,7 @@ TABLE_TOLERANCE = TOLERANCE / 2
 _HELD_BACK = 3
 # The next runs are this share of the table, within limits that have a part for each parameter and a fixed part.
 _SHARE_OF_TABLE, _FEWEST, _MOST = 0.1, (12, 60), (30, 500)
-# Under noise they are at least this many times as many, and at most the second figure.
+# Under noise they are multiplied by a factor between these two.
 _NOISY_RUNS, _MOST_NOISY_RUNS = 2, 16
 # Under noise, even the mean that is worst off must be within this share of the usual Monte Carlo error.
 _WORST_SHARE = 0.9

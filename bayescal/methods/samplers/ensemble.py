@@ -35,7 +35,7 @@ class Emcee(Method):
 
     name = "emcee"
     kind = "posterior"
-    handles_process_noise = True
+    _handles_process_noise = True
 
     walkers: int | None = None
 

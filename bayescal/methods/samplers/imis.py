@@ -162,7 +162,7 @@ class IMIS(Method):
 
     name = "imis"
     kind = "posterior"
-    handles_process_noise = True
+    _handles_process_noise = True
 
     batch: int | None = None
     optimizers: int = 0

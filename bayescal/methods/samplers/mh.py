@@ -132,7 +132,7 @@ class MH(Method):
 
     name = "mh"
     kind = "posterior"
-    handles_process_noise = True
+    _handles_process_noise = True
 
     chains: int = 4
     start: Mapping[str, float] | None = None

@@ -41,7 +41,7 @@ class SIR(Method):
 
     name = "sir"
     kind = "posterior"
-    handles_process_noise = True
+    _handles_process_noise = True
 
     design: str = "sobol"
 

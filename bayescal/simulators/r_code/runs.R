@@ -113,15 +113,26 @@ as_list_instead <- function(model, request, at, error, has_worked) {
   if (has_worked && inherits(again, "error")) error else again
 }
 
+# Whether an error points to a bug in the code, and not to bad parameter values. R words it in the user's language.
+is_bug <- function(error) {
+  english <- c("could not find function \"%s\"", "object '%s' not found", "argument \"%s\" is missing, with no default")
+  unused <- vapply(1:2, ngettext, "", "unused argument %s", "unused arguments %s", domain = "R")
+  templates <- unique(c(english, gettext(english, domain = "R"), "unused argument", unused))
+  message <- paste(conditionMessage(error), collapse = " ")
+  has_all <- function(parts) all(vapply(parts[nzchar(parts)], grepl, NA, message, fixed = TRUE, useBytes = TRUE))
+  any(vapply(strsplit(templates, "%[0-9$]*s"), has_all, NA))
+}
+
 failure_of <- function(model, id, error, calls, seconds) {
   # Only the first failures' calls are ever shown, and spelling them out is slow.
   model$failed <- (model$failed %or% 0L) + 1L
   texts <- if (model$failed <= 8L) vapply(calls, function(call) deparse(call, nlines = 1L), "")
   first <- match(TRUE, vapply(calls, function(call) identical(call[[1L]], as.name(model$name)), NA))
   unfilled <- any(vapply(sprintf("\"%s\"", model$unfilled), grepl, NA, conditionMessage(error), fixed = TRUE))
+  timed_out <- !is.null(model$timeout) && seconds >= 0.99 * model$timeout
   list(
     id = id,
-    kind = if (!is.null(model$timeout) && seconds >= 0.99 * model$timeout) "timeout" else "error",
+    kind = if (timed_out) "timeout" else if (is_bug(error)) "bug" else "error",
     message = paste0(in_words(error), if (unfilled) paste0(". ", model$remedy)),
     calls = if (!is.na(first)) texts[-seq_len(first - 1L)]
   )

@@ -235,7 +235,8 @@ def _with_next_runs_written(fit: Fit, x: Array, job: _Job, task: Task, seeds: Se
 
 def model_of(problem: Problem) -> Model:
     if not isinstance(problem, Problem):
-        raise InputError(f"problem is {repr(problem)[:80]}. Give a bc.Problem(simulator, priors, targets).")
+        given = "a result" if hasattr(problem, "to_netcdf") else repr(problem)[:80]
+        raise InputError(f"problem is {given}. Give a bc.Problem(simulator, priors, targets).")
     return problem._model
 
 

@@ -351,6 +351,7 @@ def _noise_notices(evaluator: Evaluator, noise: Noise | None) -> list[Notice]:
         return [meaning_notice(None, two_regimes=True)]
     if not noise.sd > _TOLERABLE_NOISE:
         return []
-    otherwise = "Or use the default method, which averages the noise." if can_average(model.targets) else ""
+    averaged = 'Or set noise="monte-carlo" in the problem and use the default method, which averages the noise.'
+    otherwise = averaged if can_average(model.targets) else ""
     notice = noise_notice(noise, _TOLERABLE_NOISE, "a lucky run can pass for a good fit", otherwise=otherwise)
     return [notice, *([meaning_notice(None)] if model.noise is None and model.n is None else [])]

@@ -101,11 +101,13 @@ class FirstRuns:
         failure, words = known
         account = f"all of its first {self._failed} runs. {words}" if self._first else words
         remedy = "Give a longer timeout" if failure.kind == "timeout" else "Mend it"
+        otherwise = "narrow the priors to where it works"
+        if failure.message.startswith("KeyError"):
+            otherwise = "if that is a parameter, give it a prior or a value under that very name in `priors`"
         # With the exception at hand, Python prints its traceback above ours.
         shown = f"\n\n{failure.traceback}" if failure.traceback and failure.exception is None else ""
         raise SimulatorError(
-            f"The simulator failed on {account} {failure.message}\n"
-            f"{remedy}, or narrow the priors to where it works.{shown}"
+            f"The simulator failed on {account} {failure.message}\n{remedy}, or {otherwise}.{shown}"
         ) from failure.exception
 
 

@@ -56,6 +56,8 @@ def save(result: Result, path: str | PathLike[str]) -> Path:
     import xarray
     from h5netcdf import CompatibilityError
 
+    if hasattr(path, "to_netcdf"):
+        raise InputError("The path is a result. Give the result first: bc.save(result, path).")
     tree = xarray.DataTree.from_dict(checked_groups(result, "result"))
     with replacing(path) as partial, _no_cluster():
         try:

@@ -65,7 +65,8 @@ def encode_array(array: Any, attributes: dict[str, Any]) -> bytes:
         if kind in "iu" and items.size and max(-int(items.min()), int(items.max())) > _LARGEST_EXACT:
             return _vector(items.tolist(), attributes)
         return _value(_LOGICAL if kind == "b" else _NUMBERS, len(items), items.astype("<f8").tobytes(), attributes)
-    return _vector([None if missing is not None and missing[at] else item for at, item in enumerate(items)], attributes)
+    present = [None if missing is not None and missing[at] else item for at, item in enumerate(items)]
+    return _vector(present, attributes, _TEXT if kind == "U" else _NUMBERS)
 
 
 def encode_fields(fields: Mapping[str, bytes]) -> bytes:

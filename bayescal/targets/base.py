@@ -108,7 +108,7 @@ class Target:
         if self.observed.size == 1 and values.shape in (leading, (*leading, 1)):
             return values.reshape(wanted)
         remedy = (
-            "Return one value for each observation, or a Series whose labels include the target's index."
+            "Return one value for each observation, or give the target an index= and return a Series with those labels."
             if runs is None
             else f"With vectorized=True the first axis is the {runs} runs, and the rest is the target's "
             f"shape {self.observed.shape}."
@@ -131,6 +131,8 @@ class Target:
             each = "" if runs is None else f" for each of the {runs} runs along the first axis"
             plain = "drop the names with unname()" if output.source == "R" else "return a plain array"
             remedy = f"Label the two alike, or {plain} to match by position."
+            if self.index is None and output.source != "R":
+                remedy = "Give the target its labels as index=, or return a plain array of the target's shape."
             if output.source == "R" and all(axis.is_plain for axis in output.axes):
                 remedy = "Return one value for each observation, or give the values the target's labels as names."
             raise OutputError(

@@ -6,7 +6,18 @@ python_in <- function(folder) {
   file.path(folder, if (.Platform$OS.type == "windows") "Scripts/python.exe" else "bin/python")
 }
 
+# R puts the system's library folders first, where a Python from pyenv or conda would find another Python's library.
+# They are searched last in any case.
+without_system_folders <- function(path) {
+  folders <- strsplit(path, ":", fixed = TRUE)[[1L]]
+  paste(folders[!grepl("^(/usr)?/lib(64|/[^/]+-linux-[^/]+)?/?$", folders)], collapse = ":")
+}
+
 output_of <- function(program, arguments) {
+  if (nzchar(path <- Sys.getenv("LD_LIBRARY_PATH"))) {
+    Sys.setenv(LD_LIBRARY_PATH = without_system_folders(path))
+    on.exit(Sys.setenv(LD_LIBRARY_PATH = path))
+  }
   run <- function() system2(program, shQuote(arguments), stdout = TRUE, stderr = TRUE)
   tryCatch(suppressWarnings(run()), error = function(error) structure(conditionMessage(error), status = 127L))
 }

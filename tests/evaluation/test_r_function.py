@@ -174,6 +174,19 @@ def test_a_misspelt_name_is_a_bug_in_any_language(r_model, monkeypatch, language
     assert [why.kind for why in made.failures.values()] == ["error", "bug", "bug"]
 
 
+@pytest.mark.parametrize("read", ["p$bb", 'p["bb"]'])
+def test_a_misspelt_parameter_is_refused_though_r_would_go_on(r_model, read):
+    simulator = r_model(f"run <- function(p) list(y = c(p$a, 1, {read})[1:2])")
+    with pytest.raises(bc.InputError, match=r"reads 'bb', which is not among the parameters, and never reads 'b'"):
+        evaluate(problem_of(simulator), points(3))
+
+
+@pytest.mark.parametrize("read", ["p$bb, p$b", "if (FALSE) p$bb", "p$bb, unlist(p)", "is.null(p$bb)"])
+def test_a_name_that_may_be_optional_is_allowed(r_model, read):
+    simulator = r_model(f"run <- function(p) list(y = unname(c(p$a, 1, {read})[1:2]))")
+    assert not evaluate(problem_of(simulator), points(3)).failures
+
+
 def test_r_is_restarted_after_it_dies_and_only_the_culprit_fails(r_model):
     simulator = r_model("""run <- function(p) {
       if (p["a"] > 0.9 || (p["a"] > 0.5 && !file.exists("died") && file.create("died"))) quit(status = 3)

@@ -71,6 +71,36 @@ own_arguments <- function(model, takes, request) {
   intersect(request$names, takes)
 }
 
+# The names that code reads as params$name, params["name"] or params[["name"]], and NA for any other use of `params`.
+# With `surely`, what might not be run is left out.
+names_read <- function(code, params, surely = FALSE) {
+  if (!is.call(code)) return(if (identical(code, params)) NA_character_ else character())
+  head <- if (is.name(code[[1L]])) as.character(code[[1L]]) else ""
+  if (head %in% c("$", "[", "[[") && length(code) == 3L && identical(code[[2L]], params)) {
+    return(if (head == "$" || is.character(code[[3L]])) as.character(code[[3L]]) else NA_character_)
+  }
+  if (head %in% c("<-", "=") && as.character(params) %in% all.names(code[[2L]])) return(NA_character_)
+  if (surely && head %in% c("if", "switch", "ifelse", "&&", "||", "function", "%||%")) return(character())
+  unlist(lapply(as.list(code), names_read, params, surely))
+}
+
+# R gives NULL or NA for a name that is not there, and may go on to a wrong answer without an error.
+refuse_misspelt_names <- function(model, first, request) {
+  code <- body(model$run)
+  read <- names_read(code, as.name(first))
+  if (anyNA(read) || any(c("is.null", "is.na") %in% all.names(code))) return(invisible())
+  surely <- unique(names_read(code, as.name(first), surely = TRUE))
+  # `$` takes the start of a name for the whole.
+  unknown <- Filter(function(name) !any(startsWith(request$names, name)), surely)
+  unread <- Filter(function(name) !any(startsWith(name, as.character(read))), setdiff(request$names, request$spare))
+  if (length(unknown) && length(unread)) {
+    refuse(
+      "The R function '", model$name, "' reads ", quoted(unknown), ", which is not among the parameters, and never ",
+      "reads ", quoted(unread), ". Spell the priors' names as the function does."
+    )
+  }
+}
+
 # A function of (.params, seed, n, scratch) that calls the model by name, so that R's messages show no values.
 new_caller <- function(model, request) {
   formals <- as.list(formals(args(model$run) %or% function(...) NULL))
@@ -80,6 +110,7 @@ new_caller <- function(model, request) {
   each <- takes_each(model$run, free, request$names, request$spare)
   own <- if (each) own_arguments(model, takes, request)
   first <- if (!each) names(free)[1L]
+  if (request$strict && !each && !is.na(first)) refuse_misspelt_names(model, first, request)
   offered <- intersect(c(if (takes_seed(model)) "seed", "scratch"), setdiff(names(free), c(own, first)))
   offered <- c(offered, if (!is.null(request$n)) "n")
   if (is.null(request$seeds)) offered <- character()

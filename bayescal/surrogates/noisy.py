@@ -17,6 +17,8 @@ from bayescal.surrogates.regression import OutputRegression
 
 # Steps of quasi-likelihood before the terms are chosen again, and after.
 _STEPS = 3
+# The mean's terms are chosen on up to this many runs. A term that is left out biases the fit, however many runs follow.
+MOST_TO_CHOOSE_TERMS = 16_000
 # A lack of fit counts by what is left of it after this many standard errors.
 _SURE = 2.5
 # With fewer pairs of runs than this, noise cannot be told from a lack of fit.
@@ -86,7 +88,7 @@ def refit_under_noise(
     of_mean: bool,
     outlying: Array | None = None,
 ) -> NoisyRegression:
-    """Refit `first` to all these runs. Its own runs came first among them, and it is on those that terms are chosen.
+    """Refit `first` to all these runs. Its own runs came first among them, and the best placed come next.
 
     With `of_mean` it fits the misfit of the mean output, and otherwise the mean of the misfits. The runs marked
     `outlying` inform the fit's shape, but not its level.
@@ -94,6 +96,7 @@ def refit_under_noise(
     inputs, scales, chosen = first.table(scores, first.kinds)[0], first.misfits, len(first.shares)
     misfits, polynomial, errors = scales(outputs), first.polynomial, first.errors
     same_terms = SameTerms(polynomial, inputs, weights, outlying)
+    chosen = min(len(inputs), max(chosen, MOST_TO_CHOOSE_TERMS)) if of_mean else chosen
     values = scales.starting(outputs) if of_mean else misfits
     for step in range(2 * _STEPS if of_mean else 0):
         if step == _STEPS:
@@ -104,7 +107,7 @@ def refit_under_noise(
     polynomial, shares = same_terms(values), weights / weights.sum()
     left = values - same_terms.fitted(values)
     # Residuals understate the errors at new runs, by as much as they did when the terms were chosen.
-    inflation = np.sqrt((first.shares @ errors**2 + 1e-300) / (first.shares @ left[:chosen] ** 2 + 1e-300))
+    inflation = np.sqrt((shares[:chosen] @ errors**2 + 1e-300) / (shares[:chosen] @ left[:chosen] ** 2 + 1e-300))
     regression = replace(first, polynomial=polynomial, errors=left * np.clip(inflation, 1, 2), shares=shares)
     return NoisyRegression(regression, same_terms, weights, pairs_of(scores), misfits)
 

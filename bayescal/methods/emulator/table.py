@@ -8,6 +8,7 @@ from bayescal.errors import Notice
 from bayescal.fit import Task
 from bayescal.methods.amis.density import Points
 from bayescal.methods.amis.mode_search import Mode
+from bayescal.methods.amis.noisy import error_goal
 from bayescal.methods.amis.noisy_stages import LACK_OF_FIT, NoisyAnswer
 from bayescal.methods.emulator.answer import Answer, local_answer
 from bayescal.methods.emulator.design import space_filling
@@ -20,7 +21,7 @@ from bayescal.methods.emulator.validation import TOLERANCE
 from bayescal.methods.noise import meaning_notice
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.threads import one_thread
-from bayescal.surrogates.noisy import pairs_of
+from bayescal.surrogates.noisy import MOST_TO_CHOOSE_TERMS, pairs_of
 
 # No later wave will improve on a table's emulator, so it is held to less.
 TABLE_TOLERANCE = TOLERANCE / 2
@@ -144,8 +145,10 @@ def _with_noise(task: Task, density: EmulatedRuns, points: Points, modes: list[M
     if settled := stages.is_settled:
         before, training, tests = _tested(stages, points)
         trial = stages.answer(_TRIAL_DRAWS)
-        error, goal, after = _worst_error(trial), _WORST_SHARE * averager.strict_goal, stages.emulator(trial.scores)
-        needed = stages.main.noisy.weights.sum() * ((error / (_AIM * goal)) ** 2 - 1)
+        error, rows, after = _worst_error(trial), stages.main.noisy.weights.sum(), stages.emulator(trial.scores)
+        # While more rows would show more terms, those left out add an error that the bootstrap does not measure.
+        goal = _WORST_SHARE * (error_goal(task.ess) if rows > MOST_TO_CHOOSE_TERMS else averager.strict_goal)
+        needed = rows * ((error / (_AIM * goal)) ** 2 - 1)
         size = int(np.clip(needed, size, _MOST_NOISY_RUNS * _round_size(task)))
         if before and after and stages.is_settled and stages.is_centred:
             wave = judge(before, after, training, tests, True, len(points))

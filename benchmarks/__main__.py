@@ -15,17 +15,18 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 # These read the wall clock, or start workers, so each has the machine to itself.
 TIMED = ["small", "scaling", "kernels", "large cost", "r_models", "run_costs", "busy_cluster"]
-# These count runs and errors, or CPU seconds, so each core takes one at a time. The longest starts first.
+# These count runs and errors, or CPU seconds, so each core takes one at a time. The short ones come last,
+# so that the cores end together.
 COUNTED = [
     "emulator_large tables",
+    "emulator_large scale waves noise",
+    "emulator",
+    "emulator_trust",
     "false_confidence amis",
     "large accuracy",
     "stochastic",
     "peers",
     "samplers",
-    "emulator",
-    "emulator_trust",
-    "emulator_large scale waves noise",
     "runs_made_elsewhere",
     "priors",
     "sensitivity",

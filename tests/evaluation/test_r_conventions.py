@@ -99,3 +99,16 @@ def test_a_study_takes_a_log_likelihood_from_a_package(program, tmp_path):
     study.write_text(text + "log_likelihood = true\n", encoding="utf-8")
     with open_study(study) as opened:
         assert opened.problem.log_likelihood({"x": 0.5}) == pytest.approx(-0.125 - np.log(2 * np.pi) / 2)
+
+
+def test_a_data_frame_as_long_as_its_target_is_matched_by_time_unless_it_has_none_of_the_labels(r_model):
+    simulator = r_model("run <- function(a, b) data.frame(time = c(10, 3), y = c(10, 3))")
+
+    def misfit(observed, index):
+        target = bc.targets.Normal(observed, sd=1, index=index)
+        return problem_of(simulator, targets={"y": target}).log_likelihood({"a": 0.5, "b": 0.5}) + np.log(2 * np.pi)
+
+    assert misfit([3, 10], [3, 10]) == pytest.approx(0)
+    assert misfit([10, 3], [55, 60]) == pytest.approx(0)
+    with pytest.raises(bc.SimulatorError, match="lacks"):
+        misfit([10, 3], [3, 4])

@@ -128,6 +128,62 @@ READINGS = {
         {"data": normal([12, 44], [3 / Z, 11 / Z], [("15-49 years", 2019), ("50+ years", 2019)])},
     ),
     "wonder": (WONDER, {}, {"data": poisson([NAN, 12, 35, NAN], [5e4, 8e4, 7e4, NAN])}, "'Total'.*'Suppressed'"),
+    "a level with a decimal": (
+        "year,value,Lower 99.8% CI,Upper 99.8% CI\n2010,5,4,6\n",
+        {},
+        {"data": normal([5], [1 / stats.norm.ppf(0.999)])},
+    ),
+    "a level with a decimal, in one cell": (
+        "year,Estimate (97.5% CI)\n2010,5 (4 to 6)\n",
+        {},
+        {"data": normal([5], [1 / stats.norm.ppf(0.9875)])},
+    ),
+    "groups named low, mid and high": (
+        "group,cases,n,prevalence\nlow,10,100,0.1\nmid,20,100,0.2\nhigh,30,100,0.3\n",
+        {},
+        {"data": (bc.targets.Binomial, {"observed": [10, 20, 30]}, ["low", "mid", "high"])},
+    ),
+    "bounds named low and high": (
+        "group,value\nlow,1\nmid,2\nhigh,3\n",
+        {},
+        {"data": normal([2], [1 / Z])},
+        "If they are groups",
+    ),
+    "n that is no count": (
+        "age,prevalence,n,population\n50,0.12,500,100000\n",
+        {"family": "binomial"},
+        {"data": (bc.targets.Binomial, {"observed": [500]}, [50])},
+        "does not give 'prevalence'.*ignore",
+    ),
+    "n that is no count, mended": (
+        "age,prevalence,n,population\n50,0.12,500,100000\n",
+        {"family": "binomial", "columns": {"ignore": "population"}},
+        {"data": (bc.targets.Binomial, {"observed": [60], "n": [500]}, [50])},
+        "rounded",
+    ),
+    "n that is a count": (
+        "age,rate,n,person-years\n50,4.9,49,10030\n60,12,118,9900\n",
+        {},
+        {"data": poisson([49, 118], [10030, 9900])},
+    ),
+    "per cent across the columns": (
+        "region,15-24 (%),25-34 (%)\nNorth,12.5,20\nSouth,11,19\n",
+        {"sd": "10%"},
+        {"data": normal([0.125, 0.2, 0.11, 0.19], [0.0125, 0.02, 0.011, 0.019])},
+        "per cent|percent",
+    ),
+    "a row that is commented out": (
+        "age,value,se\n50-59,0.2,0.02\n#60-69,0.3,0.02\n70-79,0.4,0.02\n",
+        {},
+        {"data": normal([0.2, 0.4], [0.02, 0.02], ["50-59", "70-79"])},
+        "taken for a comment",
+    ),
+    "a first row that is withheld": (
+        "age,value,se\n0-4,[x],[x]\n5-9,0.2,0.01\n10-14,0.3,0.01\n",
+        {},
+        {"data": (bc.targets.Normal, {"observed": [NAN, 0.2, 0.3]}, ["0-4", "5-9", "10-14"])},
+        "missing",
+    ),
     "crude rate": (TWO_RATES, {"columns": {"value": "Crude Rate"}}, {"data": normal([50, 60], [7.1, 7.7])}),
     "adjusted rate": (
         TWO_RATES,
@@ -382,6 +438,18 @@ def test_a_target_may_still_be_named_file_or_sd(study):
     assert list(study("value,se\n1,1\n", '[targets]\nfile = "data.csv"\nsd = "data.csv"')[0]) == ["file", "sd"]
     found, said = study("value,se\n1,1\n", '[targets]\nfile = "data.csv"')
     assert list(found) == ["file"] and "the target is named 'file'" in said
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("age\tvalue\tse\n1\t2.500\t1\n2\t5\t1\n", "decimal"),
+        ("age,mean,sd,n,population\n50,120,15,500,100000\n", "spread"),
+    ],
+)
+def test_a_table_that_can_be_read_two_ways_is_refused(read, content, words):
+    with pytest.raises(bc.InputError, match=words):
+        read(content)
 
 
 def with_labels(*labels):

@@ -180,3 +180,9 @@ def test_any_value_anywhere_gives_a_study_or_an_input_error(tmp_path_factory, pl
     )
     with suppress(bc.InputError), open_study(path) as study:
         assert list(study.problem.targets) == ["level"]
+
+
+def test_a_prior_without_its_family_does_not_silently_become_fixed_parameters(tmp_path):
+    path = write_study(tmp_path, "[targets]", "p = { lower = 0, upper = 1 }\n[targets]")
+    with pytest.warns(bc.CalibrationWarning, match="'p.lower', 'p.upper' were read as fixed"), open_study(path):
+        pass

@@ -18,6 +18,8 @@ from bayescal.results.storage import load
 
 _EXAMPLE = '[priors]\np_die = [0.04, 0.16]\nhazard_ratio = { family = "lognormal", interval = [1.5, 4.0] }'
 _FORMS = 'Give a range, [0.04, 0.16]; a number to hold it fixed; or { family = "beta", mean = 0.1, sd = 0.03 }.'
+# The arguments of priors, which may also be the ends of names with dots, such as R's age.min and age.max.
+_LIKE_PRIORS = [{"min", "max"}, *(set(form) for forms in FORMS.values() for form in forms if len(form) > 1)]
 _JOINT_FORMS = {"dirichlet": ("alpha",), "multivariate_normal": ("mean", "cov"), "from_draws": ("file",)}
 
 
@@ -32,6 +34,11 @@ def read_study_priors(section: Any, folder: Path) -> dict[Any, Any]:
             if twice := [key for key in found if key in read]:
                 raise InputError(f"{twice[0]!r} has a prior already. Keep one.")
             read |= found
+    for name, entry in section.items():
+        if isinstance(entry, dict) and set(entry) in _LIKE_PRIORS and all(map(is_number, entry.values())):
+            names = listed(f"{name}.{key}" for key in entry)
+            text = f"{names} were read as fixed parameters. For a prior of {name!r}, add its family."
+            warnings.warn(f"study-file: {text}", CalibrationWarning, stacklevel=2)
     return read
 
 

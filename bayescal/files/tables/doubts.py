@@ -13,6 +13,8 @@ from bayescal.numerics.arrays import Array
 
 # What surveys and older programs write for a missing number.
 _MISSING_CODES = (-9, -99, -999, -9999, -99999, -99.9, -999.9)
+# A rate that is printed with two digits is this close to the count over its denominator.
+_ROUNDING_IN_DECADES = 0.03
 _MULTIPLE = re.compile(r"(?i)thousands|millions|(\bin|[(\[x×*]) ?(1[, ]?|')?000s?\b|\b000s\b|[x×*] ?10(\^\d|0[, ]?000)")
 
 
@@ -56,6 +58,23 @@ def remark_on_counts(data: TargetRows, role: str, size: str | None) -> None:
                 f"{each.title!r} is in thousands or the like, and was read as it stands, so {needs}. "
                 "To fit plain numbers, multiply them out and change the header.",
             )
+
+
+def remark_on_n_as_count(data: TargetRows, size: str, counts: Array, sizes: Array) -> None:
+    """A column `n` may be a sample's size. As a count, it would give the table's own rates, in some unit."""
+    column, values = data.column("count"), data.filled("value")
+    if column.key != "n" or column.roles["count"] == CHOSEN or not values:
+        return
+    with np.errstate(all="ignore"):
+        powers = [np.log10(data.numbers_in(each) * sizes / counts) for each in values]
+    powers = [each[np.isfinite(each)] for each in powers if np.isfinite(each).any()]
+    if powers and all(np.median(np.abs(each - np.round(np.median(each)))) > _ROUNDING_IN_DECADES for each in powers):
+        other = data.column(size).title
+        data.sheet.remark(
+            data.header.row,
+            f"{column.title!r} was read as the count out of {other!r}, which does not give {values[0].title!r}. "
+            f"If it is the size of the sample, give {data.options.suggest(columns={'ignore': other})}.",
+        )
 
 
 def remark_on_unread(data: TargetRows, role: str, sized: bool) -> None:

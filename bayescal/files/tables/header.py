@@ -76,7 +76,9 @@ class Header:
         denominators = [column for column in self.columns if column.roles.keys() & {"n", "exposure", "size"}]
         lone = [column for column in denominators if column.key == "n" and column.roles.get("n") != CHOSEN]
         lone = lone if len(lone) == 1 else [column for column in lone if column.title == "n"]
-        if len(lone) == 1 and len(denominators) == 2 and not self.having("count"):
+        # Beside an sd, n is the size of the sample.
+        sample = any(column.key == "sd" for column in self.columns) and self.options.family in (None, "normal")
+        if len(lone) == 1 and len(denominators) == 2 and not (self.having("count") or sample):
             lone[0].roles = {"count": 0}
 
     def _read_target_as_value(self) -> None:

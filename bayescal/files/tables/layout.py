@@ -9,7 +9,7 @@ from bayescal.files.sheet import Row, Sheet, as_text
 from bayescal.files.tables.column import CHOSEN, MAX_CELL_LENGTH, Column
 from bayescal.files.tables.header import Header, Table, columns_of, has_figures, header_score, is_full
 from bayescal.files.tables.measures import guess_observations, settle_roles
-from bayescal.files.tables.numerals import is_missing, is_numeral
+from bayescal.files.tables.numerals import is_missing, is_numeral, is_withheld
 from bayescal.files.tables.options import ColumnChoices, Options
 from bayescal.files.tables.vocabulary import ERROR_ROLES, roles_of, without_units
 
@@ -28,6 +28,8 @@ _FORMS = (
 )
 
 _NOTE = re.compile(r"(?i)[#*†‡§©]|//|(data )?(sources?|notes?|footnotes?|abbreviations?|references?|quelle)\b")
+# A row of data with # before it. Neither a label such as "# of deaths" nor a spreadsheet's error is one.
+_COMMENTED_OUT = re.compile(r"#(?![A-Z/0]+[!?]?$)(?! ?of )(?! [^\W\d])")
 _UNIT = re.compile(r"(?i)[(\[].*[)\]]|%|per .*|(percent|proportion|share|count|number|person|people|year|unit)s?")
 
 # The header is looked for in this many rows and columns: beyond any real titles, and quick on a huge sheet.
@@ -247,7 +249,8 @@ def _drop_units(table: Table) -> None:
     units = [as_text(column(table.rows[0])) for column in columns if column.is_measure]
     # Dashes stand for "no unit" if the row lacks the label that the next has, and otherwise for missing numbers.
     labelled = any(not is_missing(cell) and not is_numeral(cell) for cell in table.rows[1].cells)
-    if any(map(_UNIT.fullmatch, units)) or (labelled and set(table.rows[0].filled) == {"-"}):
+    has_units = any(_UNIT.fullmatch(unit) and not is_withheld(unit) for unit in units)
+    if has_units or (labelled and set(table.rows[0].filled) == {"-"}):
         row = table.rows.pop(0)
         for column in columns:
             column.unit = as_text(column(row))
@@ -273,6 +276,8 @@ def _drop_notes(table: Table) -> None:
         return
     first = next(column for column in columns if column(full[0]) != "")
     numbered = sum(is_numeral(first(row)) for row in full) > len(full) / 2
+    # Where all labels are such as #1 and #2, the sign is part of them.
+    some_plain = any(not as_text(row.filled[0]).startswith("#") for row in full)
     kept: list[Row] = []
     # The data have ended once an empty row or a note has followed the last full row.
     ended = False
@@ -281,6 +286,8 @@ def _drop_notes(table: Table) -> None:
         ended = below and (ended or row.number > before.number + 1)
         if _is_marked_note(row, columns, below):
             ended = below
+        elif _COMMENTED_OUT.match(as_text(row.filled[0])) and some_plain and is_full(row, columns):
+            table.sheet.remark(row, f"{row} was taken for a comment, and left out. If it is data, remove the #.")
         elif below and _is_prose(row, columns, ended, numbered):
             if _could_be_data(row, columns, ended, numbered):
                 table.sheet.remark(

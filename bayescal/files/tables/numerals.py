@@ -20,6 +20,8 @@ _NUMBER = re.compile(
 _CLEAN = re.compile(r"-?(?![1-9]\d?\d?\.\d{3}$)\d+(\.\d+)?", re.ASCII)
 # Longer text is no number, and could stall the patterns.
 _LONGEST = 400
+# A column that has whole numbers this large may well have thousands too.
+_NEAR_THOUSANDS = 100
 
 
 def is_missing(cell: Cell) -> bool:
@@ -81,13 +83,24 @@ def mark_shown_by(cells: Iterable[Cell]) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
+def _largest_bare(cells: list[Cell]) -> float:
+    return max((float(cell) for cell in cells if isinstance(cell, str) and cell.isdecimal()), default=0)
+
+
+def may_be_padded(cells: list[Cell]) -> bool:
+    """Beside small whole numbers such as 5, a cell such as 2.500 is as likely to be 2.5 as 2,500."""
+    return 0 < _largest_bare(cells) < _NEAR_THOUSANDS and any(
+        is_ambiguous(cell) and re.search(r"\.\d\d0$", str(cell)) for cell in cells
+    )
+
+
 def mark_implied_by(cells: list[Cell], whole: bool) -> str | None:
     """The decimal mark, if a column's ambiguous cells make sense only as thousands.
 
     A count has no fraction. And a column that writes 950 without decimals would not pad 1.2 to 1.200.
     """
     unclear = [str(cell) for cell in cells if is_ambiguous(cell)]
-    has_bare = any(isinstance(cell, str) and cell.isdigit() and cell != "0" for cell in cells)
+    has_bare = _largest_bare(cells) > 0 and not may_be_padded(cells)
     telling = [cell for cell in unclear if (whole and not cell.endswith("000")) or (has_bare and cell.endswith("0"))]
     marks = {"." if "," in cell else "," for cell in telling}
     return marks.pop() if len(marks) == 1 else None

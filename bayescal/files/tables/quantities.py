@@ -13,6 +13,7 @@ from bayescal.files.tables.numerals import (
     is_withheld,
     mark_implied_by,
     mark_shown_by,
+    may_be_padded,
     possible_values,
 )
 from bayescal.files.tables.vocabulary import ERROR_ROLES, says_percent
@@ -67,6 +68,7 @@ class NumberReader:
         if (
             not marks
             and table.sheet.separator != ";"
+            and not any(map(may_be_padded, cells.values()))
             and all("." in str(cell) for cell in everything if possible_values(cell))
         ):
             return "."

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 from itertools import dropwhile
 
+from bayescal.checks import listed
 from bayescal.files.sheet import Cell, Row, Sheet, as_text
 from bayescal.files.tables.column import CHOSEN, Column
 from bayescal.files.tables.header import Header, Table
@@ -12,13 +13,15 @@ from bayescal.files.tables.measures import find_owners_by_position, holds_number
 from bayescal.files.tables.numerals import is_missing, is_numeral
 from bayescal.files.tables.options import COUNT_FAMILIES
 from bayescal.files.tables.strata import DATE, band_of, is_total
-from bayescal.files.tables.vocabulary import ERROR_ROLES, MEASURES, POINT_WORDS, roles_of, words_of
+from bayescal.files.tables.vocabulary import ERROR_ROLES, MEASURES, POINT_WORDS, roles_of, says_percent, words_of
 
 # A transposed table has a row for each role, and a few titles and notes.
 _MOST_TRANSPOSED_ROWS = 30
 # Groups of columns are named by at most this many rows above the header.
 _HEADING_ROWS = 3
 # The end of a label such as "All ages lower estimate".
+# These may as well name groups, as of risk or of income.
+_GRADES = {"low", "mid", "central", "high"}
 _STATISTIC = re.compile(
     r"(?i)(.*?)[ _,(-]*(?<![a-z])((?:lower|upper|low|high|lo|hi|lb|ub|lcl|ucl)(?:[ _](?:95%? )?"
     rf"(?:estimate|bound|limit|ci|confidence limit))?|se|standard error|{'|'.join(sorted(POINT_WORDS))})\)?"
@@ -76,8 +79,18 @@ def with_statistics_as_columns(table: Table) -> Table:
         if not column.is_measure and "ignore" not in column.roles:
             parts = {cell: _statistic(as_text(cell)) for cell in {column(row) for row in table.rows}}
             roles = {role for _, role in parts.values()}
-            if _has_value_and_error(roles):
-                return _pivoted(table, column, values[0], parts)
+            if not _has_value_and_error(roles):
+                continue
+            if {as_text(cell).lower() for cell in parts} <= _GRADES:
+                # Each row of a group has a count of its own. A bound has none.
+                if header.having("count"):
+                    continue
+                table.sheet.remark(
+                    header.row,
+                    f"the rows {listed(sorted(map(as_text, parts)))} were read as an estimate and its 95% bounds. "
+                    "If they are groups, give them other names.",
+                )
+            return _pivoted(table, column, values[0], parts)
     return table
 
 
@@ -263,6 +276,7 @@ def _stacked(tables: list[Table], title: str) -> Table:
     columns = [replace(column, position=at, part=None, owner=None) for at, column in enumerate(columns)]
     for column in columns:
         if column.is_measure and first.name and first.name in column.title:
+            column.unit += " %" * all(says_percent(each.name or "") for each in tables)
             column.title, column.roles = min(column.roles), dict.fromkeys(column.roles, 0)
     rows = [
         replace(row, cells=[*(column(row) for column in labels), each.name or "", *(column(row) for column in own)])

@@ -20,6 +20,8 @@ _LARGEST_SD_OF_SHARE = 0.25
 # Headers of a column that gives each interval's level, as tidybayes's ".width" does.
 _LEVEL_KEYS = ("width", "level", "cilevel", "conflevel", "confidencelevel", "intervalwidth")
 _USUAL_LEVELS = (0.5, 0.66, 0.68, 0.75, 0.8, 0.89, 0.9, 0.95, 0.99, 0.998)
+# A level in a header: the 90 of "lower90", or the 99.8 of "99.8% CI". A bare "97.5%" is a quantile.
+_LEVEL = re.compile(r"(?i)(?<![\d.])([5-9]\d(?:\.\d+(?= ?%[ _]?(?:c|u[in]|limit)))?)(?!\.?\d)")
 _MARGIN_KEYS = ("moe", "marginoferror")
 _RELATIVE_KEYS = ("rse", "relativese", "relativestandarderror")
 _QUARTILES = re.compile(r"(?i)iqr|quartile")
@@ -223,8 +225,8 @@ def _quantile_in_headers(data: TargetRows) -> float:
         if low < high and round(low + high, 6) in (1, 100):
             return float(scipy.special.ndtri(high / (low + high)))
     ages = set(re.findall(r"\d+(?![\d ]*%)", owner)) - {"95"}
-    levels = {level for title in titles for level in re.findall(r"(?<![\d.])([5-9]\d)(?!\.?\d)", title)} - ages
-    levels = levels or set(re.findall(r"(?i)([5-9]\d) ?% ?(?:ci|cri|ui|conf|cred|unc)", bounds[0].above))
+    levels = {level for title in titles for level in _LEVEL.findall(title)} - ages
+    levels = levels or set(re.findall(r"(?i)([5-9]\d(?:\.\d+)?) ?% ?(?:ci|cri|ui|conf|cred|unc)", bounds[0].above))
     if len(levels) > 1:
         raise data.sheet.error(data.header.row, f"the bounds have the levels {listed(sorted(levels))}. Give one.")
-    return float(scipy.special.ndtri(0.5 + int(levels.pop() if levels else 95) / 200))
+    return float(scipy.special.ndtri(0.5 + float(levels.pop() if levels else 95) / 200))

@@ -68,7 +68,8 @@ plain <- function(value) {
 }
 
 # A table's columns as outputs. Its `time` column labels their rows, as deSolve means it to.
-# A data frame's column with as many rows as its target goes by position, as it would in a list.
+# A data frame with as many rows as its target may count time in other units. Its times are given as R's names,
+# such as X5, which are matched if any is among the target's labels, and otherwise go by position.
 columns_of <- function(table, request) {
   titles <- colnames(table)
   clock <- if (request$vectorized) NA else match("time", tolower(titles))
@@ -79,8 +80,13 @@ columns_of <- function(table, request) {
   names(columns) <- titles
   for (at in which(is.null(request$wanted) | titles %in% request$wanted)) {
     values <- column(at)
-    if (!is.na(clock) && (!is_frame || isTRUE(request$sizes[match(titles[at], request$wanted)] != length(values)))) {
-      names(values) <- as.character(column(clock))
+    if (!is.na(clock)) {
+      size <- request$sizes[match(titles[at], request$wanted)]
+      if (!is_frame || isTRUE(size != length(values))) {
+        names(values) <- as.character(column(clock))
+      } else if (isTRUE(size == length(values))) {
+        names(values) <- make.names(column(clock))
+      }
     }
     columns[[at]] <- values
   }

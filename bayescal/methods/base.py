@@ -5,6 +5,7 @@ from typing import ClassVar, Literal
 
 from bayescal.errors import Notice
 from bayescal.fit import Fit, Task
+from bayescal.simulators.microsimulation import Microsimulation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,9 +62,12 @@ def budget_notice(task: Task, unfinished: str) -> Notice:
         >>> def notices(task, kept):
         ...     return () if kept >= task.ess else (budget_notice(task, f"with {kept} draws"),)
     """
+    # The samples of lives that some methods take from a Microsimulation are not stored.
+    stored = not isinstance(task.evaluator.model.simulator, Microsimulation)
+    reuse = "; with store=, the runs so far are reused" if stored else ""
     whose = "max_runs" if task.max_runs else "the method's own cap"
     return Notice(
         "max-runs",
         f"The calibration stopped at {whose} of {task.evaluator.budget:,} runs {unfinished}. "
-        "Give a larger max_runs; with store=, the runs so far are reused.",
+        f"Give a larger max_runs{reuse}.",
     )

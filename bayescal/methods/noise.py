@@ -140,11 +140,11 @@ def reduce_noise(
     return noise
 
 
-def raise_n(evaluator: Evaluator, factor: float, most_growth: float = _MOST_GROWTH) -> bool:
-    """Multiply the lives in later runs, up to `most_growth` times the problem's own. False if they cannot rise."""
+def raise_n(evaluator: Evaluator, factor: float) -> bool:
+    """Multiply the lives in later runs, up to _MOST_GROWTH times the problem's own. False if they cannot rise."""
     if evaluator.n is None or evaluator.model.n is None:
         return False
-    raised = min(math.ceil(evaluator.n * factor), int(evaluator.model.n * most_growth))
+    raised = min(math.ceil(evaluator.n * factor), int(evaluator.model.n * _MOST_GROWTH))
     if raised <= evaluator.n:
         return False
     evaluator.n = raised

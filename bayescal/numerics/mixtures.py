@@ -186,7 +186,7 @@ def _split(mixture: Mixture, points: Array, weights: Array, count: int) -> Array
     misfit = mixture.shares * ((skews**2).sum(axis=1) + kurtosis**2 / (4 * dimensions))
     halves = []
     for component in np.argsort(-misfit)[:count]:
-        # A bent cloud is skewed across its length, so cut along the axis where the skew comes from.
+        # Points along a bend are skewed across it, so cut along the axis where the skew comes from.
         toward = skews[component] @ offsets[component]
         bend = (offsets[component] * masses[component] * toward) @ offsets[component].T
         side = np.linalg.eigh(bend)[1][:, -1] @ offsets[component] > 0

@@ -42,7 +42,7 @@ class Region:
         ends[far] = points[far] + (ends - points)[far] * (reach[far] / lengths[far])[:, None]
         if self.allowed is not None:
             for row in np.flatnonzero(~self.allowed(ends)):
-                ends[row] = self._along_walls(points[row], ends[row], gradients[row], hessians[row], ~fixed[row])
+                ends[row] = self._along_constraint(points[row], ends[row], gradients[row], hessians[row], ~fixed[row])
         return ends
 
     def _within_bounds(self, points: Array, gradients: Array, hessians: Array, fixed: Array) -> Array:
@@ -63,14 +63,14 @@ class Region:
                 break
         return ends
 
-    def _along_walls(self, point: Array, end: Array, gradient: Array, hessian: Array, free: Array) -> Array:
-        """Veinott's (1967) supporting hyperplanes: each ruled-out end adds the wall's tangent plane there."""
+    def _along_constraint(self, point: Array, end: Array, gradient: Array, hessian: Array, free: Array) -> Array:
+        """Veinott's (1967) supporting hyperplanes: each ruled-out end adds the constraint's tangent plane there."""
         length = np.abs(end - point).max()
-        cloud = point + length * free * normal_scores(32 * len(point), len(point), np.random.default_rng(0))
-        cloud = cloud[self.holds(cloud)]
-        anchor = np.where(free, cloud.mean(axis=0), point) if len(cloud) else point
+        nearby = point + length * free * normal_scores(32 * len(point), len(point), np.random.default_rng(0))
+        nearby = nearby[self.holds(nearby)]
+        anchor = np.where(free, nearby.mean(axis=0), point) if len(nearby) else point
         if not self.holds(anchor[None])[0]:
-            anchor = cloud[0]
+            anchor = nearby[0]
         axes = np.eye(len(point))[free]
         normals = [*axes[:, free], *-axes[:, free]]
         limits = [*np.minimum(self.high - point, length)[free], *np.minimum(point - self.low, length)[free]]

@@ -42,10 +42,6 @@ class Link:
         positive = bool((values >= -_ROUNDING * offset).all())
         return cls(positive, positive and may_be_share and bool((values <= 1 + _ROUNDING).all()), offset)
 
-    @property
-    def name(self) -> str:
-        return "logit" if self.below_one else "log" if self.positive else "linear"
-
     def within(self, values: Array) -> Array:
         """Just inside the range, where a count's likelihood is small but not 0."""
         if not self.positive:

@@ -53,3 +53,14 @@ def test_under_noise_the_best_set_is_run_afresh():
 def test_a_target_that_rules_out_every_set_is_named():
     with pytest.raises(bc.InputError, match="'y' ruled out 40"):
         bc.calibrate(line(target=bc.targets.Interval(np.full(9, 50.0), np.full(9, 51.0))), "lhs", max_runs=40)
+
+
+@both
+def test_a_discrete_parameter_stays_whole_and_no_set_is_run_twice(method):
+    priors = {"k": scipy.stats.randint(1, 6), "x": (0, 1)}
+    problem = bc.Problem(lambda p: {"y": p["k"] + p["x"] / 10}, priors, {"y": bc.targets.Normal(5.05, sd=0.05)})
+    result = bc.calibrate(problem, method, max_runs=200, seed=1)
+    runs = result["evaluations"]
+    assert float(result["point_estimate"]["k"]) == 5
+    assert set(runs["k"].values) == {1, 2, 3, 4, 5}
+    assert len(set(zip(runs["k"].values, runs["x"].values, strict=True))) == 200

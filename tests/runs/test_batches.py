@@ -292,3 +292,8 @@ def test_earlier_runs_are_checked_within_the_first_round(tmp_path):
     answers.assign(total=answers.total + 0.1).to_csv(tmp_path / "done/a.csv")
     with pytest.raises(bc.InputError, match="do not come from this simulator"):
         bc.calibrate(of, runs=table)
+
+
+def test_a_design_takes_one_round_even_under_noise(tmp_path):
+    _, sizes = through_batches(problem(bc.Batches(tmp_path), noise="monte-carlo"), "lhs", max_runs=100, seed=1)
+    assert sizes == [100]

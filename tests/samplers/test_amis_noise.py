@@ -91,3 +91,29 @@ def test_the_averaged_posterior_stops_where_runs_fail():
     # A half-normal, whose sd is 0.6.
     assert float(posterior["x"].mean()) == pytest.approx(np.sqrt(2 / np.pi), abs=0.15)
     assert posterior.attrs["log_evidence"] == pytest.approx(np.log(0.05), abs=0.25)
+
+
+def test_the_rows_of_a_block_that_raised_are_not_learnt_as_zeros():
+    def simulate(params, rng):
+        if (params["a"] > 0.95).any():
+            raise ValueError
+        return {"y": np.column_stack([params["a"], params["b"]]) + 5 + rng.normal(0, 0.15, (len(params["a"]), 2))}
+
+    targets = {"y": bc.targets.Normal([5.5, 5.4], sd=0.1)}
+    problem = bc.Problem(simulate, {"a": (0, 1), "b": (0, 1)}, targets, vectorized=True, noise="monte-carlo")
+    posterior = bc.calibrate(problem, seed=1)["posterior"]
+    attrs, draws = posterior.attrs, np.column_stack([posterior[name].values.ravel() for name in "ab"])
+    assert (attrs["converged"], attrs["noise_method"]) == (1, "averaged")
+    np.testing.assert_allclose(draws.mean(axis=0), [0.5, 0.4], atol=0.1 * 3.5 * attrs["monte_carlo_error"])
+    np.testing.assert_allclose(draws.std(axis=0), 0.1, rtol=0.15)
+
+
+@pytest.mark.parametrize("max_runs", [330, 400, 500])
+def test_a_budget_that_ends_before_the_weights_begin_still_gives_a_result(max_runs):
+    def simulate(params, rng):
+        return {"y": (np.array(list(params.values())) + rng.normal(0, 0.3, 9)) * (rng.random() < 0.7)}
+
+    priors, targets = {f"x{at}": (1, 3) for at in range(9)}, {"y": bc.targets.Normal([2] * 9, sd=0.1)}
+    result = bc.calibrate(bc.Problem(simulate, priors, targets, noise="process"), max_runs=max_runs, seed=1)
+    attrs = result["posterior"].attrs
+    assert not attrs["converged"] and attrs["simulator_runs"] <= max_runs

@@ -97,3 +97,10 @@ def test_a_stuck_walker_is_not_passed_off_as_draws(monkeypatch):
     assert result["posterior"].sizes["chain"] == 4
     assert result["posterior"].attrs["converged"] == 0
     assert "1 of the walkers hardly moved" in result["posterior"].attrs["warnings"]
+
+
+def test_imis_ends_well_when_a_check_takes_some_of_its_last_runs():
+    problem = bc.Problem(lambda p: {"y": round(1000 * p["x"])}, {"x": (0, 1)}, {"y": bc.targets.Normal(400, sd=10)})
+    result = bc.calibrate(problem, "imis", max_runs=3200, seed=1)
+    assert result["posterior"].attrs["simulator_runs"] <= 3200
+    assert float(result["posterior"]["x"].mean()) == pytest.approx(0.4, abs=0.003)

@@ -16,6 +16,7 @@ local_surrogate.py      one mode's surrogate, from stage to stage
 surrogate_posterior.py  the posterior that a surrogate implies, and exact draws from it
 hamiltonian.py          the chains that make those draws with many parameters
 surrogate_search.py     the search for lost modes
+least_squares.py        the Gauss-Newton steps of that search
 
 Proposals from mixtures, for a bare log-likelihood or where surrogates fail:
 

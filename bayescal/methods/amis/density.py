@@ -200,9 +200,10 @@ class SimulatorDensity(_Constrained):
         return self._with_misses(scores[: len(batch)], batch.log_likelihood, batch.runs)
 
     def all_runs(self) -> Points:
+        """Without the rows of a vectorised block that raised. They were run again, and say nothing themselves."""
         ledger = self._evaluator.ledger
-        log_likelihood = np.nan_to_num(ledger.log_likelihood, nan=-np.inf, neginf=-np.inf)
-        return self._with_misses(self.space.to_scores(ledger.x), log_likelihood, np.arange(ledger.count))
+        runs = np.flatnonzero(~np.isnan(ledger.log_likelihood))
+        return self._with_misses(self.space.to_scores(ledger.x[runs]), ledger.log_likelihood[runs], runs)
 
     def earlier(self) -> Points:
         """The runs that the user gave. Their law is unknown, so they can only train a surrogate."""

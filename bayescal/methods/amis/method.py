@@ -73,7 +73,8 @@ class AMIS(Method):
                 return averaged.fit
             # Under "monte-carlo", `n` may have been raised since those draws.
             pool = found.pool if density.process_noise else None
-            found = sample(density, task.ess, task.rng, batch, averaged.guess, averaged.learn_from, pool=pool)
+            if density.remaining > 0:
+                found = sample(density, task.ess, task.rng, batch, averaged.guess, averaged.learn_from, pool=pool)
             if averaged.fit and not found.converged:
                 return averaged.fit
         history = stage_history(found.stages, found.tail_shape)

@@ -49,11 +49,11 @@ class SurrogateSearch:
         self._least_ascents = ascents
         self._stages, self._early = stages, early[stages.density.worked(early)]
         # Noise rules out least squares, which leaves it all to defect correction.
-        hurried = batch >= _LARGE_BATCH and not stages.density.noisy
-        self._corrections = _CORRECTIONS_IF_LARGE if hurried else _CORRECTIONS
-        self._difference = _DIFFERENCE_IF_LARGE if hurried else DIFFERENCE
+        large = batch >= _LARGE_BATCH and not stages.density.noisy
+        self._corrections = _CORRECTIONS_IF_LARGE if large else _CORRECTIONS
+        self._difference = _DIFFERENCE_IF_LARGE if large else DIFFERENCE
         # The linearisations that one batch has room for.
-        self._room = int(_SHARE_OF_BATCH * batch) // (stages.density.dimensions + 1) if hurried else 0
+        self._room = int(_SHARE_OF_BATCH * batch) // (stages.density.dimensions + 1) if large else 0
         # Where starts came to rest inside a known mode.
         self._ends = list[Array]()
 

@@ -12,7 +12,7 @@ space-filling design over the prior. Then it repeats:
 
 `waves` holds this loop and its stopping rule: start reading there.
 
-The local emulator (`local`) is for more parameters, many runs or loud noise. It regresses only the runs near each
+The local emulator (`local`) is for more parameters, many runs or large noise. It regresses only the runs near each
 mode, and is tested by `held_back`. `local_waves` is its loop with a simulator, and `table` its one pass without.
 `locating` finds the modes among earlier runs.
 

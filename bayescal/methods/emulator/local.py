@@ -67,9 +67,7 @@ class EmulatedRuns(SimulatorDensity):
 
     def everything(self) -> Points:
         points = Points.joined([self.earlier(), self.all_runs()])
-        # Rows of a vectorised block that raised were run again, and say nothing themselves.
-        unknown = np.flatnonzero(np.isnan(self._evaluator.ledger.log_likelihood))
-        return points[self.worked(points) & ~np.isin(points.runs, unknown)]
+        return points[self.worked(points)]
 
     def outputs(self, points: Points) -> Columns:
         outputs = super().outputs(points)

@@ -86,11 +86,8 @@ class LocalWaves:
         emulator = self._refit(stages)
         while density.remaining > 0 and not self._is_too_noisy(stages) and not self._is_settled(stages):
             # A fixed seed makes the outputs jagged, which no number of runs will mend.
-            if (
-                stages.is_stalling
-                and len(self._record) >= _WAVES_BEFORE_DOUBT
-                and stops_for_fixed_seed(self._evaluator)
-            ):
+            in_doubt = stages.is_stalling and len(self._record) >= _WAVES_BEFORE_DOUBT
+            if in_doubt and not density.has_own_cap and stops_for_fixed_seed(self._evaluator):
                 break
             emulator = self._wave(stages, emulator)
         if self._is_too_noisy(stages):
@@ -116,7 +113,8 @@ class LocalWaves:
         wanted = min(wanted, max(density.remaining // 3, 2 * size + 10))
         early = spread_over_prior(density.earlier())
         if self._record:
-            return Points.joined([early, density.all_runs()[: self._record[0].runs.min()]])
+            runs = density.all_runs()
+            return Points.joined([early, runs[runs.runs < self._record[0].runs.min()]])
         while density.remaining > 0 and (len(early) < wanted or len(density.everything()) < 2 * size + 10):
             x = space_filling(density.space, max(wanted - len(early), _LEAST_WAVE), self._task.rng)
             early = Points.joined([early, density.evaluate(density.space.to_scores(x))])

@@ -53,7 +53,7 @@ class BFGS(Optimiser):
 
 @dataclass(frozen=True, kw_only=True)
 class Bootstrap(BFGS):
-    """The optimum, then a refit to each of many data sets that the fitted model replicates.
+    """Refits to many data sets that the fitted model replicates.
 
     The parametric bootstrap of Efron and Tibshirani (1993), about the estimate that `BFGS` finds. The `draws` of
     `calibrate` is the number of refits, 1,000 by default.

@@ -78,7 +78,8 @@ class DesignMethod(PointMethod):
     def _detect_noise(task: Task, objective: ObjectiveFunction) -> bool:
         """Only a simulator that may well have some is tested, so that for any other all runs go to the design."""
         model = task.evaluator.model
-        if not model.asks_for_chance and model.noise is None:
+        # In rounds, each test would cost the user a round of one run.
+        if task.evaluator.in_rounds or (not model.asks_for_chance and model.noise is None):
             return False
         if objective.remaining < _FEWEST_TO_TEST:
             return True
@@ -146,23 +147,26 @@ class Grid(DesignMethod):
     def _design(self, space: ParameterSpace, runs: int, rng: np.random.Generator) -> Array:
         size = min(int(runs / space.allowed_share), max(_MOST_SETS, runs))
         while True:
-            levels = _levels(size, space.size)
+            levels = _levels(size, np.where(np.isin(space.names, space.whole), space.high - space.low + 1, np.inf))
             cells = np.arange(math.prod(levels))[:, None] // np.cumprod([1, *levels[:-1]]) % levels
             x = space.from_unit((cells + 0.5) / levels)
+            # Two quantiles of a discrete prior may be the same number.
+            x = x[np.sort(np.unique(x, axis=0, return_index=True)[1])] if space.whole else x
             x = x[space.allowed(x)]
             if len(x) <= runs:
                 return x
             size = math.prod(levels) * runs // len(x)
 
 
-def _levels(size: int, dimensions: int) -> list[int]:
-    """The most levels on each axis, differing by at most one, whose product is within `size`."""
-    levels = [max(int(size ** (1 / dimensions)) - 1, 1)] * dimensions
-    while True:
-        axis = levels.index(min(levels))
+def _levels(size: int, most: Array) -> list[int]:
+    """The most levels on each axis whose product is within `size`. Those below their `most` differ by at most one."""
+    levels = [int(min(max(int(size ** (1 / len(most))) - 1, 1), each)) for each in most]
+    while open_axes := [axis for axis, count in enumerate(levels) if count < most[axis]]:
+        axis = min(open_axes, key=levels.__getitem__)
         if math.prod(levels) // levels[axis] * (levels[axis] + 1) > size:
-            return levels
+            break
         levels[axis] += 1
+    return levels
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -42,7 +42,7 @@ class Coordinates:
     """
 
     def __init__(self, space: ParameterSpace) -> None:
-        self._space = space
+        self._space, self._whole = space, np.flatnonzero(np.isin(space.names, space.whole))
         far, lower, median, upper = space.smooth_values(np.outer([-6.0, -1.0, 0.0, 1.0], np.ones(space.size)))
         with np.errstate(all="ignore"):
             skew = (upper - median) / (median - lower)
@@ -73,6 +73,7 @@ class Coordinates:
             factor = np.exp(np.minimum(u[..., logs] * self.growth[logs], 300))
             x[..., logs] = self._origin + (self._median[logs] - self._origin) * factor
         x = np.clip(x, self._inner_low, self._inner_high)
+        x[..., self._whole] = np.rint(x[..., self._whole])
         if exact:
             return np.where(u <= self.low, self._space.low, np.where(u >= self.high, self._space.high, x))
         return x

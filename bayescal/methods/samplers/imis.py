@@ -106,11 +106,18 @@ class IncrementalMixture:
             return
         coordinates = normal.means[0] + self._rng.standard_normal((size, normal.dimensions)) @ normal.factors[0].T
         log_prior = self._scale.log_prior(coordinates)
-        coordinates, log_prior = coordinates[np.isfinite(log_prior)], log_prior[np.isfinite(log_prior)]
+        rows = np.flatnonzero(np.isfinite(log_prior))
+        new = self._density.evaluate(self._scale.to_scores(coordinates[rows]))
+        if len(new) < len(rows):
+            # Checks and retries took some of the last runs.
+            rows, size = rows[: len(new)], int(rows[len(new)])
+        if not size:
+            return
+        coordinates, log_prior = coordinates[rows], log_prior[rows]
         self._normals.append((normal, size))
         earlier = np.logaddexp(self._log_intensity, np.log(size) + normal.log_density(self._coordinates))
         self._log_intensity = np.concatenate([earlier, self._log_intensity_at(coordinates, log_prior)])
-        self.points = Points.joined([self.points, self._density.evaluate(self._scale.to_scores(coordinates))])
+        self.points = Points.joined([self.points, new])
         self._coordinates, self._log_prior = (
             np.vstack([self._coordinates, coordinates]),
             np.concatenate([self._log_prior, log_prior]),

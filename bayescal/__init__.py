@@ -1,6 +1,6 @@
 """Calibrate simulation models to observed data."""
 
-from bayescal import laws, methods, models, plots, simest, targets
+from bayescal import laws, methods, models, plots, priors, simest, targets
 from bayescal.analysis.check import check
 from bayescal.analysis.predict import predict
 from bayescal.analysis.profile import profile

@@ -78,7 +78,8 @@ def calibrate(
         seed: The same seed gives the same draws, on any number of workers. With `store` or `Batches`, the default
             is the first seed that the store or the folder was used with.
         ess: The effective draws at which a sampler stops.
-        draws: How many draws to return. The default is the larger of 4,000 and twice `ess`.
+        draws: How many draws to return. The default is the larger of 4,000 and twice `ess`, or 1,000 for the
+            bootstrap.
         max_runs: A hard cap on simulator runs. A method that it cuts short has not converged.
         workers: The number of local processes that run the simulator.
         executor: A `concurrent.futures.Executor` or a Dask client, in place of `workers`.

@@ -35,6 +35,8 @@ from bayescal.targets.collection import TargetSet
 
 # The groups that new runs replace.
 _AT_EACH_DRAW = ("model_outputs", "posterior_predictive", "log_likelihood", "target_log_likelihood")
+# So many repeated draws are run to see whether the simulator is stochastic. A yes or no often repeats by chance.
+_TRIAL_REPEATS = 32
 
 
 def predict(
@@ -104,7 +106,7 @@ def predict(
     where = {"workers": workers, "executor": executor, "store": store, "timeout": timeout}
     # A vectorised block that fails is run again row by row, which may double the runs.
     with open_evaluator(model, seeds, 2 * len(x), "predict", progress, **where) as evaluator:
-        runs = _run_draws(evaluator, x).reshape(rows.shape)
+        runs = _run_draws(evaluator, x, view.draws[rows.ravel()]).reshape(rows.shape)
         evaluator.first_runs.require_a_success()
         if workers > 1 or executor is not None:
             # Workers that each have a copy of the simulator's own generator all draw the same numbers.
@@ -213,21 +215,25 @@ def _parameter_sets(model: Model, view: ResultView, rows: Array, drawn: Columns)
     return np.column_stack([drawn[name] if name in drawn else view.column(name)[rows] for name in model.space.names])
 
 
-def _run_draws(evaluator: Evaluator, x: Array) -> Array:
-    """The run for each row. Repeated draws share one run, unless a trial repeat shows the simulator is stochastic."""
-    _, first, original = np.unique(x, axis=0, return_index=True, return_inverse=True)
-    distinct, copies = np.sort(first), np.setdiff1d(np.arange(len(x)), first)
+def _run_draws(evaluator: Evaluator, x: Array, calibrated: Array) -> Array:
+    """The run for each row. Repeated rows share one run, unless trial repeats show the simulator is stochastic.
+
+    The order of the runs sets their seeds. It follows the `calibrated` draws alone, so that a scenario with further
+    priors shares its random numbers with one that has none.
+    """
+    _, first, original = np.unique(calibrated, axis=0, return_index=True, return_inverse=True)
+    distinct, originals = np.sort(first), first[original.ravel()]
+    trials, others = np.split(np.setdiff1d(np.arange(len(x)), first), [_TRIAL_REPEATS])
     runs = np.empty(len(x), dtype=np.int64)
     evaluator.progress.report("", len(distinct))
     runs[distinct] = evaluator.run(x[distinct]).runs
-    runs = runs[first[original.ravel()]]
-    if len(copies) and evaluator.model.asks_for_chance:
-        trial = copies[:1]
-        before, runs[trial] = runs[trial], evaluator.run(x[trial]).runs
-        once, again = evaluator.outputs(before), evaluator.outputs(runs[trial])
-        if not all(np.array_equal(once[name], again[name], equal_nan=True) for name in once):
-            evaluator.progress.report("", len(copies) - 1)
-            runs[copies[1:]] = evaluator.run(x[copies[1:]]).runs
+    runs, differ = runs[originals], bool((x != x[originals]).any())
+    if len(trials) and (differ or evaluator.model.asks_for_chance):
+        before, runs[trials] = runs[trials], evaluator.run(x[trials]).runs
+        once, again = evaluator.outputs(before), evaluator.outputs(runs[trials])
+        if differ or not all(np.array_equal(once[name], again[name], equal_nan=True) for name in once):
+            evaluator.progress.report("", len(others))
+            runs[others] = evaluator.run(x[others]).runs
     return runs
 
 

@@ -310,7 +310,9 @@ def profile(
     model, view, level = model_of(problem), ResultView(result), read_level(level)
     refuse_process_noise("A profile", model.noise)
     space, cutoff = model.space, float(scipy.special.chdtri(1, 1 - level))
-    space.require_continuous("A profile", "Hold the parameter fixed, and profile the others at each of its values.")
+    space.require_continuous(
+        "A profile", "Hold the parameter fixed, as randint(3, 4) does at 3, and profile the others at each value."
+    )
     if left_over := [name for name in space.remainders if name in np.ravel(np.asarray(parameters, dtype=object))]:
         raise InputError(
             f"{left_over[0]!r} is 1 minus the other shares, so it has no profile of its own. "

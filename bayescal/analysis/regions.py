@@ -185,6 +185,8 @@ def confidence_region(
             f"The result of {view.method!r} has {len(draws):,} {kind!r} draws, which give no region. Mend what it "
             "warns of, or use an optimiser with uncertainty='hessian' or 'bootstrap', or a posterior method."
         )
+    elif constant := [name for name, spread in zip(names, np.ptp(draws, axis=0), strict=True) if spread == 0]:
+        raise InputError(f"Every draw of {constant[0]!r} is the same. Give `parameters`, and leave it out.")
     else:
         ellipsoids = _densest(draws, level) if kind == "posterior" else _about_centre(centre, draws, level)
     for notice in view.notices:

@@ -155,7 +155,7 @@ class Evaluator:
         self.first_runs = FirstRuns()
         self._runner, self._archive, self._seeds = runner, archive, seeds
         archive.shapes.update({name: target.observed.shape for name, target in model.validation.items()})
-        archive.held_back = tuple(model.validation)
+        archive.validation = tuple(model.validation)
         self._blocks = BlockSizer(model.vectorized)
         self._repeatability = RepeatabilityCheck(model, self.ledger, archive)
         self._early_check_at = math.inf

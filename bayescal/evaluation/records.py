@@ -63,7 +63,7 @@ class Archive:
     def __init__(self, shapes: dict[str, tuple[int, ...]]) -> None:
         self.shapes = shapes
         # The outputs for validation, which `fetch` gives only if asked, so that they cannot affect a fit.
-        self.held_back: tuple[str, ...] = ()
+        self.validation: tuple[str, ...] = ()
         self._memory = bytearray()
         self._file: IO[bytes] | None = None
         self._row_of_run: dict[int, int] = {}
@@ -85,7 +85,7 @@ class Archive:
                 )
 
     def add(self, runs: Array, outputs: Columns) -> None:
-        blank = {name: np.full((len(runs), *self.shapes[name]), np.nan) for name in self.held_back}
+        blank = {name: np.full((len(runs), *self.shapes[name]), np.nan) for name in self.validation}
         outputs = {**blank, **outputs}
         rows = np.concatenate([outputs[name].reshape(len(runs), -1) for name in self.shapes], axis=1, dtype=float)
         self._memory += rows.tobytes()
@@ -115,5 +115,5 @@ class Archive:
         return {
             name: rows[:, start:end].reshape(len(runs), *shape)
             for (name, shape), (start, end) in zip(self.shapes.items(), pairwise(ends), strict=True)
-            if validation or name not in self.held_back
+            if validation or name not in self.validation
         }

@@ -25,7 +25,7 @@ class Runner(Protocol):
 class InProcess:
     """Runs calls in the caller's process, where debuggers and closures work."""
 
-    # Unlike workers, it does not watch for that.
+    # Only workers track whether the simulator opens files.
     used_files = False
 
     def __init__(self, model: Model) -> None:

@@ -154,7 +154,9 @@ class DrawsPrior(JointPrior):
             )
         if len(values) and np.ptp(values) == 0:
             raise InputError(f"Every draw of {name!r} is {values[0]:g}. Leave it out of the key, and hold it fixed.")
-        if len(values) and (values == np.rint(values)).all() and len(np.unique(values)) < _FEWEST_DRAWS:
+        # A result's continuous parameter is never whole, but a table may have been rounded.
+        few = name in self._bounds or len(np.unique(values)) < _FEWEST_DRAWS
+        if len(values) and (values == np.rint(values)).all() and few:
             raise InputError(
                 f"The draws of {name!r} are whole numbers, and from_draws makes a continuous prior. Leave it out of "
                 "the key, and give it scipy.stats.rv_discrete(values=(numbers, shares))."

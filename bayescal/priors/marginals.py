@@ -177,7 +177,7 @@ def scores_of(below: Array, above: Array) -> Array:
 
 
 def read_prior(name: str, prior: Any) -> Marginal | float:
-    """A marginal for a free parameter, or the value of a fixed one."""
+    """A marginal for a free parameter, or the value of a fixed one. That is an int under a discrete prior."""
     if is_number(prior):
         return finite_number(f"The fixed value of {name!r}", prior)
     if isinstance(prior, tuple | list | np.ndarray):
@@ -195,7 +195,7 @@ def read_prior(name: str, prior: Any) -> Marginal | float:
     if family.name == "uniform" and arguments["scale"] == 0:
         return arguments["loc"]
     if isinstance(family, scipy.stats.rv_discrete) and low == high:
-        return float(low)
+        return int(low)
     if not low < high or not np.isfinite(prior.median()):
         raise InputError(
             f"The prior of {name!r}, {family.name} with {arguments}, is not a distribution. Check its arguments."
@@ -216,7 +216,7 @@ def _read_discrete(name: str, law: Any) -> Marginal | float:
         )
     marginal = WholeMarginal(law)
     first, last = marginal.from_scores(np.array([-MAX_SCORE, MAX_SCORE])).tolist()
-    return first if first == last else marginal
+    return int(first) if first == last else marginal
 
 
 def _read_range(name: str, pair: Any) -> Marginal | float:

@@ -46,7 +46,7 @@ class ParameterSpace:
         self._constraint, self._vectorized = constraint, vectorized
         self._marginals = {name: prior for name, prior in read.items() if isinstance(prior, Marginal)}
         self.all_names, self.varying = tuple(read), tuple(self._marginals)
-        self.fixed = {name: prior for name, prior in read.items() if isinstance(prior, float)}
+        self.fixed = {name: prior for name, prior in read.items() if not isinstance(prior, Marginal)}
         shares = {block.remainder: block.shares for block in self._blocks.values() if block.remainder}
         self.names = tuple(name for name in self.varying if name not in shares)
         self.size = len(self.names)

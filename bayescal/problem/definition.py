@@ -134,6 +134,7 @@ class Problem:
 
         Args:
             params: A dict, or the free parameters' values in the order of `priors`, as emcee and SciPy pass them.
+                Shares must sum to 1, and a parameter with a discrete prior must be a whole number.
             seed: The seed for a stochastic simulator. The default is a new one at each call.
 
         Returns:

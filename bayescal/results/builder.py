@@ -141,7 +141,9 @@ def _width_reductions(space: ParameterSpace, fit: Fit, prior_draws: Array) -> di
     before = np.ptp(np.quantile(prior_draws, _INTERVAL_QUANTILES, axis=0) if space.constrained else exact, axis=0)
     after = np.ptp(np.quantile(draws, _INTERVAL_QUANTILES, axis=0), axis=0)
     shares = np.maximum(1 - after / np.maximum(before, np.finfo(float).tiny), 0)
-    return {name: float(share) for name, share, width in zip(space.varying, shares, after, strict=True) if width > 0}
+    # The data can fix a whole number exactly. For any other parameter, draws without width say nothing.
+    known = (after > 0) | (np.isin(space.varying, space.whole) & (before > 0))
+    return {name: float(share) for name, share, kept in zip(space.varying, shares, known, strict=True) if kept}
 
 
 def describe_settings(model: Model, options: Mapping[str, Any], arguments: Mapping[str, Any]) -> str:

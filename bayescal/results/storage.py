@@ -9,6 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from bayescal.checks import read_path
 from bayescal.disk import move_into_place
 from bayescal.errors import InputError
 from bayescal.results.container import FORMAT_VERSION, Result, groups_of, to_result
@@ -19,7 +20,7 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
     """A path to write to, which takes the place of `path` if the block ends without an error."""
     if not isinstance(path, str | PathLike):
         raise InputError(f"path is {repr(path)[:80]}. Give the name of a file to write.")
-    final = Path(path)
+    final = Path(path).expanduser()
     if final.is_dir():
         raise InputError(f"{str(final)!r} is a folder. Give the name of a file to write.")
     # Beside its destination: on Windows, a file from a private temporary folder would stay private after the move.
@@ -67,7 +68,7 @@ def save(result: Result, path: str | PathLike[str]) -> Path:
                 f"The result holds something that netCDF cannot ({error}). "
                 "Keep the variables and attrs that you add to numbers and strings."
             ) from error
-    return Path(path)
+    return Path(path).expanduser()
 
 
 @contextmanager
@@ -101,7 +102,7 @@ def load(path: str | PathLike[str]) -> Result:
     """
     import xarray
 
-    file = Path(path)
+    file = read_path("path", path)
     if not file.is_file():
         problem = "is a folder" if file.is_dir() else "does not exist"
         raise InputError(f"The result file {str(file)!r} {problem}. Give the path of a saved result, a .nc file.")

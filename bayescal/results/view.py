@@ -56,7 +56,11 @@ class ResultView:
     def weights(self, target: str) -> Array:
         """The weight of each of a target's cells that is not missing, row by row."""
         present = ~np.isnan(self.groups["observed_data"][target].values)
-        given = self.groups.get("constant_data", {}).get(f"{target}_weight")
+        constants, name = self.groups.get("constant_data"), f"{target}_weight"
+        # Where an index has that name, the weights have an underscore after it.
+        while constants is not None and name in constants.coords:
+            name += "_"
+        given = None if constants is None else constants.data_vars.get(name)
         return np.ones(present.sum()) if given is None else np.asarray(given.values[present])
 
     def _matrix(self, group: str) -> Array:

@@ -20,7 +20,8 @@ _OPEN_RANGE_SPREAD = 0.05
 class Interval(Target):
     """A range that the simulator's output must lie in: the likelihood is 1 inside and 0 outside.
 
-    The attribute `observed` is the middle of the range, or its finite end.
+    The attribute `observed` is the middle of the range, or its finite end. A range with NaN at either end is
+    missing, and is left out whole. So write an open end as -inf or inf.
 
     Args:
         low: The lower end: one number, or one for each output. It may be -inf if `high` is finite.

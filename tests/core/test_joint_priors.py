@@ -1,5 +1,6 @@
 """Truncated, discrete and joint priors, against answers in closed form or by summation."""
 
+import json
 import pickle
 import warnings
 
@@ -335,3 +336,20 @@ def test_labels_in_another_order_on_only_one_argument_are_refused():
             ParameterSpace({("a", "b"): bc.priors.multivariate_normal(mean=mean, cov=matrix)}, None, False)
     same_means = ParameterSpace({("a", "b"): bc.priors.multivariate_normal(mean=0, cov=cov)}, None, False)
     assert same_means.from_scores(np.ones((1, 2))).tolist() == [[1, 20]]
+
+
+def test_a_whole_number_that_the_prior_or_the_data_fix_stays_whole(tmp_path):
+    def simulate(params):
+        return {"y": [params["k"], params["x"] * len(range(params["stages"]))]}
+
+    def calibrated(prior, **options):
+        priors = {"k": prior, "x": (0, 1), "stages": stats.randint(3, 4)}
+        problem = bc.Problem(simulate, priors, {"y": bc.targets.Normal([7, 1.5], sd=0.05)})
+        return bc.calibrate(problem, seed=1, ess=200, store=tmp_path / "runs.db", **options)
+
+    # The store first holds fractions, which mean nothing under the discrete prior.
+    calibrated((1, 10), max_runs=300)
+    result = calibrated(stats.poisson(5))
+    assert json.loads(result["posterior"].attrs["narrowed"])["k"] == 1
+    with pytest.raises(bc.InputError, match="Every draw of 'k'"):
+        bc.confidence_region(result)

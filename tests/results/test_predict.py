@@ -114,3 +114,17 @@ def test_a_scenario_that_ignores_the_generator_that_it_takes_is_told_of(fitted):
     for simulator, warned in ((lambda p, rng: {"u": own.normal()}, True), (lambda p, rng: {"u": rng.normal()}, False)):
         predicted = bc.predict(line.problem(), fitted, 10, simulator=simulator, vectorized=False)
         assert ("not-repeatable" in predicted["posterior"].attrs["warnings"]) == warned
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_scenario_with_further_priors_shares_its_random_numbers(vectorized):
+    def chance(params, rng):
+        return {"u": rng.random(np.shape(params["a"]))}
+
+    result = bc.calibrate(line.problem(), seed=1, ess=200, draws=600)
+    usual, treated = (
+        bc.predict(line.problem(), result, simulator=chance, vectorized=vectorized, priors=priors)
+        for priors in (None, {"hr": (0.6, 0.9)})
+    )
+    assert np.array_equal(values(usual, "model_outputs", "u"), values(treated, "model_outputs", "u"))
+    assert len(np.unique(values(usual, "model_outputs", "u"))) == 600 > len(np.unique(values(result, "posterior", "a")))

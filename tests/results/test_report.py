@@ -2,6 +2,7 @@ import html
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayescal as bc
@@ -107,3 +108,14 @@ def test_weights_are_shown_beside_their_target():
     problem = bc.Problem(lambda p: {"y": [p["a"]] * 2, "z": p["a"]}, {"a": (0, 1)}, targets)
     table = families_table(ResultView(bc.calibrate(problem, "sir", seed=1, max_runs=50)))
     assert [row[1] for row in table.rows] == ["normal. Weights from 0.5 to 2 multiply its log-likelihood.", "normal"]
+
+
+def test_a_problem_with_other_weights_is_described_again(tmp_path):
+    def fitted(weight):
+        target = bc.targets.Binomial([12, 30], n=100, weight=weight, index=pd.Index([1500, 4000], name="birth_weight"))
+        problem = bc.Problem(lambda p: {"birth": [p["x"]] * 2}, {"x": (0, 1)}, {"birth": target})
+        return bc.calibrate(problem, "bfgs", seed=1, draws=50)
+
+    plain, heavier = fitted(1), fitted(2)
+    assert [ResultView(each).weights("birth").tolist() for each in (plain, heavier)] == [[1, 1], [2, 2]]
+    assert "are as above" not in bc.report({"plain": plain, "heavier": heavier}, tmp_path / "r.html").read_text("utf-8")

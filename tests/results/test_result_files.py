@@ -175,3 +175,11 @@ def test_wide_outputs_are_thinned_and_still_match_their_draws(monkeypatch):
     first = result["model_outputs"]["y"][..., 0]
     assert first.size == 1000
     np.testing.assert_array_equal(first, result["posterior"]["a"].sel(draw=first["draw"]))
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    result = bc.calibrate(line.problem(), "bfgs", seed=1, draws=50)
+    assert bc.save(result, "~/fit.nc") == tmp_path / "fit.nc"
+    assert bc.load("~/fit.nc")["posterior"].attrs["method"] == "bfgs"

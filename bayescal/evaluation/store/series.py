@@ -155,7 +155,10 @@ def _parameters(model: Model) -> dict[str, Any]:
     space = model.space
     # A stored run lacks the share that is left over, so it means something else where another share is.
     shares = {"remainders": space.remainders} if space.remainders else {}
-    return {"names": list(space.all_names), "fixed": dict(space.fixed), "vectorized": model.vectorized, **shares}
+    # So does a fraction, once the prior is discrete.
+    whole = {"whole": list(space.whole)} if space.whole else {}
+    names = list(space.all_names)
+    return {"names": names, "fixed": dict(space.fixed), "vectorized": model.vectorized, **shares, **whole}
 
 
 def _cell_selection(target: Target) -> dict[str, Any]:

@@ -40,7 +40,7 @@ def validation(result: Any) -> Figure:
     """
     view = ResultView(result)
     held_out, note = fit_panels(list(validation_tables(view).values()), MOST_PANELS)
-    if not (panels := [*held_out, *validation_panels(view)]):
+    if not (panels := [*held_out, *emulator_panels(view)]):
         raise InputError(
             f"This result of {view.method!r} holds no test of an emulator, and no predictions of validation targets. "
             "Give the problem validation=, and call bc.predict(problem, result). Or calibrate with "
@@ -49,7 +49,7 @@ def validation(result: Any) -> Figure:
     return grid(panels, (3.2, 2.7), note)
 
 
-def validation_panels(view: ResultView) -> list[Panel]:
+def emulator_panels(view: ResultView) -> list[Panel]:
     """Empty unless an emulator was tested."""
     history = view.groups.get("history", {})
     if "run_wave" not in history:

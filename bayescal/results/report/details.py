@@ -23,6 +23,8 @@ _UNCERTAINTY = {
     "point": "No uncertainty was estimated.",
 }
 
+_NOT_RUN_HERE = {"no_simulator": "none, only a table of its runs", "Batches": "run elsewhere, in batches"}
+
 # These attrs are shown elsewhere in the page. All others go in the table of diagnostics.
 _PLACED = {"method", "seed", "settings", "warnings", "narrowed", "draws_are", "outputs_are", "format_version"}
 _FIGURES = {
@@ -38,6 +40,7 @@ _FIGURES = {
 def methods_paragraph(view: ResultView) -> str:
     settings, observed = view.settings, view.groups.get("observed_data")
     data, held_out = "a given log-likelihood", len(view.groups.get("validation_data", {}))
+    earlier = int(view.attrs.get("earlier_runs", 0))
     if observed is not None:
         cells = sum(int(values.count()) for values in observed.data_vars.values())
         data = f"{counted(cells, 'observation')} in {counted(len(observed.data_vars), 'target')}"
@@ -49,6 +52,7 @@ def methods_paragraph(view: ResultView) -> str:
         "A constraint ruled out part of the prior." if settings["constraint"] else "",
         f"The problem asked for {counted(settings['n'], 'individual')} in each run." if settings["n"] else "",
         noise_in_words(view),
+        f"It learnt from {counted(earlier, 'earlier run')}." if earlier else "",
         f"The calibration took {counted(int(view.attrs['simulator_runs']), 'simulator run')}, of which "
         f"{int(view.attrs['failed_runs']) or 'none'} failed, and "
         f"{'converged' if view.converged else 'did not converge'}.",
@@ -69,6 +73,7 @@ def methods_call(view: ResultView) -> str:
         "problem",
         repr(view.method),
         *(f"{key}={value!r}" for key, value in given.items() if value is not None),
+        *(["runs=earlier_runs"] if view.attrs.get("earlier_runs") else []),
     ]
     if len(line := f"bc.calibrate({', '.join(lines)})") <= 90:
         return line
@@ -121,6 +126,8 @@ def effective_draws_note(view: ResultView) -> str:
 
 def simulator_in_words(view: ResultView) -> str:
     name, file = view.settings["simulator"], view.settings.get("simulator_file")
+    if name in _NOT_RUN_HERE:
+        return _NOT_RUN_HERE[name]
     name = "an unnamed function" if name == "<lambda>" else name
     return f"{name}, in {file}" if file else str(name)
 

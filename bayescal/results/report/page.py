@@ -17,7 +17,7 @@ from bayescal.results.plots.fit import fit_panels
 from bayescal.results.plots.marginals import comparison_panels, comparison_size
 from bayescal.results.plots.pairs import pair_panels
 from bayescal.results.plots.sensitivity import most_sensitive, sensitivity_panels
-from bayescal.results.plots.validation import search_panel, validation_panels
+from bayescal.results.plots.validation import emulator_panels, search_panel
 from bayescal.results.report import details
 from bayescal.results.report.details import methods_call, methods_paragraph, software_versions
 from bayescal.results.report.drivers import conflict_sentence, drivers_table
@@ -87,7 +87,7 @@ def report(results: Any, path: str | PathLike[str] = "report.html", *, title: st
     with replacing(path) as partial:
         page = pages.get_template("report.html").render(title=printable(title), **_contents(views))
         partial.write_text(page, encoding="utf-8", errors="replace")
-    return Path(path)
+    return Path(path).expanduser()
 
 
 def _contents(views: Mapping[str, ResultView]) -> dict[str, Any]:
@@ -164,17 +164,24 @@ def _calibration_section(label: str, view: ResultView, with_sensitivity: bool) -
         "verdict": verdict(view),
         "figures": details.figures_table(view),
         "chains": details.chains_table(view),
-        "validation": gallery(validation_panels(view), (3.2, 2.7)),
+        "validation": gallery(emulator_panels(view), (3.2, 2.7)),
         "paragraph": methods_paragraph(view),
         "call": methods_call(view),
         "software": software_versions(view),
-        "problem": [view.settings[key] for key in ("priors", "targets", "simulator", "versions")],
+        "problem": _problem_of(view),
         "simulator": details.simulator_in_words(view),
         "papers": papers(view, with_sensitivity),
         "effective_draws": details.effective_draws_note(view),
         "priors": details.priors_table(view),
         "families": details.families_table(view) if "observed_data" in view.groups else None,
     }
+
+
+def _problem_of(view: ResultView) -> list[Any]:
+    """What two calibrations must share for the report to describe their problem once."""
+    groups = [view.groups[name] for name in ("observed_data", "constant_data") if name in view.groups]
+    data = [(name, values.values.tobytes()) for group in groups for name, values in group.data_vars.items()]
+    return [*(view.settings[key] for key in ("priors", "constraint", "targets", "simulator", "versions")), data]
 
 
 def gallery(panels: Sequence[Panel], size: tuple[float, float] = PANEL_SIZE) -> Gallery:

@@ -26,7 +26,7 @@ from bayescal.files.runs.precision import precision_notices
 from bayescal.files.runs.requests import write_next_runs
 from bayescal.files.runs.rounds import Rounds, StartAfresh, remembered_seed
 from bayescal.files.runs.stored import RawRuns
-from bayescal.fit import Fit, Task
+from bayescal.fit import EarlierRuns, Fit, Task
 from bayescal.methods.base import Method
 from bayescal.methods.failures import no_likelihood_yet
 from bayescal.methods.fixed_seed import look_before_the_budget_ends
@@ -159,6 +159,17 @@ def _run_in_rounds(job: _Job, batches: Batches, place: str, given: list[RawRuns]
             rounds.next_attempt()
 
 
+def _earlier_runs(job: _Job, place: str, given: list[RawRuns]) -> tuple[EarlierRuns | None, list[Notice]]:
+    try:
+        return usable_runs(place, given, job.model) if given else (None, [])
+    except InputError:
+        if job.runs is not None:
+            raise
+    # They are a folder's own answers, from before the problem was changed.
+    text = f"None of the earlier answers in {place} suits the present priors and fixed values, so none was used."
+    return None, [Notice("runs-left-out", text)]
+
+
 def _run(
     job: _Job, place: str, given: list[RawRuns], seeds: Seeds, where: dict[str, Any]
 ) -> tuple[Result, Sequence[Notice]]:
@@ -167,7 +178,7 @@ def _run(
     ess, draws, max_runs = job.ess, job.draws, job.max_runs
     budget = 0 if model.simulator is no_simulator else max_runs or chosen._run_cap(model.space.size, ess)
     with default_error_settings():
-        earlier, remarks = usable_runs(place, given, model) if given else (None, [])
+        earlier, remarks = _earlier_runs(job, place, given)
     # A large table should not be held twice.
     given.clear()
     started = time.perf_counter()

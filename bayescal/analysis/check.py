@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayescal.analysis.forecast import default_runs, noise_in_the_estimates
-from bayescal.analysis.prior_predictive import find_unreachable, noise_near_a_fit, successful_runs
+from bayescal.analysis.prior_predictive import find_unreachable, noise_near_a_fit
 from bayescal.calibrate import model_of, open_evaluator, read_seed
 from bayescal.checks import whole_number
 from bayescal.errors import CalibrationWarning, InputError, Notice
@@ -202,12 +202,12 @@ def check(
     with open_evaluator(model, seeds, max_runs, "check", progress, workers=workers, timeout=timeout) as evaluator:
         seconds = _run_and_time(evaluator, _prior_sets(model.space, max_runs // 2, rng), int(workers))
         evaluator.first_runs.require_a_success()
-        failures, worked = _failure_notices(evaluator), successful_runs(evaluator)
+        failures, worked = _failure_notices(evaluator), evaluator.ledger.successes
         prior_runs = Runs(evaluator.outputs(worked, validation=True), model.space.columns(evaluator.ledger.x[worked]))
         # Two fifths of the remaining runs are kept back to measure the noise.
         misses = find_unreachable(evaluator, most_runs=evaluator.remaining * 3 // 5)
         noise = noise_near_a_fit(evaluator, rng, spare_runs=_SEED_REPEATS)
-        variance = 0.0 if noise is None else noise_in_the_estimates(evaluator, noise, successful_runs(evaluator))
+        variance = 0.0 if noise is None else noise_in_the_estimates(evaluator, noise, evaluator.ledger.successes)
         fixed_seed = find_fixed_seed(evaluator, always=True)[0] if noise is None else None
         evaluator.check_repeatable(if_unknown=False)
         any_likelihood = bool((evaluator.ledger.log_likelihood > -np.inf).any())
@@ -315,8 +315,9 @@ def _failure_notices(evaluator: Evaluator) -> list[Notice]:
     params = evaluator.model.space.params(evaluator.ledger.x[first])
     place = ", ".join(f"{name}={value:.6g}" for name, value in params.items())
     text = (
-        f"{len(failures)} of {evaluator.runs} runs from the priors failed. The first, at {place}, gave "
-        f"{quoted(failures[first])}. Mend the simulator, or rule such sets out with a constraint."
+        f"{len(failures)} of {len(failures) + len(evaluator.ledger.successes)} runs from the priors failed. "
+        f"The first, at {place}, gave {quoted(failures[first])}. "
+        "Mend the simulator, or rule such sets out with a constraint."
     )
     return [Notice("failed-runs", text)]
 
@@ -336,7 +337,7 @@ def _zero_likelihood_notice(evaluator: Evaluator) -> Notice:
             "Check that the output is what its family takes: a probability for a binomial, a rate for a Poisson, "
             "and above 0 wherever there are events."
         )
-    worked = len(successful_runs(evaluator))
+    worked = len(evaluator.ledger.successes)
     return Notice(
         "zero-likelihood", f"None of {worked} trial runs had any likelihood. {why_no_likelihood(evaluator)} {advice}"
     )

@@ -31,6 +31,7 @@ from bayescal.results.held_out import forecast, validation_notices
 from bayescal.results.predictions import spread_rows
 from bayescal.results.sensitivity import target_totals
 from bayescal.results.view import ResultView
+from bayescal.simulators.batches import Batches
 from bayescal.targets.collection import TargetSet
 
 # The groups that new runs replace.
@@ -193,8 +194,21 @@ def _model_to_run(
     if outputs is not None:
         names = list(outputs) if isinstance(outputs, list | tuple | set) else [outputs]
         outputs = list(dict.fromkeys(variable_name("output", name) for name in names)) or None
+    if isinstance(simulator, Batches):
+        _require_a_folder_and_outputs(calibrated, simulator, outputs, space)
+        vectorized = False
     arrays = calibrated.vectorized if vectorized is None else true_or_false("vectorized", vectorized)
     return Scenario(calibrated, simulator, outputs, arrays, space)
+
+
+def _require_a_folder_and_outputs(calibrated: Model, batches: Batches, outputs: Any, space: ParameterSpace) -> None:
+    """A folder's requests all have the same columns, and must say which outputs they want."""
+    own = isinstance(calibrated.simulator, Batches) and batches.folder == calibrated.simulator.folder
+    if outputs is None or (own and set(space.all_names) != set(calibrated.space.all_names)):
+        raise InputError(
+            "Through Batches, a scenario or further parameters need a folder of their own, and the names of the "
+            'outputs. Give, for example, simulator=bc.Batches("scenario") and outputs=["cost", "qalys"].'
+        )
 
 
 def _picked_rows(view: ResultView, draws: int | None) -> Array:
@@ -224,10 +238,14 @@ def _run_draws(evaluator: Evaluator, x: Array, calibrated: Array) -> Array:
     _, first, original = np.unique(calibrated, axis=0, return_index=True, return_inverse=True)
     distinct, originals = np.sort(first), first[original.ravel()]
     trials, others = np.split(np.setdiff1d(np.arange(len(x)), first), [_TRIAL_REPEATS])
-    runs = np.empty(len(x), dtype=np.int64)
+    runs, differ = np.empty(len(x), dtype=np.int64), bool((x != x[originals]).any())
+    if differ and evaluator.in_rounds:
+        order = np.concatenate([distinct, trials, others])
+        runs[order] = evaluator.run(x[order]).runs
+        return runs
     evaluator.progress.report("", len(distinct))
     runs[distinct] = evaluator.run(x[distinct]).runs
-    runs, differ = runs[originals], bool((x != x[originals]).any())
+    runs = runs[originals]
     if len(trials) and (differ or evaluator.model.asks_for_chance):
         before, runs[trials] = runs[trials], evaluator.run(x[trials]).runs
         once, again = evaluator.outputs(before), evaluator.outputs(runs[trials])
@@ -271,6 +289,8 @@ def _with_predictions(
     outdated, notices = {"failed-predictions"}, list(notices)
     if evaluator.model is calibrated and _has_same_data(calibrated.targets, view):
         rebuilt, missed = _rebuilt_target_groups(view, rows, evaluator, runs, seeds)
+        if calibrated.noise == "process":
+            rebuilt = _with_the_calibrations_fit(rebuilt, view, rows)
         if calibrated.validation:
             built.pop("validation_fit", None)
             outdated.add("validation-missed")
@@ -291,10 +311,21 @@ def _with_predictions(
     return built, notices
 
 
+def _with_the_calibrations_fit(rebuilt: dict[str, Any], view: ResultView, rows: Array) -> dict[str, Any]:
+    """Under process noise a draw has its own run, which fits the data. A fresh run does not, so it shows no fit."""
+    rebuilt = {name: group for name, group in rebuilt.items() if name != "target_fit"}
+    for name in ("log_likelihood", "posterior_predictive"):
+        rebuilt.pop(name, None)
+        # Very wide outputs are kept for only some of the draws.
+        if name in view.groups and view.groups[name].sizes["draw"] == view.groups["posterior"].sizes["draw"]:
+            rebuilt[name] = _select_draws(view.groups[name], rows)
+    return rebuilt
+
+
 def _record_further(built: dict[str, Any], further: FurtherPriors | None, drawn: Columns) -> None:
     """Put the further parameters' draws in `posterior`, in place of those of an earlier prediction."""
     settings = json.loads(built["posterior"].attrs["settings"])
-    earlier = settings.pop("further_priors", {})
+    earlier, _ = settings.pop("further_priors", {}), settings.pop("further_values", None)
     if not further and not earlier:
         return
     posterior = built["posterior"].drop_vars(list(earlier), errors="ignore")
@@ -305,6 +336,9 @@ def _record_further(built: dict[str, Any], further: FurtherPriors | None, drawn:
     if further:
         summaries = further.space.summaries()
         settings["further_priors"] = json_ready({name: summaries[name] for name in further.names})
+        settings["further_values"] = {
+            name: value for name, value in further.space.fixed.items() if name in further.names
+        }
     built["posterior"].attrs["settings"] = json.dumps(settings, ensure_ascii=False)
 
 

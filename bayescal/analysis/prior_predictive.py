@@ -56,11 +56,6 @@ class UnreachableCells:
         )
 
 
-def successful_runs(evaluator: Evaluator) -> Array:
-    """The numbers of the runs that did not fail."""
-    return np.setdiff1d(np.arange(evaluator.runs), list(evaluator.ledger.failures))
-
-
 def find_unreachable(evaluator: Evaluator, most_runs: int) -> dict[str, UnreachableCells | None]:
     """For each target that has residuals, the cells that every run misses, or None if there are none.
 
@@ -80,7 +75,7 @@ def find_unreachable(evaluator: Evaluator, most_runs: int) -> dict[str, Unreacha
 
 
 def _unreachable_so_far(evaluator: Evaluator) -> dict[str, UnreachableCells | None]:
-    model, runs = evaluator.model, successful_runs(evaluator)
+    model, runs = evaluator.model, evaluator.ledger.successes
     made = Runs(evaluator.outputs(runs), model.space.columns(evaluator.ledger.x[runs]))
     misses: dict[str, UnreachableCells | None] = {}
     for name, target in model.targets.items():
@@ -116,7 +111,7 @@ def _set_toward(evaluator: Evaluator, miss: UnreachableCells, attempt: int) -> A
     the regression slope, and the third from that run away from the priors' centre.
     """
     space = evaluator.model.space
-    scores = space.to_scores(evaluator.ledger.x[successful_runs(evaluator)])
+    scores = space.to_scores(evaluator.ledger.x[evaluator.ledger.successes])
     closeness = scipy.stats.rankdata(-np.abs(np.nan_to_num(miss.model) - miss.observed))
     slopes = np.linalg.lstsq(scores - scores.mean(axis=0), closeness - closeness.mean())[0]
     nearest = scores[closeness.argmax()]

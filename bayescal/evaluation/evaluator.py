@@ -187,7 +187,8 @@ class Evaluator:
         allowed = self.model.space.allowed(x).nonzero()[0]
         runs, done = np.full(len(x), -1), 0
         while done < len(allowed) and self.remaining > 0:
-            if not (size := self._before_last_runs(self._sub_batch_size(len(allowed) - done))):
+            wanted = len(allowed) - done
+            if not (size := self._before_last_runs(min(self._sub_batch_size(wanted), wanted))):
                 continue
             rows = allowed[done : done + size]
             runs[rows] = self._run_sub_batch(
@@ -371,7 +372,11 @@ class Evaluator:
     def _execute(self, calls: list[Call]) -> list[Outcome]:
         outcomes: dict[int, Outcome] = {}
         checked = 0
-        with closing(self._runner.execute(calls)) as finished:
+        with closing(self._runner.execute(calls)) as running:
+            # A round's answers are all there, so failures at its start need not stop it.
+            finished = list(running) if self.in_rounds else running
+            if self.in_rounds and any(outcome.failure is None for _, outcome in finished):
+                self.first_runs.succeeded = True
             for at, outcome in finished:
                 outcomes[at] = outcome
                 # In the order of the calls, so that it does not matter which worker is the quicker.

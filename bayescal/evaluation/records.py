@@ -53,6 +53,11 @@ class Ledger:
         return self._rows[: self.count, -2]
 
     @property
+    def successes(self) -> Array:
+        """The runs that worked. The rows of a vectorised block that raised are run again, under new numbers."""
+        return np.setdiff1d(np.flatnonzero(~np.isnan(self.log_likelihood)), list(self.failures))
+
+    @property
     def n(self) -> Array:
         return self._rows[: self.count, -1].astype(np.int64)
 

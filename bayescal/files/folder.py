@@ -121,8 +121,8 @@ def draws_table(view: ResultView, outputs: Sequence[str]) -> pd.DataFrame:
     unknown = np.full(posterior.sizes["chain"] * posterior.sizes["draw"], np.nan)
     priors = view.settings["priors"] | view.settings.get("further_priors", {})
     columns: dict[str, Array] = {
-        name: posterior[name].values.ravel() if name in posterior else np.full(len(unknown), prior["value"])
-        for name, prior in priors.items()
+        name: posterior[name].values.ravel() if name in posterior else np.full(len(unknown), view.fixed[name])
+        for name in priors
     }
     for name in outputs:
         for title, values in cell_columns(name, known[name]) if name in known else [(name, unknown)]:

@@ -154,11 +154,16 @@ def _failed_notice(task: Task, runs: list[int], lost: int) -> Notice:
 
 def _lost_notice(task: Task, runs: list[int]) -> Notice:
     timed_out = any(task.evaluator.ledger.failures[run].kind == "timeout" for run in runs)
+    remedy = (
+        f"{'Give a longer timeout' if timed_out else 'Mend the crash'}; with store=, the runs that worked are reused"
+    )
+    if task.evaluator.in_rounds:
+        remedy = "Make those runs again, with more time or memory, and put the new answers in place of the old"
     return Notice(
         "lost-runs",
         f"{len(runs):,} of the runs timed out or crashed among the parameter sets that fit well. That is no evidence "
         f"against those sets, so the result may lack part of the answer, and has not converged. {_first(task, runs)} "
-        f"{'Give a longer timeout' if timed_out else 'Mend the crash'}; with store=, the runs that worked are reused.",
+        f"{remedy}.",
     )
 
 

@@ -96,6 +96,9 @@ class SameModelCheck:
         old, finite = column[self._rows], column[np.isfinite(column)]
         masked = np.ma.masked_invalid(new)
         slack = rounding_errors(column)[self._rows] + _RTOL * (np.abs(old) + (finite.std() if len(finite) else 0))
+        if self._evaluator.in_rounds:
+            # The new outputs have come through a file too.
+            slack += rounding_errors(new.ravel()).reshape(new.shape).max(axis=0)
         # A run that fails now, or a log-likelihood of -inf, shows nothing.
         gap = np.ma.filled(np.abs(masked.mean(axis=0) - np.ma.masked_invalid(old)) - slack, 0)
         if len(new) < _EXACT_REPEATS:

@@ -47,6 +47,13 @@ class ResultView:
         lines = [line.partition(": ") for line in str(self.attrs["warnings"]).splitlines()]
         return [Notice(code, text) for code, _, text in lines if text]
 
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The values of the parameters that have no draws."""
+        priors = {name: prior.get("value") for name, prior in self.settings["priors"].items()}
+        values = priors | self.settings.get("further_values", {})
+        return {name: value for name, value in values.items() if name not in self.groups["posterior"]}
+
     def warns(self, *codes: str) -> bool:
         return any(notice.code in codes for notice in self.notices)
 

@@ -116,3 +116,14 @@ def test_a_simulator_that_ignores_its_seed_is_told(max_runs):
     assert found(lambda p: {"y": p["a"] + own.normal(0, 0.01)}) == ["not-repeatable"]
     assert found(lambda p, rng: {"y": p["a"] + own.normal(0, 0.01)}) == ["not-repeatable"]
     assert found(lambda p, rng: {"y": p["a"] + rng.normal(0, 0.01)}) == []
+
+
+def test_the_rows_of_a_block_that_raised_do_not_pass_for_runs_that_reach_the_data():
+    def simulate(params):
+        if (params["a"] > 0.9).any():
+            raise ValueError
+        return {"y": params["a"]}
+
+    assert list(bc.check(bc.Problem(simulate, UNIT, {"y": Interval(5, 6)}, vectorized=True), seed=1).unreachable) == [
+        "y"
+    ]

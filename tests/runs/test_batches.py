@@ -297,3 +297,64 @@ def test_earlier_runs_are_checked_within_the_first_round(tmp_path):
 def test_a_design_takes_one_round_even_under_noise(tmp_path):
     _, sizes = through_batches(problem(bc.Batches(tmp_path), noise="monte-carlo"), "lhs", max_runs=100, seed=1)
     assert sizes == [100]
+
+
+def test_answers_that_timed_out_are_no_evidence_and_stay_so_in_the_copy(tmp_path):
+    def slow_near_the_fit(table):
+        return with_outputs(table).assign(status=np.where(table["p die"].between(0.4, 0.7), "TIMEOUT", "COMPLETED"))
+
+    study = problem(bc.Batches(tmp_path))
+    results = [through_batches(study, "lhs", slow_near_the_fit, max_runs=400, seed=1)[0]]
+    shutil.rmtree(tmp_path / "done")
+    results.append(bc.calibrate(study, "lhs", max_runs=400, seed=1))
+    for result in results:
+        assert not result["posterior"].attrs["converged"]
+        assert "Make those runs again" in result["posterior"].attrs["warnings"]
+
+
+def test_a_round_whose_first_task_failed_goes_on(tmp_path):
+    def first_hundred_fail(table):
+        return with_outputs(table).assign(failed=table.index < 100)
+
+    result, _ = through_batches(problem(bc.Batches(tmp_path)), "lhs", first_hundred_fail, max_runs=400, seed=1)
+    assert result["posterior"].attrs["failed_runs"] == 100
+
+
+def test_answers_that_are_saved_again_with_more_digits_replace_the_coarse_ones(tmp_path):
+    study = problem(bc.Batches(tmp_path))
+    answers = answers_to(request_of(study, **DESIGN).path)[["run", *TITLES]]
+    for digits in ("%.3g", "%.17g", "%.3g"):
+        answers.to_csv(tmp_path / "done" / "a.csv", index=False, float_format=digits)
+        result = bc.calibrate(study, "lhs", **DESIGN)
+    exact = bc.calibrate(problem(), "lhs", **DESIGN)
+    np.testing.assert_allclose(result["evaluations"]["log_likelihood"], exact["evaluations"]["log_likelihood"], 1e-9)
+
+
+def test_rounded_answers_agree_with_an_exact_table_of_earlier_runs(tmp_path):
+    def rounded(table):
+        return with_outputs(table).round(dict.fromkeys(TITLES, 4))
+
+    result, _ = through_batches(problem(bc.Batches(tmp_path)), "amis", rounded, runs=table_of(300), ess=100, seed=1)
+    assert result["posterior"].attrs["earlier_runs"] == 300
+
+
+def test_a_changed_fixed_value_starts_afresh(tmp_path):
+    first = request_of(problem(bc.Batches(tmp_path)), "amis", seed=1)
+    answers_to(first.path).to_csv(tmp_path / "done" / "first.csv", index=False)
+    result, _ = through_batches(problem(bc.Batches(tmp_path), PRIORS | {"cycles": 40}), ess=100, seed=1)
+    assert "runs-left-out: None of the earlier answers" in result["posterior"].attrs["warnings"]
+
+
+def test_a_scenario_with_further_priors_takes_one_round_in_a_folder_of_its_own(tmp_path):
+    study, fitted = problem(bc.Batches(tmp_path / "fit")), bc.calibrate(problem(), seed=1, ess=100, draws=400)
+    with pytest.raises(bc.InputError, match="a folder of their own"):
+        bc.predict(study, fitted, priors={"price": (1, 2)})
+    scenario = {"simulator": bc.Batches(tmp_path / "psa"), "outputs": ["cost"], "priors": {"price": (1, 2)}}
+    with pytest.raises(bc.RunsNeeded) as needed:
+        bc.predict(study, fitted, **scenario)
+    table = pd.read_csv(needed.value.path)
+    # The second answer corrects the first.
+    for factor in (2, 1):
+        table.assign(cost=factor * table["price"] * table["hr"]).to_csv(tmp_path / "psa/done/a.csv", index=False)
+        found = bc.predict(study, fitted, **scenario)
+    np.testing.assert_allclose(found["model_outputs"]["cost"], found["posterior"]["price"] * found["posterior"]["hr"])

@@ -195,3 +195,9 @@ def test_rounding_errors_cover_what_was_lost(seed, power, form):
     exact = np.random.default_rng(seed).lognormal(0, 2, 50) * 10.0**power
     rounded = np.array([float(form.format(value)) for value in exact])
     assert not rounded.any() or (np.abs(exact - rounded) <= 1.000001 * rounding_errors(rounded)).all()
+
+
+def test_failed_rows_are_reported_and_those_that_timed_out_are_left_out():
+    table = table_of(300).assign(status=["failed"] * 5 + ["TIMEOUT"] * 20 + ["ok"] * 275)
+    attrs = bc.calibrate(problem(None), "emulator", runs=table, seed=1)["posterior"].attrs
+    assert attrs["earlier_runs"] == 275 and "failed-runs: 5 of the earlier runs" in attrs["warnings"]

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from bayescal.errors import InputError
-from bayescal.files.runs.columns import ColumnMatch, all_targets, cell_titles, header_score, output_names
+from bayescal.files.runs.columns import STATUS, ColumnMatch, all_targets, cell_titles, header_score, output_names
 from bayescal.files.runs.reading import read_tables
 from bayescal.files.runs.record import Record
 from bayescal.files.runs.requests import own_title, short_seeds, write_once
 from bayescal.files.runs.stored import RawRuns
-from bayescal.files.runs.table import RunTable, marks_failure
+from bayescal.files.runs.table import RunTable, marks_failure, marks_lost_run
 from bayescal.files.sheet import shown
 from bayescal.files.tables.numerals import possible_values
 from bayescal.numerics.arrays import Array
@@ -34,6 +34,9 @@ _NOT_AN_ANSWER = re.compile(
 )
 # Two answers for one run are the same if one is the other rounded, to three digits or more.
 _COARSEST_ROUNDING = 5e-3
+# An answer that rounding has moved by this share gives way to one with more digits. A finer one stays, since any
+# change costs further rounds.
+_COARSE = 5e-5
 # A copy of a parameter may have been through single precision.
 _SINGLE_PRECISION = 1e-6
 # Empty rows at a table's end are taken to be unfinished, if failures would give as many by a smaller chance than this.
@@ -60,10 +63,19 @@ class _AnsweredRun:
     at: int
     row: int
     failed: bool
+    # It failed by a timeout or a crash.
+    lost: bool
 
     @property
     def cells(self) -> Array:
         return self.source.cells[self.at]
+
+    def refines(self, other: "_AnsweredRun") -> bool:
+        """Whether `other` has few digits, and this is the same answer with more."""
+        if self.failed or other.failed or np.array_equal(self.cells, other.cells, equal_nan=True):
+            return False
+        own, others = self.source.errors[self.at], other.source.errors[other.at]
+        return bool(((own < others) & (np.abs(self.cells - other.cells) > _COARSE * np.abs(self.cells))).any())
 
     def __str__(self) -> str:
         return f"{self.source.place}, row {self.row}"
@@ -93,8 +105,11 @@ class Answers:
                         f"Run {run} has two different answers: {how}. One is in {answer}, and the other in "
                         f"{first}. Take the wrong one out, and call again."
                     )
+                given[run] = answer if answer.refines(first) else first
         self._new = {
-            run: each for run, each in given.items() if run not in self._kept or self._difference(self._kept[run], each)
+            run: each
+            for run, each in given.items()
+            if (kept := self._kept.get(run)) is None or self._difference(kept, each) or each.refines(kept)
         }
         self._all = self._kept | self._new
 
@@ -107,12 +122,15 @@ class Answers:
 
     def outcome(self, run: int) -> Outcome:
         answer = self._all[run]
+        if answer.lost:
+            return Outcome({}, Failure("crash", "an answer that is marked as timed out, killed or crashed"))
         if answer.failed:
             return Outcome({}, Failure("error", "an answer that is marked as failed, or that lacks a number"))
         return Outcome(self._by_name(answer.cells[None]), None, self._labels or None)
 
     def as_earlier_runs(self, runs: list[int]) -> RawRuns:
         values = self._values[np.array(runs, dtype=int) - self._record.runs.start]
+        values[[self._all[run].lost for run in runs]] = np.nan
         params = dict(zip(self._record.parameters, values.T, strict=True))
         return RawRuns(params, self._by_name(self._matrix([self._all[run] for run in runs])), self._labels)
 
@@ -123,6 +141,8 @@ class Answers:
             # A validation target may share cells with one that is fitted.
             table = table.loc[:, ~table.columns.duplicated()]
             table = table.astype(object).where(table.notna(), "NA") if table.isna().any(axis=None) else table.copy()
+            if any(each.lost for each in self._new.values()) and own_title(STATUS, self._model) == STATUS:
+                table[STATUS] = ["crashed" if each.lost else "ok" for each in self._new.values()]
             table.insert(0, self._run_title, list(self._new))
             write_once(table, self._record.path / f"answers-{self._copies + 1:02}.csv")
 
@@ -180,7 +200,9 @@ class Answers:
         source = _Source(table.place, cells)
         rows = zip(runs.tolist(), table.rows.tolist(), failed.tolist(), strict=False)
         return found + [
-            (run, _AnsweredRun(source, at, row, bad)) for at, (run, row, bad) in enumerate(rows) if run >= 0
+            (run, _AnsweredRun(source, at, row, bad, marks_lost_run(marked.get(at, ""))))
+            for at, (run, row, bad) in enumerate(rows)
+            if run >= 0
         ]
 
     def _ragged_failures(self, table: RunTable, at: int) -> list[tuple[int, _AnsweredRun]]:
@@ -190,7 +212,8 @@ class Answers:
             run = possible_values(row[at]).get(".", -1)
             short = len(row.cells) < len(table.headers)
             if short and run % 1 == 0 and int(run) in self._record.runs and marks_failure(row.filled[-1]):
-                found.append((int(run), _AnsweredRun(_Source(table.place, np.empty((1, 0))), 0, row.number, True)))
+                source, lost = _Source(table.place, np.empty((1, 0))), marks_lost_run(row.filled[-1])
+                found.append((int(run), _AnsweredRun(source, 0, row.number, True, lost)))
             else:
                 others.append(row)
         if others:
@@ -280,7 +303,7 @@ class Answers:
         errors = np.maximum(one.source.errors[one.at], other.source.errors[other.at])
         slack = np.minimum(1.01 * errors, _COARSEST_ROUNDING * np.abs(one.cells))
         apart = ~np.isclose(other.cells, one.cells, rtol=1e-12, atol=np.nan_to_num(slack, posinf=0), equal_nan=True)
-        needed = np.concatenate([counted(target).ravel() for target in self._model.targets.values()])
+        needed = np.array([cell for target in self._model.targets.values() for cell in counted(target).ravel()], bool)
         apart[: len(needed)] &= needed
         # An answer that leaves out a cell that is not fitted does not contradict one that has it.
         apart &= ~np.isnan(other.cells)
@@ -318,8 +341,9 @@ def _slack(given: Array) -> Array:
 
 
 def _blank(table: RunTable, match: ColumnMatch) -> Array:
-    """The rows with nothing at all under the targets' columns."""
-    positions = [at for each in match.targets.values() for at in each.ravel().tolist() if at >= 0]
+    """The rows with nothing at all under the targets' columns, or for a scenario under its outputs'."""
+    columns = list(match.targets.values()) or [extra.positions for extra in match.extras.values()]
+    positions = [at for each in columns for at in each.ravel().tolist() if at >= 0]
     empty = [column == "" for column in (table.columns[at].astype(object) for at in positions)]
     return np.asarray(np.all([np.ones(len(table), bool), *empty], axis=0))
 

@@ -29,10 +29,12 @@ from bayescal.targets.collection import counted
 _FORMS = (("[", "]"), (" [", "]"), (".", "."), ("(", ")"), (" (", ")"), ("_", "_"))
 _FORMS += tuple((before, "") for before in (".", "_", " ", ":", ""))  # type: ignore[assignment]
 _FAILED_FLAGS = ("failed", "failure", "fail", "error")
-_STATUS = "status"
+STATUS = "status"
 _NO = re.compile(r"(?i)|0(\.0*)?|f|false|n|no|none|na|nan|ok|-|falsch|faux|falso")
 _YES = re.compile(r"(?i)1(\.0*)?|t|true|y|yes|x|wahr|vrai|verdadero")
-_BAD_STATUS = re.compile(r"(?i)(fail|err|crash|abort|cancel|kill|timed?[ _-]?out|out[ _]of[ _]memory|node_fail).*")
+_BAD_STATUS = re.compile(
+    r"(?i)(fail|err|crash|abort|cancel|kill|timed?[ _-]?out|out[ _]of[ _]memory|node_fail|preempt).*"
+)
 
 
 def cell_titles(name: str, target: Target) -> list[str]:
@@ -158,7 +160,7 @@ class ColumnMatch:
     def marked_failed(self) -> dict[int, str]:
         """The rows that a column such as `failed` or `status` marks as failures, each with what it says."""
         marked: dict[int, str] = {}
-        for title in (*_FAILED_FLAGS, _STATUS):
+        for title in (*_FAILED_FLAGS, STATUS):
             at = -1 if title in map(spelling_key, self._names) else self.named(title)
             for row, cell in enumerate(self._table.columns[at].tolist() if at >= 0 else ()):
                 if _marks_failure(title, str(cell)):
@@ -307,7 +309,7 @@ def _by_position(given: list[str], wanted: list[tuple[int, ...]], from_zero: Arr
 
 
 def _marks_failure(title: str, text: str) -> bool:
-    if title == _STATUS:
+    if title == STATUS:
         return bool(_BAD_STATUS.fullmatch(text))
     # A column of numbers named "error" may be a residual, so only words count there.
     is_number = text[:1].isdigit() or text[:1] in "-+."

@@ -49,7 +49,7 @@ class Rounds:
 
     def __init__(self, folder: Path, model: Model, seed: int, settings: str, can_learn: bool = False) -> None:
         self._model, self._seed, self._can_learn = model, seed, can_learn
-        self._record = Record(folder)
+        self._record, self._is_prediction = Record(folder), settings == "predict"
         self._record.require_parameters(model.space.all_names)
         self._answers = Answers(self._record, model)
         self._answers.keep()
@@ -149,7 +149,7 @@ class Rounds:
                 f"On replay, the calibration did not ask for the same runs in round {strayed.number} as before. That "
                 "happens on another machine, with other versions of the libraries, or after an answer was corrected."
             )
-        elif not self._own and not self._attempt and spare > len(self._used):
+        elif not self._own and not self._attempt and spare > len(self._used) and not self._is_prediction:
             self._note = "The folder holds answers that were asked for with other settings."
         else:
             return

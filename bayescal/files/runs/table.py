@@ -25,6 +25,8 @@ from bayescal.numerics.arrays import Array
 _FAILURE = re.compile(
     r"(?i)(fail(ed|ure)?|err(or)?|crash(ed)?|timed?[ _-]?out)\b.*|#[^\s#]+|[-+]?nan(\(ind\))?|na_\w+_"
 )
+# How schedulers and scripts mark a run that was stopped from outside. That is no evidence against its parameters.
+_LOST = re.compile(r"(?i)\b(timed?[ _-]?out|crash|cancel|kill|out[ _]of[ _]memory|node_fail|preempt)")
 _NUMBER_CHARACTERS = re.compile(r"[-+.\deE\n]*", re.ASCII)
 _COMMA_IN_A_NUMBER = re.compile(r"\d,|,\d")
 # A table's decimal mark is judged from this many distinct cells of each column.
@@ -158,6 +160,10 @@ def column_of(values: Any) -> Array:
 
 def marks_failure(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(cell) and (is_missing(cell) or bool(_FAILURE.fullmatch(cell)))
+
+
+def marks_lost_run(cell: Cell) -> bool:
+    return bool(_LOST.search(str(cell)))
 
 
 def _digits(text: str) -> int:

@@ -102,6 +102,12 @@ def _emulated_fit(task: Task, answer: Answer, objective: Objective) -> Fit:
     model, x, converged = task.evaluator.model, answer.draws, not answer.faults
     point, held_back = answer.optimum(objective)
     outputs, notices = {}, [*answer.faults, *answer.remarks]
+    if task.earlier and len(task.earlier.failed):
+        text = (
+            f"{len(task.earlier.failed):,} of the earlier runs failed or lack an output. The posterior leaves out any "
+            "region where such runs cluster. If they were never made, or ran out of time, delete those rows."
+        )
+        notices.append(Notice("failed-runs", text))
     if converged:
         everywhere = np.concatenate([point[None], x])
         outputs = reported_outputs(model, answer.near_runs(), answer.outputs, everywhere, answer.noisy)

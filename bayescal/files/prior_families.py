@@ -125,7 +125,7 @@ def build_prior(family: str, arguments: Mapping[str, Any]) -> Any:
     numbers = {key: finite_number(f"The {family} prior's {key}", value) for key, value in given.items()}
     if "lower" in numbers and numbers["lower"] > numbers["upper"]:
         raise InputError(f"lower is {given['lower']!r}, above the upper of {given['upper']!r}. Swap them.")
-    if "lower" in numbers and len(set(numbers.values())) == 1:
+    if "lower" in numbers and len(set(numbers.values())) == 1 and family != "integer":
         return numbers["lower"]
     prior = _BUILDERS[family](**numbers)
     return families.finished(family, prior, given, **bounds) if is_cut else prior

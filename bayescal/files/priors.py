@@ -81,7 +81,7 @@ def read_priors(path: str | os.PathLike[str]) -> dict[Any, Any]:
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is {path!r:.80}. Give the path of a file.")
-    sheets = [sheet for sheet in read_sheets(Path(path), prior_header_score, "priors") if sheet.rows]
+    sheets = [sheet for sheet in read_sheets(Path(path).expanduser(), prior_header_score, "priors") if sheet.rows]
     sheets = [sheet for sheet in sheets if spelling_key(sheet.name or "") == "priors"] or sheets
     tables = [table for sheet in sheets if (table := find_prior_table(sheet) or find_prior_table(transposed(sheet)))]
     if not tables:

@@ -26,6 +26,8 @@ class Row:
     starts_with_quote: bool = False
     # Hidden or filtered out in a workbook.
     hidden: bool = False
+    # The positions of the cells that are merged with the one above.
+    merged: frozenset[int] = frozenset()
 
     def __getitem__(self, position: int) -> Cell:
         return self.cells[position] if position < len(self.cells) else ""

@@ -98,7 +98,7 @@ def read_targets(
         concentration=concentration,
         dispersion=dispersion,
     )
-    targets = read_file(Path(path), name, options, strict=False)
+    targets = read_file(Path(path).expanduser(), name, options, strict=False)
     return targets if name is None else {name: next(iter(targets.values()))} if len(targets) == 1 else targets
 
 

@@ -71,7 +71,9 @@ class Arguments:
             "text": lambda: value[0] if len(value) == 1 else list(value),
             "list": lambda: [self.read(each) for each in value],
             "named": lambda: {name: self.read(each) for name, each in dict(value).items()},
-            "frame": lambda: pd.DataFrame({name: np.atleast_1d(self.read(each)) for name, each in value.items()}),
+            "frame": lambda: pd.DataFrame(
+                {name: np.atleast_1d(self.read(each)) for name, each in value.items()}, tagged.get("name")
+            ),
             "recipe": lambda: Recipe(tagged["name"][0], self.read(value)),
             "function": lambda: WorkspaceFunction(self._ask, value),
             "file": lambda: self._file(tagged["name"][0], value),
@@ -102,4 +104,9 @@ def _shaped(array: Any, names: tuple[Any, ...]) -> Any:
         return pd.Series(array, index=names[0])
     if array.ndim == 2 and any(names):
         return pd.DataFrame(array, index=names[0], columns=names[1])
+    if any(names):
+        import xarray
+
+        dims = [f"dim_{at}" for at in range(array.ndim)]
+        return xarray.DataArray(array, {dim: list(own) for dim, own in zip(dims, names, strict=True) if own}, dims)
     return array.item() if array.shape == (1,) else array

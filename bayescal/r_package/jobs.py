@@ -20,7 +20,7 @@ from bayescal.methods.samplers.imis import evenness
 from bayescal.numerics.arrays import Array
 from bayescal.r_package.arguments import WorkspaceFunction
 from bayescal.r_package.imis_script import ScriptPrior, script_problem
-from bayescal.r_package.problems import plain_options, priors_of, problem_of
+from bayescal.r_package.problems import plain_options, priors_of, problem_of, simulator_of
 from bayescal.r_package.wording import in_r_terms
 from bayescal.results.container import Result
 from bayescal.results.report import report
@@ -43,7 +43,7 @@ def _calibrate(problem: dict[str, Any], method: str, settings: dict[str, Any], o
 
 
 def _predict(problem: dict[str, Any], result: Result, priors: Any, **settings: Any) -> Any:
-    made = problem_of(**problem)
+    made, settings["simulator"] = problem_of(**problem), simulator_of(settings["simulator"])
     predicted = predict(made, result, priors=None if priors is None else priors_of(priors), **settings)
     own = settings["simulator"] is None and made.outputs
     return _for_r(predicted, list(made.outputs if own else predicted["model_outputs"].data_vars))
@@ -101,8 +101,10 @@ def _imis(
     settings: dict[str, Any],
 ) -> Any:
     prior = ScriptPrior(log_prior, np.asarray(draws, float), np.atleast_1d(titles).tolist())
-    # Workers share out single sets. One process is better served by matrices, as the script expects.
-    result = calibrate(script_problem(prior, log_posterior, settings["workers"] == 1), method, **settings)
+    # Workers share out single sets, and a store must serve any number of them. One process is better served by
+    # matrices, as the script expects.
+    vectorized = settings["workers"] == 1 and settings.get("store") is None
+    result = calibrate(script_problem(prior, log_posterior, vectorized), method, **settings)
     view = ResultView(result)
     columns, history = [view.names.index(name) for name in prior.names], view.groups["history"]
     if method == "imis":
@@ -132,7 +134,7 @@ def _for_r(result: Result, outputs: list[str]) -> dict[str, Any]:
     # Very wide outputs are kept for only some of the draws.
     whole = known if known and known.sizes["chain"] * known.sizes["draw"] == len(order) else {}
     priors = view.settings["priors"]
-    fixed = {name: priors[name]["value"] for name in priors if name not in view.groups["posterior"]}
+    fixed = view.fixed
     best = fixed | dict(zip(view.names, view.point.tolist(), strict=True))
     with tempfile.TemporaryDirectory() as folder:
         file = bytearray(save(result, Path(folder, "result.nc")).read_bytes())

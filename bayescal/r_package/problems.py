@@ -26,9 +26,12 @@ _PRIORS: dict[str, Callable[..., Any]] = {
 }
 
 
+def simulator_of(model: Any) -> Any:
+    return Batches(**model.arguments) if isinstance(model, Recipe) and model.name == "batches" else model
+
+
 def problem_of(model: Any, priors: Any, targets: Any, validation: Any, outputs: Any, **options: Any) -> Problem:
-    if isinstance(model, Recipe) and model.name == "batches":
-        model = Batches(**model.arguments)
+    model = simulator_of(model)
     if targets is None:
         if outputs or validation:
             raise InputError("Without targets the model returns its log-likelihood. Drop outputs and validation.")

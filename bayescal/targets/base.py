@@ -129,7 +129,9 @@ class Target:
             return Alignment(output, axes, self._present, seen=seen).positions()
         except Mismatch as mismatch:
             each = "" if runs is None else f" for each of the {runs} runs along the first axis"
-            plain = "drop the names with unname()" if output.source == "R" else "return a plain array"
+            plain = (
+                "return a vector without names, as unname() gives," if output.source == "R" else "return a plain array"
+            )
             remedy = f"Label the two alike, or {plain} to match by position."
             if self.index is None and output.source != "R":
                 remedy = "Give the target its labels as index=, or return a plain array of the target's shape."

@@ -18,7 +18,12 @@ tagged.bayescal_fit <- function(x, models = NULL) tag("result", x$file)
 
 tagged.bayescal_recipe <- function(x, models = NULL) tag("recipe", tagged(x$arguments, models), x$name)
 
-tagged.data.frame <- function(x, models = NULL) tag("frame", lapply(x, function(column) tagged(unname(column))))
+# Row names are labels only if they are text. Numbers are what is left of the rows' positions.
+tagged.data.frame <- function(x, models = NULL) {
+  as_sent <- function(column) if (inherits(column, c("POSIXt", "difftime"))) format(column) else unname(column)
+  rows <- attr(x, "row.names")
+  tag("frame", lapply(lapply(x, as_sent), tagged), if (is.character(rows)) rows)
+}
 
 tagged.list <- function(x, models = NULL) {
   if (anyDuplicated(names(x))) {

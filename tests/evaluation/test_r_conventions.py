@@ -112,3 +112,18 @@ def test_a_data_frame_as_long_as_its_target_is_matched_by_time_unless_it_has_non
     assert misfit([10, 3], [55, 60]) == pytest.approx(0)
     with pytest.raises(bc.SimulatorError, match="lacks"):
         misfit([10, 3], [3, 4])
+
+
+@pytest.mark.parametrize(
+    ("frame", "index"),
+    [
+        ("y = c(2, 1), row.names = c('Male', 'Female')", ["Female", "Male"]),
+        ("y = c(2, 1), sex = factor(c('Male', 'Female'))", ["Female", "Male"]),
+        ("y = 0:3, year = 1999:2002", [2000, 2001]),
+        ("y = 1:2, time = c(1, 1)", [1, 2]),
+    ],
+)
+def test_a_data_frames_rows_keep_their_labels(r_model, frame, index):
+    targets = {"y": bc.targets.Normal([1, 2], sd=1, index=index)}
+    problem = problem_of(r_model(f"run <- function(a, b) data.frame({frame})"), targets=targets)
+    assert problem.log_likelihood({"a": 0.5, "b": 0.5}) == pytest.approx(-np.log(2 * np.pi))

@@ -184,6 +184,25 @@ READINGS = {
         {"data": (bc.targets.Normal, {"observed": [NAN, 0.2, 0.3]}, ["0-4", "5-9", "10-14"])},
         "missing",
     ),
+    "quantiles without a point": ("year,value,p2_5,p97_5\n2010,5,4,6\n", {}, {"data": normal([5], [1 / Z])}),
+    "a level in brackets": (
+        "year,value,Lower CI (99.8%),Upper CI (99.8%)\n2010,5,4,6\n",
+        {},
+        {"data": normal([5], [1 / stats.norm.ppf(0.999)])},
+    ),
+    "two counts": ("age,cases,deaths,person_years\n50,9,2,100\n", {}, {"data": poisson([9], [100])}, "'deaths' not"),
+    "an editor's comment": (
+        "group,value,se\nSmokers,0.2,0.01\n# Quitters,0.6,0.01\n",
+        {},
+        {"data": normal([0.2], [0.01])},
+        "taken for a comment",
+    ),
+    "ages under Index": (
+        ",Index,value,se\n0,60,0.2,0.01\n1,50,0.6,0.01\n",
+        {},
+        {"data": normal([0.2, 0.6], [0.01, 0.01])},
+        "'Index' was taken for row numbers",
+    ),
     "crude rate": (TWO_RATES, {"columns": {"value": "Crude Rate"}}, {"data": normal([50, 60], [7.1, 7.7])}),
     "adjusted rate": (
         TWO_RATES,

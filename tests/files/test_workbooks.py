@@ -152,3 +152,12 @@ def test_headings_merged_across_columns_name_the_targets(workbook):
         "Men": (50, 3, 1),
         "Women": (50, 5, 2),
     }
+
+
+def test_a_number_that_is_merged_over_two_rows_gets_a_warning(workbook):
+    def merge(page):
+        page.merge_cells("B2:B3")
+        page.merge_cells("C2:C3")
+
+    with pytest.warns(bc.CalibrationWarning, match="row 3: its number is merged"):
+        bc.read_targets(workbook(merge, Surv=SURVIVAL))

@@ -110,3 +110,4 @@ def _fill_down(rows: dict[int, Row], merged: str, count: CellCount) -> None:
             cells = rows[number].cells
             cells += [""] * (left - len(cells))
             cells[left - 1] = rows[top][left - 1]
+            rows[number].merged |= {left - 1}

@@ -77,6 +77,19 @@ def remark_on_n_as_count(data: TargetRows, size: str, counts: Array, sizes: Arra
         )
 
 
+def remark_on_other_counts(data: TargetRows) -> None:
+    """Of cases and deaths over one denominator, either may be the one that is meant."""
+    column = data.column("count")
+    others = [each for each in data.header.columns if set(each.roles) == {"count"} and each is not column]
+    titles = [each.title for each in others if holds_numbers(each, data.rows)]
+    if titles and column.roles["count"] != CHOSEN and column.key not in ("count", "counts", "events"):
+        data.sheet.remark(
+            data.header.row,
+            f"{column.title!r} was read, and {listed(titles)} not. Say which to read, as with "
+            f"{data.options.suggest(columns={'count': titles[0]})}, or give a list for a target from each.",
+        )
+
+
 def remark_on_unread(data: TargetRows, role: str, sized: bool) -> None:
     """Beside bare values or counts, another column of numbers may be a second target, or else an exposure."""
     column, suggest = data.column(role), data.options.suggest

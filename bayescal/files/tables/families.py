@@ -10,7 +10,13 @@ from bayescal.checks import listed
 from bayescal.errors import InputError
 from bayescal.files.tables.column import CHOSEN, Column
 from bayescal.files.tables.dispersion import setting, widened
-from bayescal.files.tables.doubts import remark_on_counts, remark_on_n_as_count, remark_on_unread, remark_on_values
+from bayescal.files.tables.doubts import (
+    remark_on_counts,
+    remark_on_n_as_count,
+    remark_on_other_counts,
+    remark_on_unread,
+    remark_on_values,
+)
 from bayescal.files.tables.quantities import TargetRows
 from bayescal.files.tables.uncertainty import indirect_error, sd_hint, standard_errors
 from bayescal.files.tables.vocabulary import RANGE_RANK, header_words, says_percent
@@ -231,6 +237,7 @@ def _counts_and_sizes(data: TargetRows, role: str, size: str) -> tuple[Array, Ar
     sizes = _needed(data, size, counts)
     if role == "count":
         remark_on_n_as_count(data, size, counts, sizes)
+        remark_on_other_counts(data)
     return np.where((counts == 0) & (sizes == 0) & (size != "n"), np.nan, counts), sizes
 
 

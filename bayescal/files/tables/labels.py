@@ -2,7 +2,7 @@
 
 import re
 from datetime import datetime
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import Any
 
 import pandas as pd
@@ -176,15 +176,16 @@ def _counts_rows(cells: list[Cell]) -> bool:
 
 def _remark_on_row_names(data: TargetRows) -> None:
     """Numbers such as 50, 60, 70 under no header may be ages, or what is left of the row numbers of a larger table."""
-    column = data.header.columns[0]
-    cells = [column(row) for row in data.table.rows]
-    unnamed = not column.roles and ROW_NUMBERS.fullmatch(column.title) and not data.options.where
-    if unnamed and len(data.rows) > 1 and all(map(is_numeral, cells)) and not _counts_rows(cells):
-        data.sheet.remark(
-            data.rows[0],
-            "the first column was taken for row numbers, so outputs are matched by position. If it holds labels, "
-            f"give {data.options.suggest(columns={'index': column.title})}.",
-        )
+    for column in takewhile(lambda each: ROW_NUMBERS.fullmatch(each.title), data.header.columns):
+        cells = [column(row) for row in data.table.rows]
+        unnamed = not column.roles and not data.options.where
+        if unnamed and len(data.rows) > 1 and all(map(is_numeral, cells)) and not _counts_rows(cells):
+            which = f"the column {column.title!r}" if column.position else "the first column"
+            data.sheet.remark(
+                data.rows[0],
+                f"{which} was taken for row numbers, so outputs are matched by position. If it holds labels, "
+                f"give {data.options.suggest(columns={'index': column.title})}.",
+            )
 
 
 def _level_name(column: Column) -> str | None:

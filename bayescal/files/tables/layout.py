@@ -29,7 +29,7 @@ _FORMS = (
 
 _NOTE = re.compile(r"(?i)[#*†‡§©]|//|(data )?(sources?|notes?|footnotes?|abbreviations?|references?|quelle)\b")
 # A row of data with # before it. Neither a label such as "# of deaths" nor a spreadsheet's error is one.
-_COMMENTED_OUT = re.compile(r"#(?![A-Z/0]+[!?]?$)(?! ?of )(?! [^\W\d])")
+_COMMENTED_OUT = re.compile(r"#(?![A-Z/0]+[!?]?$)(?! ?of )")
 _UNIT = re.compile(r"(?i)[(\[].*[)\]]|%|per .*|(percent|proportion|share|count|number|person|people|year|unit)s?")
 
 # The header is looked for in this many rows and columns: beyond any real titles, and quick on a huge sheet.
@@ -230,6 +230,17 @@ def _keep_the_data(table: Table, above: list[Row]) -> None:
     _drop_unlabelled_totals(table)
     _drop_notes(table)
     _refuse_long_rows(table)
+    _remark_on_merged_numbers(table)
+
+
+def _remark_on_merged_numbers(table: Table) -> None:
+    observed = {column.position for column in table.header.columns if column.roles.keys() & {"value", "count"}}
+    if merged := [row for row in table.rows if observed & row.merged]:
+        table.sheet.remark(
+            merged[0],
+            "its number is merged with the cell above, and was read as a separate observation. If it is one for "
+            "both rows, make them one row.",
+        )
 
 
 def _refuse_data_above(table: Table, above: list[Row]) -> None:

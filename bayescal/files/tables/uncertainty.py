@@ -20,8 +20,8 @@ _LARGEST_SD_OF_SHARE = 0.25
 # Headers of a column that gives each interval's level, as tidybayes's ".width" does.
 _LEVEL_KEYS = ("width", "level", "cilevel", "conflevel", "confidencelevel", "intervalwidth")
 _USUAL_LEVELS = (0.5, 0.66, 0.68, 0.75, 0.8, 0.89, 0.9, 0.95, 0.99, 0.998)
-# A level in a header: the 90 of "lower90", or the 99.8 of "99.8% CI". A bare "97.5%" is a quantile.
-_LEVEL = re.compile(r"(?i)(?<![\d.])([5-9]\d(?:\.\d+(?= ?%[ _]?(?:c|u[in]|limit)))?)(?!\.?\d)")
+# A level in a header: the 90 of "lower90", or the 99.8 of "99.8% CI".
+_LEVEL = re.compile(r"(?<![\d.])[5-9]\d(?:\.\d+)?(?!\.?\d)")
 _MARGIN_KEYS = ("moe", "marginoferror")
 _RELATIVE_KEYS = ("rse", "relativese", "relativestandarderror")
 _QUARTILES = re.compile(r"(?i)iqr|quartile")
@@ -219,13 +219,16 @@ def _quantile_in_headers(data: TargetRows) -> float:
     # Numbers in the name of the value, such as an age, are no level.
     owner = next((each.title for each in data.header.columns if each.position == bounds[0].owner), "")
     titles = [bound.title if bound.part else bound.title.replace(owner, "", 1) for bound in bounds]
+    titles = [re.sub(r"(?<!\d)(2|97)[_,]5(?!\d)", r"\1.5", title) for title in titles]
     ends = [re.findall(r"\d+(?:\.\d+)?", title) for title in titles]
     if all(len(each) == 1 for each in ends):
         low, high = (float(each[0]) for each in ends)
         if low < high and round(low + high, 6) in (1, 100):
             return float(scipy.special.ndtri(high / (low + high)))
     ages = set(re.findall(r"\d+(?![\d ]*%)", owner)) - {"95"}
-    levels = {level for title in titles for level in _LEVEL.findall(title)} - ages
+    lower, upper = (set(_LEVEL.findall(title)) - ages for title in titles)
+    # A fraction in one header alone, such as 97.5, is a quantile.
+    levels = (lower & upper) | set(filter(str.isdigit, lower | upper))
     levels = levels or set(re.findall(r"(?i)([5-9]\d(?:\.\d+)?) ?% ?(?:ci|cri|ui|conf|cred|unc)", bounds[0].above))
     if len(levels) > 1:
         raise data.sheet.error(data.header.row, f"the bounds have the levels {listed(sorted(levels))}. Give one.")

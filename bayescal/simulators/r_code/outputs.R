@@ -67,30 +67,40 @@ plain <- function(value) {
   with_decimal_points(unclass(with_times(value)))
 }
 
-# A table's columns as outputs. Its `time` column labels their rows, as deSolve means it to.
-# A data frame with as many rows as its target may count time in other units. Its times are given as R's names,
-# such as X5, which are matched if any is among the target's labels, and otherwise go by position.
+# The titles of columns that label a table's rows, by their precedence. deSolve's is "time".
+label_titles <- c("time", "year", "age", "age_group", "date", "month", "week", "day", "cycle", "sex", "group", "stage")
+
+# A table's columns as outputs, with their rows' labels as names.
 columns_of <- function(table, request) {
   titles <- colnames(table)
-  clock <- if (request$vectorized) NA else match("time", tolower(titles))
   is_frame <- is.data.frame(table)
+  row_names <- if (is_frame && is.character(attr(table, "row.names")) && !request$vectorized) rownames(table)
   table <- unclass(table)
   column <- if (is_frame) function(at) table[[at]] else function(at) table[, at]
+  at_labels <- if (request$vectorized) NA else label_column(titles, is_frame, request$wanted)
   columns <- vector("list", length(titles))
   names(columns) <- titles
   for (at in which(is.null(request$wanted) | titles %in% request$wanted)) {
     values <- column(at)
-    if (!is.na(clock)) {
-      size <- request$sizes[match(titles[at], request$wanted)]
-      if (!is_frame || isTRUE(size != length(values))) {
-        names(values) <- as.character(column(clock))
-      } else if (isTRUE(size == length(values))) {
-        names(values) <- make.names(column(clock))
-      }
-    }
+    size <- request$sizes[match(titles[at], request$wanted)]
+    labels <- if (!is.na(at_labels)) row_labels(column(at_labels), is_frame, size)
+    if (is.null(dim(values)) && length(labels %or% row_names)) names(values) <- labels %or% row_names
     columns[[at]] <- values
   }
   columns
+}
+
+label_column <- function(titles, is_frame, wanted) {
+  usable <- if (is_frame) c("time", setdiff(label_titles, tolower(wanted))) else "time"
+  found <- match(usable, tolower(titles))
+  found[!is.na(found)][1L]
+}
+
+# A data frame with as many rows as its target may count time in other units. So its labels are given as R's names,
+# such as X5, which are matched if any is among the target's labels, and otherwise go by position.
+row_labels <- function(labels, is_frame, size) {
+  if (!is_frame || isTRUE(size != length(labels))) return(as.character(labels))
+  if (isTRUE(size == length(labels)) && !anyDuplicated(labels)) make.names(labels)
 }
 
 # What a model returned as a named list, or NULL if it names no outputs.

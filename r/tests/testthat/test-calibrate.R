@@ -23,7 +23,9 @@ test_that("posterior and coda find the true ESS", {
 
 test_that("a result can be predicted from, compared, drawn and saved", {
   price <- 3
-  costs <- predict(fit, function(p) list(cost = price * p$a + p$fee), priors = list(fee = c(1, 2)), draws = 100)
+  further <- list(fee = c(1, 2), share = 1)
+  costs <- predict(fit, function(p) list(cost = price * p$a + p$share * p$fee), priors = further, draws = 100)
+  expect_equal(unique(costs$draws$share), 1)
   expect_equal(costs$outputs$cost, 3 * costs$draws$a + costs$draws$fee)
   best <- calibrate(line, line_priors, line_targets, "bfgs", objective = "posterior", start = c(a = 0, b = 0))
   expect_equal(unname(coef(best)), unname(line_mean), tolerance = 1e-3)
@@ -88,4 +90,24 @@ test_that("progress, warnings and errors are R's", {
 test_that("runs can be made elsewhere", {
   needed <- tryCatch(calibrate(batches(tempfile()), line_priors, line_targets), bayescal_runs_needed = identity)
   expect_named(utils::read.csv(needed$path), c("run", "seed", "a", "b"))
+})
+
+test_that("a target's arguments are paired by their row names and dimnames", {
+  best <- function(counts, n) {
+    model <- function(p) list(y = array(p, dim(counts)))
+    coef(calibrate(model, list(p = c(0, 1)), list(y = target_binomial(counts, n = n)), "bfgs", seed = 1))
+  }
+  # Paired by position, a count would be above its n.
+  counts <- data.frame(all = c(2, 200), row.names = c("M", "F"))
+  n <- data.frame(all = c(1000, 10), row.names = c("F", "M"))
+  expect_equal(unname(best(counts, n)), 0.2, tolerance = 1e-3)
+  as_array <- function(frame) array(frame$all, c(2, 1, 1), list(rownames(frame), "all", "2020"))
+  expect_equal(unname(best(as_array(counts), as_array(n))), 0.2, tolerance = 1e-3)
+})
+
+test_that("a table of runs may have columns of times", {
+  runs <- data.frame(a = seq(-1, 1, length.out = 30), b = sin(1:30), started = Sys.time())
+  runs$took <- runs$started - runs$started
+  runs[paste0("y[", times, "]")] <- runs$a + outer(runs$b, times)
+  expect_true(calibrate(line, line_priors, line_targets, runs = runs, ess = 200, seed = 1)$converged)
 })

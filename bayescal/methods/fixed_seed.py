@@ -46,8 +46,11 @@ def look_before_the_budget_ends(evaluator: Evaluator) -> None:
         evaluator.before_last_runs(MOST_RUNS, find_fixed_seed)
 
 
-def find_fixed_seed(evaluator: Evaluator, *, always: bool = False) -> tuple[Notice | None, bool]:
-    """The warning, and whether the answer can be biased. `always` makes new runs even if the old ones look smooth."""
+def find_fixed_seed(evaluator: Evaluator, *, always: bool = False, smooth: bool = False) -> tuple[Notice | None, bool]:
+    """The warning, and whether the answer can be biased.
+
+    `always` makes new runs even if the old ones look smooth, and `smooth` says that they are known to be.
+    """
     if evaluator in _found:
         return _found[evaluator]
     stochastic, runs = evaluator.seen_stochastic, runs_from_the_best(evaluator)
@@ -56,7 +59,7 @@ def find_fixed_seed(evaluator: Evaluator, *, always: bool = False) -> tuple[Noti
     near = Neighbourhood(evaluator, runs)
     spare = 0 if evaluator.in_rounds else evaluator.remaining
     resets = not evaluator.in_rounds and evaluator.resets_generator(near.point)
-    if not (always or resets or near.looks_rough()):
+    if not (always or resets or (not smooth and near.looks_rough())):
         return _found.setdefault(evaluator, (None, False))
     stochastic = evaluator.seen_stochastic
     if stochastic is None and spare >= _REPEATS:

@@ -54,7 +54,7 @@ def hidden_noise(evaluator: Evaluator, runs: Array, points: int = 1, every: bool
 def has_two_regimes(evaluator: Evaluator) -> bool:
     """Whether the latest repeats fall into two distinct groups, as when some outbreaks die out. It costs no runs."""
     ledger, targets = evaluator.ledger, evaluator.model.targets
-    runs = np.setdiff1d(np.flatnonzero(~np.isnan(ledger.log_likelihood)), list(ledger.failures))
+    runs = ledger.successes
     inputs = np.column_stack([ledger.x[runs], ledger.n[runs]])
     _, point_of, sizes = np.unique(inputs, axis=0, return_inverse=True, return_counts=True)
     latest = np.flatnonzero(sizes[point_of] >= _LEAST_OF_A_POINT)[-_MOST_READ:]

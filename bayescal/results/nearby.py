@@ -40,6 +40,9 @@ def regressed_outputs(task: Task, fit: Fit, name: str, rows: Array) -> Runs | No
     link = Link.suiting(values, _OFFSET * np.maximum(np.abs(values).max(axis=0), 1e-100))
     slopes = np.linalg.lstsq(design, link.forward(values))[0]
     scatter = (link.forward(values) - design @ slopes) * np.sqrt(len(design) / (len(design) - design.shape[1]))
+    if fit.attrs.get("noise_method") == "averaged":
+        # The mean output is what was calibrated, so only the error of its estimate counts.
+        scatter *= np.sqrt(design.shape[1] / len(design))
     linked = slopes[0] + (draws[rows] - centre) @ matrix @ slopes[1:]
     predicted = np.full((len(rows), cells.size), np.nan)
     predicted[:, cells] = link.backward(linked + scatter[np.arange(len(rows)) % len(scatter)])

@@ -21,6 +21,8 @@ _REMARKS = {
     "monte-carlo": "The simulator's noise is taken as Monte Carlo error, which more lives would remove.",
     "process": "The data are taken as one realisation of the simulator, so the intervals include its own randomness.",
 }
+# No emulator could predict the log-likelihood of new runs so closely, were the outputs jagged.
+_SMOOTH_ERROR = 0.02
 _NOISE_METHODS = {
     ("monte-carlo", "averaged"): "The data were compared with its mean output, from a regression on many runs.",
     ("monte-carlo", "weighted"): "Each run was scored alone, which is right only where that error is small.",
@@ -44,7 +46,8 @@ def _reviewed(task: Task, fit: Fit) -> Fit:
     evaluator, model = task.evaluator, task.evaluator.model
     found = "noise_method" in fit.attrs or isinstance(model.simulator, Microsimulation)
     if not found and all(notice.code != "not-repeatable" for notice in fit.notices):
-        notice, biased = find_fixed_seed(evaluator)
+        smooth = fit.converged and float(fit.attrs.get("emulator_error", math.inf)) < _SMOOTH_ERROR
+        notice, biased = find_fixed_seed(evaluator, smooth=smooth)
         if notice:
             # A sampler that stopped for it did not run out of runs.
             moot = {"max-runs"} if biased and task.max_runs is None else set()

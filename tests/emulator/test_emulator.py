@@ -181,3 +181,10 @@ def test_as_a_first_proposal_it_saves_runs():
     assert result["posterior"].attrs["simulator_runs"] < 1400
     assert result["posterior"].attrs["converged"]
     assert known.errors(result).right
+
+
+@pytest.mark.parametrize(("model", "max_runs"), [(bc.models.three_state, 120), (bc.models.sick_sicker, 180)])
+def test_a_smooth_model_spends_no_runs_on_the_search_for_a_fixed_seed(model, max_runs):
+    result = bc.calibrate(model(), "emulator", max_runs=max_runs, seed=1)
+    # A first wave of 10 (d + 1) runs, a repeat, two waves of 24, and the point estimate.
+    assert result["posterior"].attrs["simulator_runs"] == 10 * (len(model().priors) + 1) + 50

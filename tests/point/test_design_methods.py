@@ -64,3 +64,10 @@ def test_a_discrete_parameter_stays_whole_and_no_set_is_run_twice(method):
     assert float(result["point_estimate"]["k"]) == 5
     assert set(runs["k"].values) == {1, 2, 3, 4, 5}
     assert len(set(zip(runs["k"].values, runs["x"].values, strict=True))) == 200
+
+
+def test_a_grid_tries_every_value_of_an_uneven_discrete_prior():
+    problem = bc.Problem(
+        lambda p: {"y": p["k"]}, {"k": scipy.stats.binom(10, 0.5)}, {"y": bc.targets.Normal(9, sd=0.1)}
+    )
+    assert set(bc.calibrate(problem, "grid", seed=1)["evaluations"]["k"].values) == set(range(11))

@@ -117,3 +117,31 @@ def test_a_budget_that_ends_before_the_weights_begin_still_gives_a_result(max_ru
     result = bc.calibrate(bc.Problem(simulate, priors, targets, noise="process"), max_runs=max_runs, seed=1)
     attrs = result["posterior"].attrs
     assert not attrs["converged"] and attrs["simulator_runs"] <= max_runs
+
+
+def test_a_synthetic_likelihoods_outputs_all_follow_the_data_and_a_prediction_keeps_its_fit(tmp_path):
+    def simulate(params, rng):
+        y = params["a"] + rng.normal(size=10)
+        return {"y": y, "total": y.sum()}
+
+    targets = {"y": bc.targets.Normal(np.zeros(10), sd=0.1)}
+    problem = bc.Problem(simulate, {"a": (-3, 3)}, targets, outputs=["total"], noise="process")
+    result = bc.calibrate(problem, seed=1)
+    assert result["posterior"].attrs["noise_method"] == "synthetic"
+    # Given the data, each cell has an sd of 0.1.
+    assert float(result["model_outputs"]["total"].std()) == pytest.approx(0.1 * np.sqrt(10), rel=0.2)
+    kept = bc.predict(problem, result, 400)["log_likelihood"]["y"]
+    assert float(kept.mean()) == pytest.approx(float(result["log_likelihood"]["y"].mean()), abs=0.1)
+    page = bc.report(result, tmp_path / "report.html").read_text("utf-8")
+    assert "Wood (2010)" in page and "importance weights" not in page
+
+
+@pytest.mark.parametrize("options", [{}, {"emulate": True}])
+def test_averaged_noise_does_not_hide_a_missed_validation_target(options):
+    def simulate(params, rng):
+        return {"y": params["a"] + rng.normal(0, 0.5), "v": params["a"] + rng.normal(0, 0.5)}
+
+    y, v = (bc.targets.Normal(value, sd=0.1) for value in (0, 1))
+    problem = bc.Problem(simulate, {"a": (-3, 3)}, {"y": y}, validation={"v": v}, noise="monte-carlo")
+    attrs = bc.calibrate(problem, seed=1, **options)["posterior"].attrs
+    assert attrs["noise_method"] == "averaged" and "validation-missed" in attrs["warnings"]

@@ -296,9 +296,9 @@ class NoisyStages(SurrogateStages):
 
     def _outputs(self, fit: _Fitted, scores: Array) -> Columns:
         regression, weights = fit.noisy.regression, fit.noisy.weights
-        misfits = regression(scores)
+        misfits = means = regression(scores)
         if isinstance(fit.likelihood, SyntheticLikelihood):
-            misfits = fit.likelihood.realisations(misfits, self.rng)
+            misfits = fit.likelihood.realisations(means, self.rng)
         outputs, inputs = regression.misfits.outputs(misfits), self.table(fit.points.scores, regression.kinds)[0]
         for name, values in self.density.outputs(fit.points).items():
             # Further outputs, and the cells that were not observed, get a regression of their own.
@@ -318,7 +318,16 @@ class NoisyStages(SurrogateStages):
                 )
                 fitted = polynomial(self.table(scores, regression.kinds)[0])
                 if self.density.process_noise:
-                    fitted += errors[self.rng.choice(len(rows), len(scores), p=weights[rows] / weights[rows].sum())]
+                    fitted += self._noise_given(errors, regression.errors[rows], weights[rows], misfits - means)
                 known[:, cells] = np.clip(fitted * sizes, seen.min(axis=0), seen.max(axis=0))
             outputs[name] = known.reshape(len(scores), *values.shape[1:])
         return outputs
+
+    def _noise_given(self, noise: Array, in_targets: Array, weights: Array, given: Array) -> Array:
+        """Draws of other outputs' noise, for runs whose noise in the targets is `given`. The rest are by run."""
+        shares, cells = weights / weights.sum(), in_targets.shape[1]
+        rows, picked = 1 / (shares @ shares), self.rng.choice(len(noise), len(given), p=shares)
+        if rows < 2 * cells:
+            return noise[picked]
+        slopes = np.linalg.lstsq(in_targets * np.sqrt(shares)[:, None], noise * np.sqrt(shares)[:, None])[0]
+        return given @ slopes + (noise - in_targets @ slopes)[picked] * np.sqrt(rows / (rows - cells))

@@ -46,7 +46,7 @@ def nearest_sets(task: Task, history: History) -> Fit | None:
     intervals = [name for name, target in task.targets.items() if target._family == "interval"]
     if not intervals:
         return None
-    runs = np.setdiff1d(np.arange(ledger.count), list(ledger.failures))
+    runs = ledger.successes
     if not len(runs) or any(evaluator.ruled_out_by[name] == len(runs) for name in set(task.targets) - set(intervals)):
         return None
     misses = np.concatenate(

@@ -221,11 +221,14 @@ class Waves:
 def emulated_proposal(task: Task) -> Proposal | None:
     """A first proposal for 'amis', from an emulator that spends at most half of the budget.
 
-    It is None unless the emulator passes its tests, since a poor one may lack a mode.
+    It is None unless the emulator passes its tests, since a poor one may lack a mode. It is None under noise too,
+    which 'amis' must then average.
     """
+    if task.evaluator.model.noise is not None:
+        return None
     waves = Waves(task)
     waves.run(min(most_runs(task.space.size), task.evaluator.budget // 2), TOLERANCE)
-    if waves.posterior is None or not (waves.trusted and waves.searched):
+    if waves.posterior is None or waves.noisy or not (waves.trusted and waves.searched):
         return None
     with one_thread():
         found = EmulatedPosterior.form(waves.posterior.emulator, waves.posterior, task.rng, _ESS).sample

@@ -146,12 +146,16 @@ class Grid(DesignMethod):
 
     def _design(self, space: ParameterSpace, runs: int, rng: np.random.Generator) -> Array:
         size = min(int(runs / space.allowed_share), max(_MOST_SETS, runs))
+        values = np.where(np.isin(space.names, space.whole), space.high - space.low + 1, np.inf)
         while True:
-            levels = _levels(size, np.where(np.isin(space.names, space.whole), space.high - space.low + 1, np.inf))
+            levels = _levels(size, values)
             cells = np.arange(math.prod(levels))[:, None] // np.cumprod([1, *levels[:-1]]) % levels
             x = space.from_unit((cells + 0.5) / levels)
-            # Two quantiles of a discrete prior may be the same number.
-            x = x[np.sort(np.unique(x, axis=0, return_index=True)[1])] if space.whole else x
+            if space.whole:
+                # A discrete prior takes all its values if there is room. Otherwise two quantiles may be the same.
+                x = np.where(levels == values, space.low + cells, x)
+                x = x[np.sort(np.unique(x, axis=0, return_index=True)[1])]
+                x = x[space.log_prior(x) > -np.inf]
             x = x[space.allowed(x)]
             if len(x) <= runs:
                 return x

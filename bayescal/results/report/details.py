@@ -10,7 +10,7 @@ from bayescal.numerics.convergence import chain_statistics
 from bayescal.priors.descriptions import PriorSummary
 from bayescal.priors.marginals import recorded_summaries
 from bayescal.results.noise import noise_in_words
-from bayescal.results.report.provenance import stopping_rule
+from bayescal.results.report.provenance import averages_noise, stopping_rule
 from bayescal.results.tables import TextTable
 from bayescal.results.view import ResultView
 from bayescal.results.wording import counted, joined, number, prior_figures, seconds, weights_in_words
@@ -116,6 +116,11 @@ def chains_table(view: ResultView) -> TextTable | None:
 def effective_draws_note(view: ResultView) -> str:
     if view.draws_are != "posterior":
         return ""
+    if averages_noise(view) and "monte_carlo_error" in view.attrs:
+        return (
+            "The draws come from a regression of the noisy runs. The Monte Carlo error of a posterior mean is up to "
+            f"about {number(view.attrs['monte_carlo_error'], 2)} of its sd, and the intervals include it."
+        )
     ess = max(float(view.attrs["ess"]), 1.0)
     return (
         f"The {counted(len(view.draws), 'draw')} are not all independent. They are worth "

@@ -21,6 +21,7 @@ _RULES = {
     **dict.fromkeys(("nelder-mead", "bfgs", "annealing", "genetic", "bootstrap"), _OPTIMUM),
     **dict.fromkeys(("rsm", "stepit", "kiefer-wolfowitz", "spsa"), _OPTIMUM),
 }
+_REGRESSION = "until the Monte Carlo error that the noise leaves in each posterior mean was small beside its sd"
 _CLASSIC_IMIS = "until 63% of the resampled draws were expected to be distinct"
 
 _RUBINSTEIN = "Rubinstein and Shapiro (1993). Discrete Event Systems. Wiley."
@@ -65,6 +66,10 @@ _R_HAT = (
     "Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Rank-normalization, folding, and localization: an "
     "improved R-hat for assessing convergence of MCMC. Bayesian Analysis."
 )
+_WILD_BOOTSTRAP = (
+    "Wu (1986). Jackknife, bootstrap and other resampling methods in regression analysis. Annals of Statistics."
+)
+_SYNTHETIC = "Wood (2010). Statistical inference for noisy nonlinear ecological dynamic systems. Nature."
 _POWER_SCALING = (
     "Kallioinen, Paananen, Bürkner and Vehtari (2024). Detecting and diagnosing prior and likelihood sensitivity with "
     "power-scaling. Statistics and Computing."
@@ -72,10 +77,16 @@ _POWER_SCALING = (
 _DIAGNOSTICS = {**dict.fromkeys(("amis", "imis", "sir"), _PARETO), **dict.fromkeys(("mh", "emcee"), _R_HAT)}
 
 
+def averages_noise(view: ResultView) -> bool:
+    """Whether the draws are from a regression of noisy runs, and so have no weights."""
+    return view.attrs.get("noise_method") in ("averaged", "synthetic")
+
+
 def stopping_rule(view: ResultView) -> str:
     """Empty for a method of the user's own."""
     settings = view.settings
     rule = _CLASSIC_IMIS if settings["options"].get("classic") else _RULES.get(view.method)
+    rule = _REGRESSION if averages_noise(view) else rule
     if rule is None:
         return ""
     cap = f", or for at most {counted(settings['max_runs'], 'run')}" if settings["max_runs"] else ""
@@ -87,7 +98,8 @@ def papers(view: ResultView, with_sensitivity: bool) -> list[str]:
     found = [
         _PAPERS.get(view.method),
         _PAPERS["bootstrap"] if view.draws_are == "bootstrap" else None,
-        _DIAGNOSTICS.get(view.method),
+        _WILD_BOOTSTRAP if averages_noise(view) else _DIAGNOSTICS.get(view.method),
+        _SYNTHETIC if view.attrs.get("noise_method") == "synthetic" else None,
         _POWER_SCALING if with_sensitivity else None,
     ]
     return list(dict.fromkeys(filter(None, found)))

@@ -179,6 +179,7 @@ def _run(
     budget = 0 if model.simulator is no_simulator else max_runs or chosen._run_cap(model.space.size, ess)
     with default_error_settings():
         earlier, remarks = _earlier_runs(job, place, given)
+    rows_given = sum(map(len, given))
     # A large table should not be held twice.
     given.clear()
     started = time.perf_counter()
@@ -203,7 +204,7 @@ def _run(
             raise
         evaluator.first_runs.require_a_success()
         if fit.next_runs is not None:
-            fit = _with_next_runs_written(fit, fit.next_runs, job, task, seeds)
+            fit = _with_next_runs_written(fit, fit.next_runs, job, rows_given, seeds)
         if evaluator.in_rounds:
             evaluator.notices.extend(precision_notices(evaluator))
         fit = review(task, review_noise(task, replace(fit, notices=(*fit.notices, *evaluator.notices))))
@@ -226,11 +227,10 @@ def _run(
     return result, fit.notices
 
 
-def _with_next_runs_written(fit: Fit, x: Array, job: _Job, task: Task, seeds: Seeds) -> Fit:
-    """They go beside the table of runs, or into the current folder if that was no file."""
+def _with_next_runs_written(fit: Fit, x: Array, job: _Job, made: int, seeds: Seeds) -> Fit:
+    """They go beside the table of runs, or into the current folder if that was no file. `made` counts its rows."""
     sources = job.runs if isinstance(job.runs, list | tuple) else [job.runs]
     files = [read_path("runs", each) for each in sources if isinstance(each, str | PathLike)]
-    made = len(task.earlier.x) + len(task.earlier.failed) if task.earlier else 0
     try:
         path = write_next_runs(x, job.model, seeds, made, (files[-1].parent if files else Path()).absolute())
     except InputError as error:

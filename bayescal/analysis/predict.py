@@ -372,6 +372,7 @@ def _rebuilt_target_groups(
         ess=rows.size,
         runs=runs,
         point_outputs=_known_at_point(view, evaluator.model),
+        attrs={"noise_method": view.attrs.get("noise_method", "")},
     )
     rng = seeds.result_generator()
     task = Task(evaluator, rng, rows.size, None, None)

@@ -63,8 +63,10 @@ def forecast(task: Task, fit: Fit) -> dict[str, Forecast]:
     found = {}
     for name, target in targets.items():
         draws, basis = _mostly_usable(targets, name, at_draws), "draws"
-        if draws is None and fit.runs is None:
-            draws, basis = _mostly_usable(targets, name, regressed_outputs(task, fit, name, rows)), "regression"
+        # Where the mean output was calibrated, single runs would hide a miss in their noise.
+        needed = draws is None if fit.runs is None else fit.attrs.get("noise_method") == "averaged"
+        if needed and (regressed := _mostly_usable(targets, name, regressed_outputs(task, fit, name, rows))):
+            draws, basis = regressed, "regression"
         point = None if fit.draws_are == "posterior" else _mostly_usable(targets, name, _at_point(task, fit, name))
         if runs := draws or point:
             scores, p_value = _predictive_residuals(target, name, runs)

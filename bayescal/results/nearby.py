@@ -23,7 +23,8 @@ def regressed_outputs(task: Task, fit: Fit, name: str, rows: Array) -> Runs | No
     if fit.draws_are == "point" or not (spread > 0).all():
         return None
     matrix = whitening(draws)
-    runs = np.flatnonzero(np.isfinite(ledger.log_likelihood))
+    averaged = fit.attrs.get("noise_method") == "averaged"
+    runs = ledger.successes if averaged else np.flatnonzero(np.isfinite(ledger.log_likelihood))
     points = (ledger.x[runs] - centre) @ matrix
     near = np.flatnonzero(np.linalg.norm(points, axis=1) <= _REACH * np.sqrt(len(centre)) + _MARGIN)
     near = near[spread_rows(len(near), _MOST_RUNS)]
@@ -37,13 +38,16 @@ def regressed_outputs(task: Task, fit: Fit, name: str, rows: Array) -> Runs | No
     if len(design) <= design.shape[1] or np.linalg.matrix_rank(design) < design.shape[1] or not cells.any():
         return None
     values = values[:, cells]
-    link = Link.suiting(values, _OFFSET * np.maximum(np.abs(values).max(axis=0), 1e-100))
+    usual = Link.suiting(values, _OFFSET * np.maximum(np.abs(values).max(axis=0), 1e-100))
+    # The mean of noisy logs is not the log of their mean.
+    link = Link(False, False, usual.offset) if averaged else usual
     slopes = np.linalg.lstsq(design, link.forward(values))[0]
     scatter = (link.forward(values) - design @ slopes) * np.sqrt(len(design) / (len(design) - design.shape[1]))
-    if fit.attrs.get("noise_method") == "averaged":
+    if averaged:
         # The mean output is what was calibrated, so only the error of its estimate counts.
         scatter *= np.sqrt(design.shape[1] / len(design))
     linked = slopes[0] + (draws[rows] - centre) @ matrix @ slopes[1:]
     predicted = np.full((len(rows), cells.size), np.nan)
-    predicted[:, cells] = link.backward(linked + scatter[np.arange(len(rows)) % len(scatter)])
+    found = link.backward(linked + scatter[np.arange(len(rows)) % len(scatter)])
+    predicted[:, cells] = usual.within(found) if averaged else found
     return Runs({name: predicted.reshape(len(rows), *outputs.shape[1:])}, task.space.columns(draws[rows]))

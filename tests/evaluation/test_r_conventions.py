@@ -120,6 +120,7 @@ def test_a_data_frame_as_long_as_its_target_is_matched_by_time_unless_it_has_non
         ("y = c(2, 1), row.names = c('Male', 'Female')", ["Female", "Male"]),
         ("y = c(2, 1), sex = factor(c('Male', 'Female'))", ["Female", "Male"]),
         ("y = 0:3, year = 1999:2002", [2000, 2001]),
+        ("y = 1:2, year = 2:3, age = 1:2", [1, 2]),
         ("y = 1:2, time = c(1, 1)", [1, 2]),
     ],
 )

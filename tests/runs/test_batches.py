@@ -358,3 +358,5 @@ def test_a_scenario_with_further_priors_takes_one_round_in_a_folder_of_its_own(t
         table.assign(cost=factor * table["price"] * table["hr"]).to_csv(tmp_path / "psa/done/a.csv", index=False)
         found = bc.predict(study, fitted, **scenario)
     np.testing.assert_allclose(found["model_outputs"]["cost"], found["posterior"]["price"] * found["posterior"]["hr"])
+    table.assign(cost=["NA", *table["price"][1:]]).to_csv(tmp_path / "psa/done/a.csv", index=False)
+    assert "failed-predictions: 1 of" in bc.predict(study, fitted, **scenario)["posterior"].attrs["warnings"]

@@ -197,7 +197,18 @@ def test_rounding_errors_cover_what_was_lost(seed, power, form):
     assert not rounded.any() or (np.abs(exact - rounded) <= 1.000001 * rounding_errors(rounded)).all()
 
 
-def test_failed_rows_are_reported_and_those_that_timed_out_are_left_out():
+def test_failed_rows_are_reported_and_those_that_timed_out_are_left_out(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     table = table_of(300).assign(status=["failed"] * 5 + ["TIMEOUT"] * 20 + ["ok"] * 275)
     attrs = bc.calibrate(problem(None), "emulator", runs=table, seed=1)["posterior"].attrs
     assert attrs["earlier_runs"] == 275 and "failed-runs: 5 of the earlier runs" in attrs["warnings"]
+    assert pd.read_csv(attrs["next_runs"])["run"].min() == 301
+
+
+@pytest.mark.parametrize("marks", [{"failed": True, "status": "TIMEOUT"}, {"total": "timed out"}])
+def test_a_timeout_is_seen_wherever_it_is_written(marks):
+    table = table_of().astype({"total": object})
+    for title, mark in marks.items():
+        table[title] = table.get(title, pd.Series("", table.index, object)).mask(table.index < 3, mark)
+    earlier, _ = read_earlier(table, problem()._model)
+    assert (len(earlier.x), len(earlier.failed)) == (37, 0)

@@ -139,9 +139,11 @@ def test_a_synthetic_likelihoods_outputs_all_follow_the_data_and_a_prediction_ke
 @pytest.mark.parametrize("options", [{}, {"emulate": True}])
 def test_averaged_noise_does_not_hide_a_missed_validation_target(options):
     def simulate(params, rng):
-        return {"y": params["a"] + rng.normal(0, 0.5), "v": params["a"] + rng.normal(0, 0.5)}
+        return {"y": params["a"] + rng.normal(0, 0.5), "v": params["a"] + rng.normal(0, 0.5), "right": rng.poisson(2)}
 
-    y, v = (bc.targets.Normal(value, sd=0.1) for value in (0, 1))
-    problem = bc.Problem(simulate, {"a": (-3, 3)}, {"y": y}, validation={"v": v}, noise="monte-carlo")
-    attrs = bc.calibrate(problem, seed=1, **options)["posterior"].attrs
-    assert attrs["noise_method"] == "averaged" and "validation-missed" in attrs["warnings"]
+    y, v, right = (bc.targets.Normal(value, sd=0.1) for value in (0, 1, 2))
+    problem = bc.Problem(simulate, {"a": (-3, 3)}, {"y": y}, validation={"v": v, "right": right}, noise="monte-carlo")
+    result = bc.calibrate(problem, seed=1, **options)
+    assert result["posterior"].attrs["noise_method"] == "averaged"
+    for each in (result, bc.predict(problem, result, 1000)):
+        assert "validation-missed: The model does not predict v, which" in each["posterior"].attrs["warnings"]

@@ -71,8 +71,10 @@ class _AnsweredRun:
         return self.source.cells[self.at]
 
     def refines(self, other: "_AnsweredRun") -> bool:
-        """Whether `other` has few digits, and this is the same answer with more."""
-        if self.failed or other.failed or np.array_equal(self.cells, other.cells, equal_nan=True):
+        """Whether this is the same answer as `other` with more digits, or the same failure with its cause."""
+        if self.failed or other.failed:
+            return self.lost and not other.lost
+        if np.array_equal(self.cells, other.cells, equal_nan=True):
             return False
         own, others = self.source.errors[self.at], other.source.errors[other.at]
         return bool(((own < others) & (np.abs(self.cells - other.cells) > _COARSE * np.abs(self.cells))).any())
@@ -196,11 +198,13 @@ class Answers:
             outputs = self._in_known_form(table, match)
             failed |= np.any([self._model.targets.unusable(name, outputs) for name in self._model.targets], axis=0)
             cells = np.hstack([outputs[name].reshape(len(table), -1) for name in self._shapes])
+            if not self._model.targets:
+                failed |= np.isnan(cells).all(axis=1)
             runs = runs[: len(runs) - self._unfinished_rows(table, match, failed, marked)]
-        source = _Source(table.place, cells)
+        source, lost = _Source(table.place, cells), match.lost_rows()
         rows = zip(runs.tolist(), table.rows.tolist(), failed.tolist(), strict=False)
         return found + [
-            (run, _AnsweredRun(source, at, row, bad, marks_lost_run(marked.get(at, ""))))
+            (run, _AnsweredRun(source, at, row, bad, bad and at in lost))
             for at, (run, row, bad) in enumerate(rows)
             if run >= 0
         ]

@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayescal.checks import listed
 from bayescal.errors import InputError
-from bayescal.files.runs.table import RunTable
+from bayescal.files.runs.table import RunTable, marks_lost_run
 from bayescal.files.sheet import Row, spelling_key, tidy
 from bayescal.numerics.arrays import Array
 from bayescal.problem.model import Model
@@ -166,6 +166,18 @@ class ColumnMatch:
                 if _marks_failure(title, str(cell)):
                     marked.setdefault(row, f"{self._headers[at]} = {cell}")
         return marked
+
+    def lost_rows(self) -> set[int]:
+        """The rows that say, under `status` or the like or in place of an output, that they timed out or crashed."""
+        flags = [self.named(title) for title in (*_FAILED_FLAGS, STATUS) if title not in map(spelling_key, self._names)]
+        outputs = [*self.targets.values(), *(extra.positions for extra in self.extras.values())]
+        positions = [*flags, *(at for each in outputs for at in each.ravel().tolist())]
+        columns = [self._table.columns[at] for at in positions if at >= 0]
+        lost: set[int] = set()
+        for cells in (column.tolist() for column in columns if column.dtype == object):
+            marks = set(filter(marks_lost_run, set(cells)))
+            lost.update(row for row, cell in enumerate(cells) if cell in marks)
+        return lost
 
     def _is_both(self, name: str) -> bool:
         target = self._model.targets.get(name)

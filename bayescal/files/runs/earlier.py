@@ -16,7 +16,7 @@ from bayescal.files.runs.columns import ColumnMatch, cell_columns, cell_titles, 
 from bayescal.files.runs.reading import LIMIT, read_tables
 from bayescal.files.runs.record import Record
 from bayescal.files.runs.stored import RawRuns, stored_runs
-from bayescal.files.runs.table import RunTable, marks_lost_run
+from bayescal.files.runs.table import RunTable
 from bayescal.fit import EarlierRuns
 from bayescal.numerics.arrays import Array
 from bayescal.numerics.rounding import rounding_errors
@@ -128,13 +128,14 @@ def _from_table(table: RunTable, match: ColumnMatch, space: ParameterSpace) -> R
     outputs, failed = match.outputs(), match.marked_failed()
     for values in outputs.values():
         values[list(failed)] = np.nan
-    # A run without parameters is left out, where a failed one would count against its parameters.
-    for values in params.values():
-        values[[row for row, mark in failed.items() if marks_lost_run(mark)]] = np.nan
     has_outputs = np.any([(each == each).any(axis=tuple(range(1, each.ndim))) for each in outputs.values()], axis=0)
     for name, values in params.items():
         if (unknown := ~np.isfinite(values) & has_outputs).any():
             raise table.error(int(unknown.argmax()), f"{name!r} has no value. Give its value, or delete the row.")
+    # A run without parameters is left out, where a failed one would count against its parameters.
+    lost = list(match.lost_rows())
+    for values in params.values():
+        values[lost] = np.nan
     return RawRuns(params, outputs, match.labels)
 
 

@@ -67,8 +67,8 @@ plain <- function(value) {
   with_decimal_points(unclass(with_times(value)))
 }
 
-# The titles of columns that label a table's rows, by their precedence. deSolve's is "time".
-label_titles <- c("time", "year", "age", "age_group", "date", "month", "week", "day", "cycle", "sex", "group", "stage")
+# The titles of columns that may label a data frame's rows, where it lacks deSolve's "time".
+label_titles <- c("year", "age", "age_group", "date", "month", "week", "day", "cycle", "sex", "group", "stage")
 
 # A table's columns as outputs, with their rows' labels as names.
 columns_of <- function(table, request) {
@@ -77,7 +77,7 @@ columns_of <- function(table, request) {
   row_names <- if (is_frame && is.character(attr(table, "row.names")) && !request$vectorized) rownames(table)
   table <- unclass(table)
   column <- if (is_frame) function(at) table[[at]] else function(at) table[, at]
-  at_labels <- if (request$vectorized) NA else label_column(titles, is_frame, request$wanted)
+  at_labels <- if (request$vectorized) NA else label_column(table, titles, is_frame, request$wanted)
   columns <- vector("list", length(titles))
   names(columns) <- titles
   for (at in which(is.null(request$wanted) | titles %in% request$wanted)) {
@@ -90,10 +90,13 @@ columns_of <- function(table, request) {
   columns
 }
 
-label_column <- function(titles, is_frame, wanted) {
-  usable <- if (is_frame) c("time", setdiff(label_titles, tolower(wanted))) else "time"
-  found <- match(usable, tolower(titles))
-  found[!is.na(found)][1L]
+# Of several such columns, as of years and ages, nothing says which one a target's labels are from.
+label_column <- function(table, titles, is_frame, wanted) {
+  clock <- match("time", tolower(titles))
+  if (!is.na(clock) || !is_frame) return(clock)
+  found <- which(tolower(titles) %in% setdiff(label_titles, tolower(wanted)))
+  found <- found[vapply(table[found], function(column) length(unique(column)) > 1L, NA)]
+  if (length(found) == 1L) found else NA
 }
 
 # A data frame with as many rows as its target may count time in other units. So its labels are given as R's names,

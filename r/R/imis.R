@@ -3,6 +3,11 @@
 # The reference prior is fitted to this many draws, and its bounds are sought from the furthest.
 prior_draws <- 10000L
 
+# The IMIS package attaches mvtnorm, and scripts rely on that.
+.onAttach <- function(libname, pkgname) {
+  if (nzchar(system.file(package = "mvtnorm")) && !"package:mvtnorm" %in% search()) attachNamespace("mvtnorm")
+}
+
 script_function <- function(name, where) {
   found <- get0(name, where, mode = "function")
   if (is.null(found)) {
@@ -28,7 +33,7 @@ on_sets <- function(f, name, titles, as_vector, logged) {
     if (!logged && any(values < 0, na.rm = TRUE)) {
       text <- paste0(name, "() returned a negative number. It must not return a log. For a log-likelihood, give ",
                      "IMIS(log_likelihood = ).")
-      stop(errorCondition(text, class = "bayescal_misuse"))
+      stop(errorCondition(text, class = c("bayescal_negative", "bayescal_misuse")))
     }
     if (logged) values else log(values)
   }
@@ -37,10 +42,10 @@ on_sets <- function(f, name, titles, as_vector, logged) {
 script_densities <- function(log_prior, log_likelihood) {
   force(list(log_prior, log_likelihood))
   as_matrix <- function(sets) matrix(unlist(sets, use.names = FALSE), ncol = length(sets))
-  # Outside its support a density may warn, return NaN or stop.
+  # Outside its support a density may warn, stop, or return NaN or a negative number.
   prior_at <- function(x) {
     values <- tryCatch(suppressWarnings(log_prior(x)), error = function(error) {
-      if (inherits(error, "bayescal_misuse")) stop(error)
+      if (inherits(error, "bayescal_misuse") && !inherits(error, "bayescal_negative")) stop(error)
       if (nrow(x) == 1L) NA else vapply(seq_len(nrow(x)), function(row) prior_at(x[row, , drop = FALSE]), 0)
     })
     ifelse(is.na(values), -Inf, values)
@@ -63,7 +68,7 @@ draws_of_prior <- function(sampler) {
   if (!is.numeric(x) || nrow(x) != prior_draws || !all(is.finite(x))) {
     fail("sample.prior(n) must return n finite draws: a matrix with a row for each, or a vector for one parameter.")
   }
-  list(x = unname(x), titles = colnames(x), as_vector = is.null(dim(draws)))
+  list(x = unname(x), titles = unname(colnames(x)), as_vector = is.null(dim(draws)))
 }
 
 # nolint start: object_name_linter. The names are those of the IMIS package.
@@ -81,7 +86,7 @@ IMIS <- function(B = 1000, B.re = 3000, number_k = 100, D = 0, ..., classic = FA
   draws <- with_own_seed(draws_of_prior(script_function("sample.prior", where)))
   log_prior <- portable(on_sets)(prior, "prior", draws$titles, draws$as_vector, FALSE)
   # A mistake in prior() shows here as it is. Later it would pass for a density of 0.
-  suppressWarnings(log_prior(draws$x[1:2, , drop = FALSE]))
+  suppressWarnings(log_prior(draws$x[1:100, , drop = FALSE]))
   densities <- portable(script_densities)(
     log_prior, portable(on_sets)(likelihood, "likelihood", draws$titles, draws$as_vector, logged)
   )

@@ -32,3 +32,12 @@ test_that("a script's mistakes are named", {
   likelihood <- function(x) -rowSums(x^2)
   expect_error(IMIS(), "log_likelihood")
 })
+
+test_that("a prior's formula may be negative beyond its bounds, and its columns' names may have names", {
+  titles <- sapply(list(first = list(name = "p")), "[[", "name")
+  sample.prior <- function(n) `colnames<-`(cbind(rbeta(n, 2, 2)), titles) # nolint: object_name_linter.
+  prior <- function(x) 6 * x[, "p"] * (1 - x[, "p"])
+  likelihood <- function(x) dbinom(6, 10, x[, "p"])
+  found <- IMIS(seed = 1)
+  expect_moments(found$resample, 8 / 14, sqrt(48 / 196 / 15), found$fit$ess)
+})

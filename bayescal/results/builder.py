@@ -76,11 +76,15 @@ def build_result(
 
 
 def _sample_stats(task: Task, fit: Fit) -> Any:
-    """`lp` is the log of prior times likelihood, on the user's scale, where the draws were run."""
+    """`lp` is the log of prior times likelihood, on the user's scale. It needs runs, or their averaged outputs."""
     log_prior = task.space.log_prior(fit.draws.reshape(-1, task.space.size)).reshape(fit.draws.shape[:2])
     stats = {"log_prior": log_prior - np.log(task.space.allowed_share)}
     if fit.runs is not None:
         stats["total_log_likelihood"] = task.evaluator.ledger.log_likelihood[fit.runs]
+    elif fit.outputs and "noise_method" in fit.attrs:
+        params = task.space.columns(fit.draws.reshape(-1, task.space.size))
+        stats["total_log_likelihood"] = task.targets.log_likelihood(fit.outputs, params).reshape(log_prior.shape)
+    if "total_log_likelihood" in stats:
         with np.errstate(invalid="ignore"):
             stats["lp"] = stats["log_prior"] + stats["total_log_likelihood"]
     return groups.by_draw(list(stats), np.stack(list(stats.values()), axis=-1))

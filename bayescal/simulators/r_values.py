@@ -117,10 +117,10 @@ def _labelled_array(array: Any) -> bytes:
 
 
 def _column(column: Any, attributes: dict[str, Any]) -> bytes:
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind == "O":
+    # Categories without an order go as strings, since R would index a named vector by a factor's codes.
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered and column.cat.categories.dtype.kind == "O":
         codes = b"".join(_NA if code < 0 else struct.pack("<d", code + 1) for code in column.cat.codes)
-        classes = ["ordered", "factor"] if column.cat.ordered else ["factor"]
-        factor = {"levels": _labels(column.cat.categories), "class": classes}
+        factor = {"levels": _labels(column.cat.categories), "class": ["ordered", "factor"]}
         return _value(_INTEGERS, len(column), codes, attributes | factor)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "bfiu":
         return encode_array(column.to_numpy(), attributes)

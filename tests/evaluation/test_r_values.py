@@ -30,7 +30,7 @@ COLUMNS = {
     "text": (["NA", None, "", "\u2265 \U0001f600\r\n"], r'c("NA", NA, "", "\U2265 \U0001f600\r\n")'),
     "string": (pd.array(["007", None], "string"), 'c("007", NA)'),
     "long text": (["é" * 70_000], r'strrep("\u00e9", 70000)'),
-    "factor": (pd.Categorical(["b", None], ["b", "a"]), 'factor(c("b", NA), c("b", "a"))'),
+    "categories": (pd.Categorical(["b", None], ["b", "a"]), 'c("b", NA)'),
     "ordered": (pd.Categorical(["hi"], ["lo", "hi"], ordered=True), 'ordered("hi", c("lo", "hi"))'),
     "categories that are numbers": (pd.Categorical([10, 30]), "c(10, 30)"),
     "dates": ([dt.date(1900, 3, 1), None], 'as.Date(c("1900-03-01", NA))'),

@@ -130,6 +130,9 @@ def test_a_synthetic_likelihoods_outputs_all_follow_the_data_and_a_prediction_ke
     assert result["posterior"].attrs["noise_method"] == "synthetic"
     # Given the data, each cell has an sd of 0.1.
     assert float(result["model_outputs"]["total"].std()) == pytest.approx(0.1 * np.sqrt(10), rel=0.2)
+    assert result["posterior"].attrs["outputs_are"] == "emulated"
+    by_cell = result["log_likelihood"]["y"].values
+    np.testing.assert_allclose(result["sample_stats"]["total_log_likelihood"], by_cell.sum(axis=-1))
     kept = bc.predict(problem, result, 400)["log_likelihood"]["y"]
     assert float(kept.mean()) == pytest.approx(float(result["log_likelihood"]["y"].mean()), abs=0.1)
     page = bc.report(result, tmp_path / "report.html").read_text("utf-8")

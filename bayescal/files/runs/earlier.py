@@ -76,7 +76,8 @@ def _from_result(place: str, result: Any, model: Model) -> list[RawRuns]:
     """A result keeps the outputs of its draws alone, and of those only the ones that were run will do."""
     view = ResultView(result, "runs")
     known = view.groups.get("model_outputs", {})
-    if "total_log_likelihood" not in view.groups.get("sample_stats", ()) or (model.targets.has_data and not known):
+    were_run = "total_log_likelihood" in view.groups.get("sample_stats", ()) and "outputs_are" not in view.attrs
+    if not were_run or (model.targets.has_data and not known):
         raise InputError(
             f"{place} holds no simulator's outputs at its draws, which is usual for the method {view.method!r}. "
             "Give the store of that calibration as runs=, or the result of a sampler such as 'amis'."

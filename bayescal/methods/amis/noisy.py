@@ -286,6 +286,7 @@ class NoiseAverager:
                 **(self.density.noise.attrs if self.density.noise else {}),
                 "noise_method": "synthetic" if self.density.process_noise else "averaged",
                 "monte_carlo_error": float(answer.errors.max()),
+                "outputs_are": "emulated",
             },
             notices=(*faults, *remarks),
         )

@@ -123,7 +123,7 @@ def averaged_answer(task: Task, fit: Fit, emulator: LocalEmulator, record: list[
         faults=[] if fit.converged else list(fit.notices),
         remarks=list(fit.notices) if fit.converged else [],
         noisy=True,
-        attrs={"surrogate": POLYNOMIAL, **fit.attrs},
+        attrs={"surrogate": POLYNOMIAL, **{key: each for key, each in fit.attrs.items() if key != "outputs_are"}},
         outputs=lambda x: emulator.outputs(task.space.to_scores(x)),
         near_runs=partial(_near_runs, task, emulator),
         optimum=partial(local_optimum, emulator, draws=draws),

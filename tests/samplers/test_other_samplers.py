@@ -104,3 +104,9 @@ def test_imis_ends_well_when_a_check_takes_some_of_its_last_runs():
     result = bc.calibrate(problem, "imis", max_runs=3200, seed=1)
     assert result["posterior"].attrs["simulator_runs"] <= 3200
     assert float(result["posterior"]["x"].mean()) == pytest.approx(0.4, abs=0.003)
+
+
+@pytest.mark.parametrize("model", [bc.models.sick_sicker, bc.models.screening])
+def test_mh_jumps_well_enough_to_take_few_runs_for_each_effective_draw(model):
+    attrs = bc.calibrate(model(), "mh", ess=2000, seed=1)["posterior"].attrs
+    assert attrs["converged"] and attrs["simulator_runs"] < 7 * 2000

@@ -8,8 +8,10 @@ import numpy as np
 from bayescal.checks import whole_number
 from bayescal.errors import InputError
 from bayescal.fit import Fit, Task, in_chains
+from bayescal.methods.amis.adaptation import refit
 from bayescal.methods.amis.density import Density, Points, SimulatorDensity
 from bayescal.methods.amis.outcome import sampled_fit, short_of_ess
+from bayescal.methods.amis.proposal import Proposal
 from bayescal.methods.amis.sampler import Sample
 from bayescal.methods.base import Method
 from bayescal.methods.samplers.audit import reference_sample
@@ -23,6 +25,8 @@ _ACCEPTANCE = 0.3
 _LEAST_JUMP_ACCEPTANCE = 0.03
 # The walk's covariance is estimated afresh after each part of the warm-up.
 _WINDOWS = 4
+# Each fit of the jumps' mixture may split one of its components. This share of the jumps has heavy tails.
+_REFITS, _TAIL_SHARE = 3, 0.2
 # The steps whose jumps are run as one batch.
 _JUMPS_AT_ONCE = 256
 
@@ -36,7 +40,7 @@ class Metropolis:
     def __init__(self, density: Density, starts: Points, search: Sample | None, rng: np.random.Generator) -> None:
         self._density, self._rng = density, rng
         self._scores, self._log_densities, self._runs = starts.scores.copy(), starts.log_posterior, starts.runs.copy()
-        self._jumps = search.proposal.widened(0.2) if search else None
+        self._jumps = _jump_proposal(search, density, rng) if search else None
         self._root = _root_within_modes(search) if search else 0.1 * np.eye(density.dimensions)
         self._step_size = 2.4 / np.sqrt(density.dimensions)
         self._root_is_known = bool(search and search.converged)
@@ -98,6 +102,14 @@ class Metropolis:
             proposed.runs[taken],
         )
         return taken
+
+
+def _jump_proposal(search: Sample, density: Density, rng: np.random.Generator) -> Proposal:
+    """The search drew from surrogates, and its mixture only outlines the posterior. Chains stick where it is thin."""
+    proposal = search.proposal
+    for _ in range(_REFITS if search.converged and not density.has_random_weights else 0):
+        proposal = refit(proposal, search.pool, search.pool.log_weights(), rng)
+    return proposal.widened(_TAIL_SHARE)
 
 
 def _root_within_modes(search: Sample) -> Array:

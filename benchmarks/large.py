@@ -23,7 +23,7 @@ from benchmarks.tables import header, row
 
 SEEDS, MOST_RUNS, DATA_SETS = (1, 2, 3), 10_000, 50
 # Its networks take minutes to train by then.
-NAUTILUS_RUNS = 20_000
+NAUTILUS_RUNS = 50_000
 # It takes minutes, so it gets one seed.
 _SLOW = "ranges, 36"
 # For the cost of our own work. The simulators themselves take almost no time.

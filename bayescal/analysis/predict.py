@@ -325,7 +325,8 @@ def _with_the_calibrations_fit(rebuilt: dict[str, Any], view: ResultView, rows: 
 def _record_further(built: dict[str, Any], further: FurtherPriors | None, drawn: Columns) -> None:
     """Put the further parameters' draws in `posterior`, in place of those of an earlier prediction."""
     settings = json.loads(built["posterior"].attrs["settings"])
-    earlier, _ = settings.pop("further_priors", {}), settings.pop("further_values", None)
+    earlier = settings.pop("further_priors", {})
+    settings.pop("further_values", None)
     if not further and not earlier:
         return
     posterior = built["posterior"].drop_vars(list(earlier), errors="ignore")

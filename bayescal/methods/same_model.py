@@ -43,7 +43,7 @@ class SameModelCheck:
         self._rows = self._choose_rows()
         space, exact = self._model.space, earlier.x[self._rows]
         errors = np.column_stack([rounding_errors(column)[self._rows] for column in earlier.x.T])
-        errors = np.minimum(errors, _MOST_JITTER * space.spreads) * ~np.isin(space.names, space.whole)
+        errors = np.minimum(errors, _MOST_JITTER * space.spreads) * ~space.is_whole
         self._rounded = bool((errors > _RTOL**2 * space.spreads).any())
         shifts = np.random.default_rng(0).uniform(-1, 1, (_REPEATS, *exact.shape))
         shifts[:_EXACT_REPEATS] = 0

@@ -53,6 +53,7 @@ class ParameterSpace:
         # For each remainder, the columns of the other shares.
         self.remainders = {name: self._positions(others) for name, others in shares.items()}
         self.whole = tuple(name for name in self.names if self._marginals[name].whole)
+        self.is_whole = np.isin(self.names, self.whole)
         self.low = np.array([self._marginals[name].low for name in self.names])
         self.high = np.array([self._marginals[name].high for name in self.names])
         self.notices = tuple(notice for block in self._blocks.values() for notice in block.notices)
@@ -91,10 +92,9 @@ class ParameterSpace:
     @cached_property
     def _inside(self) -> tuple[Array, Array]:
         """The bounds of a draw. A continuous parameter is never on its prior's own bound."""
-        whole = np.isin(self.names, self.whole)
         with np.errstate(under="ignore"):
             inside_low, inside_high = np.nextafter(self.low, np.inf), np.nextafter(self.high, -np.inf)
-        return np.where(whole, self.low, inside_low), np.where(whole, self.high, inside_high)
+        return np.where(self.is_whole, self.low, inside_low), np.where(self.is_whole, self.high, inside_high)
 
     def to_scores(self, x: Array) -> Array:
         return self._mapped("to_scores", x)

@@ -10,6 +10,7 @@ import numpy as np
 from bayescal.checks import one_of
 from bayescal.errors import InputError, Notice
 from bayescal.numerics.arrays import Array
+from bayescal.results.dimensions import free_name
 from bayescal.results.storage import checked_groups
 
 
@@ -63,11 +64,10 @@ class ResultView:
     def weights(self, target: str) -> Array:
         """The weight of each of a target's cells that is not missing, row by row."""
         present = ~np.isnan(self.groups["observed_data"][target].values)
-        constants, name = self.groups.get("constant_data"), f"{target}_weight"
-        # Where an index has that name, the weights have an underscore after it.
-        while constants is not None and name in constants.coords:
-            name += "_"
-        given = None if constants is None else constants.data_vars.get(name)
+        given = None
+        if (constants := self.groups.get("constant_data")) is not None:
+            # The weights give way to an index that has their name.
+            given = constants.data_vars.get(free_name(f"{target}_weight", set(constants.coords)))
         return np.ones(present.sum()) if given is None else np.asarray(given.values[present])
 
     def _matrix(self, group: str) -> Array:

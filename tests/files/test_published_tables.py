@@ -459,18 +459,6 @@ def test_a_target_may_still_be_named_file_or_sd(study):
     assert list(found) == ["file"] and "the target is named 'file'" in said
 
 
-@pytest.mark.parametrize(
-    ("content", "words"),
-    [
-        ("age\tvalue\tse\n1\t2.500\t1\n2\t5\t1\n", "decimal"),
-        ("age,mean,sd,n,population\n50,120,15,500,100000\n", "spread"),
-    ],
-)
-def test_a_table_that_can_be_read_two_ways_is_refused(read, content, words):
-    with pytest.raises(bc.InputError, match=words):
-        read(content)
-
-
 def with_labels(*labels):
     return "group,value,se\n" + "".join(f'"{label}",{at + 1},1\n' for at, label in enumerate(labels))
 
@@ -641,6 +629,8 @@ def test_every_remedy_works_when_it_is_followed(read, study, case):
     ("content", "cause"),
     [
         ("age,mean (SD)\n1,3 (2)\n", "spread among people"),
+        ("age\tvalue\tse\n1\t2.500\t1\n2\t5\t1\n", "decimal"),
+        ("age,mean,sd,n,population\n50,120,15,500,100000\n", "spread"),
         ("time,value,se\n#DIV/0!,1,1\n2,1,1\n", "row 2: .* a spreadsheet's error"),
     ],
 )

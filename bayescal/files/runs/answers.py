@@ -201,7 +201,7 @@ class Answers:
             if not self._model.targets:
                 failed |= np.isnan(cells).all(axis=1)
             runs = runs[: len(runs) - self._unfinished_rows(table, match, failed, marked)]
-        source, lost = _Source(table.place, cells), match.lost_rows()
+        source, lost = _Source(table.place, cells), match.lost_rows() if failed.any() else set()
         rows = zip(runs.tolist(), table.rows.tolist(), failed.tolist(), strict=False)
         return found + [
             (run, _AnsweredRun(source, at, row, bad, bad and at in lost))

@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayescal.checks import listed
 from bayescal.errors import InputError
-from bayescal.files.runs.table import RunTable, marks_lost_run
+from bayescal.files.runs.table import LOST_WORDS, RunTable, marks_lost_run
 from bayescal.files.sheet import Row, spelling_key, tidy
 from bayescal.numerics.arrays import Array
 from bayescal.problem.model import Model
@@ -32,9 +32,7 @@ _FAILED_FLAGS = ("failed", "failure", "fail", "error")
 STATUS = "status"
 _NO = re.compile(r"(?i)|0(\.0*)?|f|false|n|no|none|na|nan|ok|-|falsch|faux|falso")
 _YES = re.compile(r"(?i)1(\.0*)?|t|true|y|yes|x|wahr|vrai|verdadero")
-_BAD_STATUS = re.compile(
-    r"(?i)(fail|err|crash|abort|cancel|kill|timed?[ _-]?out|out[ _]of[ _]memory|node_fail|preempt).*"
-)
+_BAD_STATUS = re.compile(rf"(?i)(fail|err|abort|{LOST_WORDS}).*")
 
 
 def cell_titles(name: str, target: Target) -> list[str]:
@@ -160,24 +158,27 @@ class ColumnMatch:
     def marked_failed(self) -> dict[int, str]:
         """The rows that a column such as `failed` or `status` marks as failures, each with what it says."""
         marked: dict[int, str] = {}
-        for title in (*_FAILED_FLAGS, STATUS):
-            at = -1 if title in map(spelling_key, self._names) else self.named(title)
-            for row, cell in enumerate(self._table.columns[at].tolist() if at >= 0 else ()):
+        for title, at in self._flag_columns().items():
+            for row, cell in enumerate(self._table.columns[at].tolist()):
                 if _marks_failure(title, str(cell)):
                     marked.setdefault(row, f"{self._headers[at]} = {cell}")
         return marked
 
     def lost_rows(self) -> set[int]:
         """The rows that say, under `status` or the like or in place of an output, that they timed out or crashed."""
-        flags = [self.named(title) for title in (*_FAILED_FLAGS, STATUS) if title not in map(spelling_key, self._names)]
         outputs = [*self.targets.values(), *(extra.positions for extra in self.extras.values())]
-        positions = [*flags, *(at for each in outputs for at in each.ravel().tolist())]
+        positions = [*self._flag_columns().values(), *(at for each in outputs for at in each.ravel().tolist())]
         columns = [self._table.columns[at] for at in positions if at >= 0]
         lost: set[int] = set()
         for cells in (column.tolist() for column in columns if column.dtype == object):
             marks = set(filter(marks_lost_run, set(cells)))
             lost.update(row for row, cell in enumerate(cells) if cell in marks)
         return lost
+
+    def _flag_columns(self) -> dict[str, int]:
+        """The positions of the columns such as `failed` and `status`, unless the model has taken those names."""
+        titles = [title for title in (*_FAILED_FLAGS, STATUS) if title not in map(spelling_key, self._names)]
+        return {title: at for title in titles if (at := self.named(title)) >= 0}
 
     def _is_both(self, name: str) -> bool:
         target = self._model.targets.get(name)

@@ -126,9 +126,9 @@ def _from_table(table: RunTable, match: ColumnMatch, space: ParameterSpace) -> R
         )
     positions = {name: at for name in (*space.names, *space.fixed) if (at := match.parameter(name)) >= 0}
     params = dict(zip(positions, table.numbers(list(positions.values())).T, strict=True))
-    outputs, failed = match.outputs(), match.marked_failed()
+    outputs, failed = match.outputs(), list(match.marked_failed())
     for values in outputs.values():
-        values[list(failed)] = np.nan
+        values[failed] = np.nan
     has_outputs = np.any([(each == each).any(axis=tuple(range(1, each.ndim))) for each in outputs.values()], axis=0)
     for name, values in params.items():
         if (unknown := ~np.isfinite(values) & has_outputs).any():

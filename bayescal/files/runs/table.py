@@ -26,7 +26,8 @@ _FAILURE = re.compile(
     r"(?i)(fail(ed|ure)?|err(or)?|crash(ed)?|timed?[ _-]?out)\b.*|#[^\s#]+|[-+]?nan(\(ind\))?|na_\w+_"
 )
 # How schedulers and scripts mark a run that was stopped from outside. That is no evidence against its parameters.
-_LOST = re.compile(r"(?i)\b(timed?[ _-]?out|crash|cancel|kill|out[ _]of[ _]memory|node_fail|preempt)")
+LOST_WORDS = "timed?[ _-]?out|crash|cancel|kill|out[ _]of[ _]memory|node_fail|preempt"
+_LOST = re.compile(rf"(?i)\b({LOST_WORDS})")
 _NUMBER_CHARACTERS = re.compile(r"[-+.\deE\n]*", re.ASCII)
 _COMMA_IN_A_NUMBER = re.compile(r"\d,|,\d")
 # A table's decimal mark is judged from this many distinct cells of each column.

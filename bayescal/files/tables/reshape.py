@@ -19,9 +19,9 @@ from bayescal.files.tables.vocabulary import ERROR_ROLES, MEASURES, POINT_WORDS,
 _MOST_TRANSPOSED_ROWS = 30
 # Groups of columns are named by at most this many rows above the header.
 _HEADING_ROWS = 3
-# The end of a label such as "All ages lower estimate".
 # These may as well name groups, as of risk or of income.
 _GRADES = {"low", "mid", "central", "high"}
+# The end of a label such as "All ages lower estimate".
 _STATISTIC = re.compile(
     r"(?i)(.*?)[ _,(-]*(?<![a-z])((?:lower|upper|low|high|lo|hi|lb|ub|lcl|ucl)(?:[ _](?:95%? )?"
     rf"(?:estimate|bound|limit|ci|confidence limit))?|se|standard error|{'|'.join(sorted(POINT_WORDS))})\)?"

@@ -146,7 +146,7 @@ class Grid(DesignMethod):
 
     def _design(self, space: ParameterSpace, runs: int, rng: np.random.Generator) -> Array:
         size = min(int(runs / space.allowed_share), max(_MOST_SETS, runs))
-        values = np.where(np.isin(space.names, space.whole), space.high - space.low + 1, np.inf)
+        values = np.where(space.is_whole, space.high - space.low + 1, np.inf)
         while True:
             levels = _levels(size, values)
             cells = np.arange(math.prod(levels))[:, None] // np.cumprod([1, *levels[:-1]]) % levels

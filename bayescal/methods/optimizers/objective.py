@@ -42,7 +42,7 @@ class Coordinates:
     """
 
     def __init__(self, space: ParameterSpace) -> None:
-        self._space, self._whole = space, np.flatnonzero(np.isin(space.names, space.whole))
+        self._space, self._whole = space, np.flatnonzero(space.is_whole)
         far, lower, median, upper = space.smooth_values(np.outer([-6.0, -1.0, 0.0, 1.0], np.ones(space.size)))
         with np.errstate(all="ignore"):
             skew = (upper - median) / (median - lower)

@@ -52,7 +52,7 @@ def run_chains(task: Task, density: SimulatorDensity, search: Sample, walk: Chai
         chains = ledger.x[_thinned(trace, max(4000, 2 * task.ess, task.draws))]
         r_hat, ess = chain_statistics(chains)
         # The data may leave a whole number one value, and a constant has no R-hat. The audit checks that value.
-        settled = np.isin(task.space.names, task.space.whole) & (np.ptp(chains, axis=(0, 1)) == 0)
+        settled = task.space.is_whole & (np.ptp(chains, axis=(0, 1)) == 0)
         r_hat[settled], ess[settled] = 1.0, ess.max(initial=goal, where=~settled)
         stuck, least = _stuck_walkers(trace), float(ess.min())
         mixed = r_hat.max() <= _R_HAT and not stuck

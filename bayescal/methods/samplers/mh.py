@@ -107,8 +107,10 @@ class Metropolis:
 def _jump_proposal(search: Sample, density: Density, rng: np.random.Generator) -> Proposal:
     """The search drew from surrogates, and its mixture only outlines the posterior. Chains stick where it is thin."""
     proposal = search.proposal
-    for _ in range(_REFITS if search.converged and not density.has_random_weights else 0):
-        proposal = refit(proposal, search.pool, search.pool.log_weights(), rng)
+    if search.converged and not density.has_random_weights:
+        log_weights = search.pool.log_weights()
+        for _ in range(_REFITS):
+            proposal = refit(proposal, search.pool, log_weights, rng)
     return proposal.widened(_TAIL_SHARE)
 
 
